@@ -1,0 +1,68 @@
+"""Thin MCMC output by projected support points.
+
+Names load on first use, so that the command answers at once and plain arrays need no xarray.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING
+
+from mcmc_psp._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from mcmc_psp.core.arrays import (
+        discrepancy,
+        herding,
+        nearest_rows,
+        psp_mm,
+        psp_mm_seq,
+        select_draws,
+        support_points,
+    )
+    from mcmc_psp.core.kernels import SpInKernel
+    from mcmc_psp.diagnostics.compare import compare
+    from mcmc_psp.diagnostics.comparison import Comparison
+    from mcmc_psp.diagnostics.suggest import suggest_n
+    from mcmc_psp.io.read import read_draws
+    from mcmc_psp.thinning import thin_like, thin_psp
+
+__all__ = [
+    "Comparison",
+    "SpInKernel",
+    "compare",
+    "discrepancy",
+    "herding",
+    "nearest_rows",
+    "psp_mm",
+    "psp_mm_seq",
+    "read_draws",
+    "select_draws",
+    "suggest_n",
+    "support_points",
+    "thin_like",
+    "thin_psp",
+]
+
+_HOMES = {
+    "Comparison": "diagnostics.comparison",
+    "SpInKernel": "core.kernels",
+    "compare": "diagnostics.compare",
+    "read_draws": "io.read",
+    "suggest_n": "diagnostics.suggest",
+    "thin_like": "thinning",
+    "thin_psp": "thinning",
+}
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+if not TYPE_CHECKING:  # hidden from type checkers, which would otherwise accept any name
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        home = importlib.import_module(f"{__name__}.{_HOMES.get(name, 'core.arrays')}")
+        return getattr(home, name)

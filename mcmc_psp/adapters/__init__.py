@@ -1,0 +1,1 @@
+"""Labelled containers to and from a matrix of draws; all that knows the two ArviZ versions."""

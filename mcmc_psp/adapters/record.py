@@ -1,0 +1,139 @@
+"""The ``thinning`` group: where each kept draw came from, and how it was chosen."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcmc_psp.adapters.containers import BARE, RECORD_GROUP, Container
+from mcmc_psp.adapters.layout import Layout, find_layout
+from mcmc_psp.adapters.reading import inner_dims, read_all
+from mcmc_psp.adapters.take import KEPT, RECORD_NAMES, Grid, make_grid, onto_grid
+from mcmc_psp.core.checks import listing
+
+FORMAT_VERSION = 1
+VARIABLE = "variable"
+
+
+def write_record(
+    layout: Layout, rows: xr.DataArray | None, grid: Grid, settings: Mapping[str, Any]
+) -> xr.Dataset:
+    """The group for chosen rows. Free points have no source, so they are only numbered."""
+    attrs = {**settings, "format_version": FORMAT_VERSION, "draw_dims": json.dumps(list(grid))}
+    coords = {dim: labels.copy() for dim, labels in grid.items()}
+    if rows is None:
+        numbers = xr.Variable(KEPT, np.arange(settings["n"]))
+        return xr.Dataset({"point": onto_grid(numbers, grid)}, coords, attrs)
+    sources = {}
+    for name, label in ("source_chain", layout.chain_labels), ("source_draw", layout.draw_labels):
+        dtype = label(np.zeros(1, np.int64)).dtype
+        labels = xr.apply_ufunc(label, rows.variable, dask="parallelized", output_dtypes=[dtype])
+        sources[name] = onto_grid(labels, grid)
+    return xr.Dataset(sources, coords, attrs).assign_coords(rows.coords)
+
+
+def stored_record(container: Container) -> xr.Dataset | None:
+    """The record that a result carries, as a group or as coordinates; None if it has none."""
+    if not container.is_bare:
+        return container.groups.get(RECORD_GROUP)
+    dataset = container.groups[BARE]
+    names = [name for name in RECORD_NAMES if name in dataset.coords]
+    if not names or "format_version" not in (attrs := dataset[names[0]].attrs):
+        return dataset if "source_draw" in dataset.data_vars else None
+    return dataset.reset_coords(names)[names].drop_attrs().assign_attrs(attrs)
+
+
+def stored_settings(container: Container) -> dict[str, Any]:
+    """The settings of a result, or of a table that is not made of whole rows; else empty."""
+    record = stored_record(container)
+    return dict(container.table_attrs if record is None else record.attrs)
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """An earlier result: its reduced group, and its sources unless it holds free points."""
+
+    role: str
+    settings: dict[str, Any]
+    dataset: xr.Dataset | None
+    layout: Layout
+    sources: xr.Dataset | None
+
+    def rows_in(self, layout: Layout, where: str) -> xr.DataArray:
+        """The rows of other data that have the sources' labels; ``KEPT`` is the last dimension."""
+        if self.sources is None:
+            raise ValueError(
+                f"{self.role} holds free points or columns thinned one by one, not whole draws, so "
+                "there are no draws to look up. Pass a result of method='draws'."
+            )
+        names = "source_chain", "source_draw"
+        variables = [self.sources[name].variable for name in names]
+        chains, draws = (np.moveaxis(read_all(v, self.layout), 0, -1) for v in variables)
+        rows = layout.find(chains, draws)
+        if (missing := rows < 0).any():
+            raise ValueError(
+                f"{self.role} does not belong to these data: {missing.sum()} of its draws are not "
+                f"in {where} ({layout.describe()}), such as chain {chains[missing][0]}, draw "
+                f"{draws[missing][0]}. Pass a result that was thinned from the same draws."
+            )
+        outer = inner_dims(variables[0], self.layout.dims)
+        coords = {dim: self.sources[dim].variable for dim in outer if dim in self.sources.coords}
+        return xr.DataArray(rows, coords, (*outer, KEPT))
+
+    def grid_for(self, layout: Layout) -> Grid:
+        """This result's chains and draws, under the dimension names of other data."""
+        own = self.layout
+        if len(own.dims) == len(layout.out_dims) == 2:
+            labels = np.asarray(own.chains), np.asarray(own.draws)
+            return dict(zip(layout.out_dims, labels, strict=True))
+        equal = np.ptp(np.diff(own.starts)) == 0 and own.chains.equals(layout.chains)
+        return make_grid(layout, own.count, len(own.chains) if equal else 1)
+
+
+def read_earlier(container: Container, role: str) -> Earlier:
+    """Read what ``thin_psp`` returned, which errors call ``role``."""
+    settings = stored_settings(container)
+    if container.is_table:
+        dataset = container.groups[BARE]
+        labels = {f"source_{name}": dataset[name].variable for name in ("chain", "draw")}
+        whole_rows = settings.get("method", "draws") == "draws" and settings.get("joint", 1)
+        sources = xr.Dataset(labels) if whole_rows else None
+        return Earlier(role, settings, dataset, find_layout(dataset, None, role), sources)
+
+    record = stored_record(container)
+    if record is None:
+        raise ValueError(
+            f"{role} has no 'thinning' group and no source_chain and source_draw, so it is not a "
+            "result of thin_psp. Pass the whole object that thin_psp returned."
+        )
+    if (version := settings.get("format_version")) != FORMAT_VERSION:
+        raise ValueError(
+            f"{role} has thinning format {version}, and this version of mcmc-psp reads format "
+            f"{FORMAT_VERSION}. Upgrade mcmc-psp."
+        )
+    dims = [dim for dim in json.loads(settings.get("draw_dims", "[]")) if dim in record.dims]
+    group = BARE if container.is_bare else settings.get("group", "posterior")
+    sources = record if "source_draw" in record else None
+    layout = find_layout(record, dims or None, role)
+    return Earlier(role, settings, container.groups.get(group), layout, sources)
+
+
+def align_slices(array: xr.DataArray, dataset: xr.Dataset, role: str) -> xr.DataArray:
+    """The slices of an array that a dataset has, in the dataset's order."""
+    where: dict[Hashable, np.ndarray] = {}
+    for dim in set(array.dims) & set(dataset.dims):
+        known, wanted = array.get_index(dim), dataset.get_index(dim)
+        if known.equals(wanted):
+            continue
+        where[dim] = known.get_indexer(wanted) if known.is_unique else np.full(len(wanted), -1)
+        if (missing := where[dim] < 0).any():
+            raise ValueError(
+                f"{role} has nothing for {dim}={listing(wanted[missing])}. Select the same labels "
+                f"along {dim!r} in both."
+            )
+    return array.isel(where)

@@ -1,0 +1,1 @@
+"""Reduction of plain arrays. Nothing here knows about labels, files or Dask."""

@@ -1,0 +1,29 @@
+"""The one place that sets compiler options, and the array types of the compiled code."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# No "nnan" or "ninf", so NaN and infinity keep their meaning. No `parallel=True` either:
+# Numba's own thread layers die in a forked child or under two calling threads.
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile on first use, release the GIL, and cache the machine code on disk."""
+    try:
+        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # no writable cache folder: compile in each process
+        return cast(_Function, numba.njit(**_OPTIONS)(function))

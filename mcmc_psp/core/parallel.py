@@ -1,0 +1,127 @@
+"""Threads for compiled work: safe to fork, to nest and to interrupt."""
+
+from __future__ import annotations
+
+import functools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numba
+from threadpoolctl import ThreadpoolController
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+class _Cancelled(Exception):
+    """Unwinds a worker whose caller has stopped waiting."""
+
+
+class _ThreadState(threading.local):
+    serial = False
+    stop: threading.Event | None = None
+
+
+_state = _ThreadState()
+
+
+def thread_count() -> int:
+    """One inside a worker; elsewhere the usable cores, or ``NUMBA_NUM_THREADS``."""
+    return 1 if _state.serial else int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+
+@contextmanager
+def serial() -> Iterator[None]:
+    """Start no threads from this one, because a scheduler above it already fills the cores."""
+    before, _state.serial = _state.serial, True
+    try:
+        yield
+    finally:
+        _state.serial = before
+
+
+def checkpoint() -> None:
+    """Leave a worker promptly after Ctrl-C, which Python delivers to the main thread only."""
+    if _state.stop is not None and _state.stop.is_set():
+        raise _Cancelled
+
+
+def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+    """Like ``map``, on all cores, with few results held at once.
+
+    Results come in order, so a sum over them is the same for any number of threads. The pool
+    lives for one call: a lasting one would be dead in a forked child.
+    """
+    items = list(items)
+    workers = min(thread_count(), len(items))
+    if workers <= 1:
+        for item in items:
+            checkpoint()
+            yield function(item)
+        return
+
+    stop = threading.Event()
+
+    def become_worker() -> None:
+        _state.serial, _state.stop = True, stop
+
+    pool = ThreadPoolExecutor(workers, "mcmc-psp", become_worker)
+    pending: deque[Future[_Result]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > 3 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def spans(count: int, size: int) -> list[slice]:
+    """Cut ``range(count)`` into consecutive pieces of at most ``size``."""
+    size = max(1, size)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _SingleThreadedBlas:
+    """Holds BLAS to one thread while any caller is inside.
+
+    Its rounding depends on its thread count, and its idle threads spin on our cores.
+    """
+
+    def __init__(self) -> None:
+        self._users = 0
+        self._limit: Any = None
+        self.renew_lock()
+
+    def renew_lock(self) -> None:
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _libraries().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+single_threaded_blas = _SingleThreadedBlas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=single_threaded_blas.renew_lock)

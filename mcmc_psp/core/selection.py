@@ -1,0 +1,135 @@
+"""Choosing real draws: projected support points, sought among the rows themselves."""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from mcmc_psp.core.allot import Part, allot, deal, space_evenly
+from mcmc_psp.core.exchange import anneal
+from mcmc_psp.core.features import Features, feature_count
+from mcmc_psp.core.jit import Floats, Integers, Singles
+from mcmc_psp.core.lanes import WIDTH, aligned_zeros, padded, tile
+from mcmc_psp.core.memory import require_memory
+from mcmc_psp.core.pairs import add_pairs
+from mcmc_psp.core.parallel import checkpoint, spans, thread_count, thread_map
+from mcmc_psp.core.progress import Advance, portion
+from mcmc_psp.core.settings import Settings
+from mcmc_psp.core.standardize import BLOCK_VALUES, Sample
+from mcmc_psp.core.survey import Survey
+
+_MOST_CANDIDATES = 8192  # their kernel matrix takes 268 MB
+_MOST_PER_PART = 2048
+_PARTS_REMEMBERED = 4  # a part makes up for the errors of a few before it, at linear cost
+_WORK_PER_CALL = 2**31  # pairs times features between two looks for Ctrl-C
+
+
+def candidate_count(n: int, available: int, effort: str) -> int:
+    """How many candidates compete for n places."""
+    usual = max(min(max(16 * n, 2048), 4096), 4 * n)
+    wanted = {"fast": max(1024, 2 * n), "balanced": usual, "thorough": _MOST_CANDIDATES}[effort]
+    if effort == "balanced" and available <= 4096:
+        return available
+    return min(wanted, available, _MOST_CANDIDATES)
+
+
+def require_room(count: int, width: int, n: int, effort: str, matrix_bytes: int = 0) -> None:
+    """Refuse a reduction whose working arrays would not fit in memory."""
+    candidates = padded(candidate_count(n, count, effort))
+    in_flight = 8 * WIDTH * thread_count()
+    require_memory(
+        matrix_bytes
+        + 96 * count
+        + 4 * candidates**2
+        + 4 * (candidates + in_flight) * feature_count(width),
+        f"Reducing {count:,} draws of {width:,} parameters to {n:,}",
+        "Steer by fewer variables (var_names=), reduce slice by slice (by=), or pass thin_psp a "
+        "lazily opened file, which it reads in blocks.",
+    )
+
+
+def choose_rows(
+    survey: Survey,
+    n: int,
+    settings: Settings,
+    advance: Advance,
+    *,
+    kept: Integers,
+    shares: Floats | None = None,
+    chain: Integers | None = None,
+    chains: int = 1,
+) -> Integers:
+    """Sorted row numbers of the matrix, with equally many from each of ``chains`` chains.
+
+    ``kept`` and ``chain`` refer to the survey's sample; ``chain`` must not fall along it.
+    """
+    sample, rng = survey.sample, settings.rng()
+    chain = np.zeros(len(sample), np.int64) if chain is None else chain
+    allotment = allot(n, sample.weights, kept, chain, chains)
+    places, free = int(allotment.quotas.sum()), np.count_nonzero(allotment.spare)
+    if places in (0, free) or not len(sample.columns):
+        return np.repeat(sample.rows, space_evenly(allotment))
+
+    shares = np.ones(len(sample.columns)) if shares is None else shares[sample.columns]
+    features = Features(survey, shares, settings.kernel, n, rng)
+    parts = int(np.ceil(min(places / _MOST_PER_PART, free / _MOST_CANDIDATES)))
+    per_part = -(-places // parts)
+    most = max(candidate_count(per_part, free, settings.effort), 2 * per_part)
+    if per_part > _MOST_PER_PART:
+        most = free
+    sweeps = settings.iterations(int(np.clip(80_000 / per_part, 40, 200)))
+
+    counts = allotment.counts.copy()
+    recent: deque[Integers] = deque(maxlen=_PARTS_REMEMBERED)
+    for part in deal(allotment, parts, most, rng):
+        recent.append(part.rows)
+        counts[part.candidates[part.chosen]] += 1
+        rows = np.hstack(recent)
+        error = np.zeros(len(sample))
+        due = sample.weights[rows]
+        error[rows] = counts[rows] - due * (counts[rows].sum() / due.sum())
+        gram, field = _kernel_sums(sample, features, part, error, portion(advance, 1 / parts))
+        chosen = anneal(gram, field, part.chosen, part.bounds, sweeps, rng)
+        counts[part.candidates[part.chosen]] -= 1
+        counts[part.candidates[chosen]] += 1
+        del gram
+    return np.repeat(sample.rows, counts)
+
+
+def _kernel_sums(
+    sample: Sample, features: Features, part: Part, error: Floats, advance: Advance
+) -> tuple[Singles, Floats]:
+    """The candidates' kernel matrix, and their kernel with the signed measure ``error``."""
+    candidates = part.candidates
+    stride = padded(len(candidates))
+    block = int(np.clip(BLOCK_VALUES // features.width // WIDTH, 1, 32)) * WIDTH
+    tiles = aligned_zeros(stride // WIDTH, features.width, WIDTH)
+
+    def fill_tiles(span: slice) -> None:
+        filled = tile(features(sample.values(candidates[span])))
+        tiles[span.start // WIDTH :][: len(filled)] = filled
+
+    list(thread_map(fill_tiles, spans(len(candidates), block)))
+
+    gram = aligned_zeros(len(candidates), stride)
+    outside = error != 0
+    outside[candidates] = False
+    others = np.flatnonzero(outside)
+    jobs = [(candidates[span], gram[span]) for span in spans(len(candidates), min(block, 512))]
+    jobs += [(others[span], gram[:0]) for span in spans(len(others), block)]
+
+    def add_block(job: tuple[Integers, Singles]) -> Floats:
+        rows, out = job
+        block, masses = features(sample.values(rows)), error[rows].astype(np.float32)
+        sums = np.zeros(stride)
+        for span in spans(len(tiles), _WORK_PER_CALL // (block.size * WIDTH)):
+            checkpoint()
+            add_pairs(block, masses, tiles, span.start, span.stop, features.blend, sums, out)
+        return sums
+
+    field = np.zeros(stride)
+    for sums in thread_map(add_block, jobs):
+        field += sums
+        advance(1 / len(jobs))
+    return gram, field

@@ -1,0 +1,1 @@
+"""Running reductions over labelled draws: whole, by blocks or by slices, here or on Dask."""

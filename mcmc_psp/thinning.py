@@ -1,0 +1,236 @@
+"""``thin_psp`` and ``thin_like``: extract, reduce, take."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeVar, cast
+
+import xarray as xr
+
+from mcmc_psp._version import __version__
+from mcmc_psp.adapters.belonging import check_values
+from mcmc_psp.adapters.columns import VarNames, steering_names
+from mcmc_psp.adapters.containers import Container, describe_group, open_container
+from mcmc_psp.adapters.follow import find_drawn_group, replace_with_points, take_everywhere
+from mcmc_psp.adapters.layout import Dims, Layout, SampleDims, find_layout
+from mcmc_psp.adapters.record import VARIABLE, align_slices, read_earlier
+from mcmc_psp.adapters.take import make_grid
+from mcmc_psp.adapters.weights import extract_weights
+from mcmc_psp.core.checks import Seed, check_option, check_size, listing
+from mcmc_psp.core.job import UnevenChainsError
+from mcmc_psp.core.kernels import SpInKernel
+from mcmc_psp.core.progress import progress
+from mcmc_psp.core.settings import Settings
+from mcmc_psp.schedule.plan import Notes
+from mcmc_psp.schedule.request import Request
+
+Data = TypeVar("Data")
+
+
+def thin_psp(
+    data: Data,
+    n: int = 1000,
+    *,
+    var_names: VarNames = None,
+    filter_vars: str | None = None,
+    group: str = "posterior",
+    sample_dims: SampleDims = None,
+    combined: bool | None = None,
+    by: str | Sequence[Hashable] | None = None,
+    per_variable: bool = False,
+    weights: Any = None,
+    keep: Any = None,
+    method: str = "draws",
+    kernel: SpInKernel | None = None,
+    effort: str = "balanced",
+    random_seed: Seed = 0,
+    progressbar: bool | None = None,
+) -> Data:
+    """Keep the ``n`` draws that best stand for the whole chain.
+
+    Parameters
+    ----------
+    data : InferenceData, DataTree, Dataset, DataArray or DataFrame
+        It is not changed.
+    n : int
+        How many draws to keep in total, over all chains.
+    var_names : str or list of str, optional
+        The variables that steer the choice; ``"~name"`` excludes one. All are returned.
+    filter_vars : {None, "like", "regex"}
+        How ``var_names`` are matched, as in ArviZ.
+    group : str
+        The group that steers. Groups with the same draws are thinned alike.
+    sample_dims : str or pair of str, optional
+        The dimensions that hold the draws, if they are not chain and draw, or ``sample``.
+    combined : bool, optional
+        True gives one chain, and False ``n / chains`` draws from each. By default the chains are
+        kept where that is possible.
+    by : str or list of str, optional
+        Give each slice along these dimensions its own draws.
+    per_variable : bool
+        Give each variable its own draws. The result is then not a joint sample.
+    weights : str or array_like, optional
+        A weight for each draw, or the name of the variable that holds them, which is dropped.
+        The result has equal weights.
+    keep : optional
+        An earlier result, whose draws stay among the ``n``.
+    method : {"draws", "mm", "mm_seq"}
+        Real draws, or the free points of `psp_mm` or `psp_mm_seq`.
+    kernel : SpInKernel, optional
+        The SpIn kernel.
+    effort : {"balanced", "fast", "thorough"}
+        How long to search.
+    random_seed : int, Generator or None
+        The same seed gives the same draws, with any number of threads.
+    progressbar : bool, optional
+        By default a bar appears when the work is long.
+
+    Returns
+    -------
+    The type of ``data``
+        The draws in source order, numbered from 0. The group ``thinning`` holds their
+        ``source_chain`` and ``source_draw``. A Dataset or DataArray has those as coordinates,
+        and a DataFrame keeps its index.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> draws = np.random.default_rng(0).normal(size=(4, 500))
+    >>> posterior = xr.Dataset({"mu": (("chain", "draw"), draws)})
+    >>> dict(thin_psp(posterior, n=100).sizes)
+    {'chain': 4, 'draw': 25}
+    """
+    check_option("method", method, ["draws", "mm", "mm_seq"])
+    check_option("combined", combined, [None, True, False])
+    check_option("per_variable", per_variable, [False, True])
+    settings = Settings.checked(kernel, effort, random_seed)
+    container = open_container(data)
+    main = container.resolve(group)
+    where = describe_group(main)
+    layout = find_layout(container.groups[main], sample_dims, where)
+    n = check_size(n, layout.count, f" in {where} ({layout.describe()})")
+    slices = _check_slices(container, main, layout, by, per_variable)
+    container, weight_values = extract_weights(container, main, layout, weights, slices)
+    chains = _chain_count(layout, n, combined, weights is not None)
+    dataset = container.groups[main]
+    request = Request(
+        dataset=dataset,
+        where=where,
+        layout=layout,
+        steering=steering_names(container, main, layout, var_names, filter_vars),
+        n=n,
+        method=method,
+        settings=settings,
+        by=slices,
+        per_variable=per_variable,
+        weights=weight_values,
+        keep=None if keep is None else read_earlier(open_container(keep, "keep"), "keep"),
+    )
+    attrs = _describe(request, "posterior" if container.is_bare else main)
+
+    notes = Notes()
+    with progress(progressbar) as advance:
+        if method != "draws":
+            points = request.points(notes, advance)
+        else:
+            try:
+                rows = request.rows(chains, notes, advance)
+            except UnevenChainsError:
+                if combined is not None:
+                    raise
+                chains, rows = 1, request.rows(1, notes, advance)
+    notes.tell()
+
+    grid = make_grid(layout, n, chains)
+    if method != "draws":
+        return cast(Data, replace_with_points(container, main, layout, points, grid, attrs))
+    return cast(Data, take_everywhere(container, main, layout, rows, grid, attrs))
+
+
+def thin_like(other: Data, thinned: Any) -> Data:
+    """Take from ``other`` the draws that ``thin_psp`` kept in ``thinned``.
+
+    Parameters
+    ----------
+    other : InferenceData, DataTree, Dataset, DataArray or DataFrame
+        Anything with the chain and draw labels of the data that were thinned.
+    thinned
+        A result of `thin_psp`.
+
+    Returns
+    -------
+    The type of ``other``
+        Laid out as ``thinned`` is, draw for draw.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> mu = xr.DataArray(np.random.default_rng(0).normal(size=(4, 500)), dims=("chain", "draw"))
+    >>> thinned = thin_psp(mu, n=100)
+    >>> bool((thin_like(np.exp(mu), thinned) == np.exp(thinned)).all())
+    True
+    """
+    earlier = read_earlier(open_container(thinned, "thinned"), "thinned")
+    container = open_container(other, "other")
+    main, layout = find_drawn_group(container, earlier)
+    dataset = container.groups[main]
+    rows = align_slices(earlier.rows_in(layout, describe_group(main)), dataset, "thinned")
+    steered = container.is_bare or main == earlier.settings.get("group", "posterior")
+    if steered:
+        check_values(earlier, rows, dataset, layout)
+    grid = earlier.grid_for(layout)
+    attrs = {"n": earlier.layout.count, "method": "draws", "joint": 1} | earlier.settings
+    if not container.is_bare:
+        attrs["group"] = main
+    return cast(Data, take_everywhere(container, main, layout, rows, grid, attrs))
+
+
+def _check_slices(
+    container: Container, main: str, layout: Layout, by: Any, per_variable: bool
+) -> Dims:
+    dataset = container.groups[main]
+    dims = () if by is None else (by,) if isinstance(by, str) else tuple(dict.fromkeys(by))
+    known = [dim for dim in dataset.dims if dim not in layout.dims and dataset.sizes[dim]]
+    if unknown := [dim for dim in dims if dim not in known]:
+        raise ValueError(
+            f"by={unknown[0]!r} is not a dimension to slice {describe_group(main)} along. "
+            f"Choose from: {listing(known)}."
+        )
+    if VARIABLE in dims or (per_variable and VARIABLE in dataset.dims):
+        raise ValueError(f"The dimension name {VARIABLE!r} is needed for the result. Rename it.")
+    return dims
+
+
+def _chain_count(layout: Layout, n: int, combined: bool | None, weighted: bool) -> int:
+    chains = len(layout.chains)
+    if combined is None or combined or chains == 1:
+        return 1 if combined or weighted or n % chains else chains
+    if weighted:
+        raise ValueError("With weights the result is one chain. Leave out combined=False.")
+    if n % chains:
+        below = min(max(n // chains, 1), max(layout.count // chains - 1, 1)) * chains
+        raise ValueError(
+            f"n={n} cannot be shared equally among {chains} chains. Ask for {below} or "
+            f"{below + chains}, or pass combined=True."
+        )
+    return chains
+
+
+def _describe(request: Request, group: str) -> dict[str, Any]:
+    """The settings as netCDF takes them: text, and numbers of ordinary size."""
+    seed = request.settings.seed
+    return {
+        "mcmc_psp_version": __version__,
+        "n": request.n,
+        "source_size": request.layout.count,
+        "group": group,
+        "method": request.method,
+        "kernel": repr(request.settings.kernel),
+        "effort": request.settings.effort,
+        "random_seed": seed if seed < 2**63 else str(seed),
+        "var_names": json.dumps([str(name) for name in request.steering]),
+        "by": json.dumps([str(dim) for dim in request.by]),
+        "joint": int(not request.per_variable),
+        "weighted": int(request.weights is not None),
+    }
