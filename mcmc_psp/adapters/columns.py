@@ -178,14 +178,15 @@ class Columns:
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
-    def split(self, points: np.ndarray) -> dict[Hashable, np.ndarray]:
+    def split(self, points: np.ndarray, *, cast: bool = True) -> dict[Hashable, np.ndarray]:
         """The inverse of ``join``, for any leading dimensions, and for Dask arrays too."""
         arrays = {}
         for field, span in zip(self.fields, self.spans(), strict=True):
             part = points[..., span]
             if field.dtype.kind == "c":
                 part = part[..., ::2] + 1j * part[..., 1::2]
-            arrays[field.name] = part.reshape(*part.shape[:-1], *field.shape).astype(field.dtype)
+            part = part.reshape(*part.shape[:-1], *field.shape)
+            arrays[field.name] = part.astype(field.dtype) if cast else part
         return arrays
 
     def labels(self, dataset: xr.Dataset) -> list[str]:

@@ -18,6 +18,7 @@ from mcmc_psp.core.lanes import (
 from mcmc_psp.core.parallel import checkpoint
 
 _NOISE_OFFSETS = 1024
+_WINDOW = 1024
 _HOT, _COLD = 1.0, 0.04
 
 
@@ -66,6 +67,13 @@ def sweep(
     return swaps
 
 
+def _windows(bounds: Integers, rng: np.random.Generator) -> Integers:
+    """A random run of candidates within each slot's bounds, so that a step reads little memory."""
+    low, size = bounds[:, :1], bounds[:, 1:] - bounds[:, :1]
+    count = -(-size // _WINDOW)
+    return low + (rng.integers(count) + np.array([0, 1])) * size // count
+
+
 def anneal(
     gram: Singles,
     start_field: Floats,
@@ -89,7 +97,8 @@ def anneal(
     def run(temperature: float) -> int:
         checkpoint()
         offsets = 16 * rng.integers(_NOISE_OFFSETS, size=len(chosen))
-        return sweep(gram, field, entry, chosen, bounds, noise, offsets, temperature, gaps)
+        windows = _windows(bounds, rng) if temperature else bounds
+        return sweep(gram, field, entry, chosen, windows, noise, offsets, temperature, gaps)
 
     for _ in range(3):
         run(0.0)

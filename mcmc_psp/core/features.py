@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcmc_psp.core.jit import Floats, Singles
+from mcmc_psp.core.jit import Floats, Integers, Singles, compiled
 from mcmc_psp.core.kernels import (
     TOTAL_SHAPE,
     SpInKernel,
@@ -69,15 +69,14 @@ class Features:
         self.width = self.blend.linear_end + 1
 
     def _fit_linear(self, standard: Floats, radius: Floats, size: float) -> None:
-        spread = np.maximum(self._standardize.kurtosis - 1, 0.5)
-        squashed = _squash(standard)
         # Bounded powers let the few far draws of a heavy tail count, without ruling the rest.
-        self._centres = [np.ones(len(spread)), squashed.mean(0), (squashed**2).mean(0)]
-        self._gains = [
-            np.sqrt(0.3 * size**0.3 * self._shares / spread),
-            np.sqrt(0.15 * self._shares / np.maximum(squashed.var(0), 1e-4)),
-            np.sqrt(0.15 * self._shares / np.maximum((squashed**2).var(0), 1e-4)),
-        ]
+        squashed = standard / np.sqrt(2 + standard**2)
+        bounded = np.array([squashed, squashed**2])
+        ones = np.ones(standard.shape[1])
+        variances = [ones, np.maximum(self._standardize.kurtosis - 1, 0.5), *bounded.var(axis=1)]
+        weights = np.outer([1, 0.3 * size**0.3, 0.15, 0.15], self._shares)
+        self._centres = np.array([0 * ones, ones, *bounded.mean(axis=1)])
+        self._gains = np.sqrt(weights / np.maximum(variances, 1e-4))
         powers = radius ** [1, 2]
         self._radius_centre = powers.mean(0)
         self._radius_gain = np.sqrt([0.015, 0.008] / np.maximum(powers.var(0), 1e-4))
@@ -120,26 +119,48 @@ class Features:
         """The feature rows of a contiguous block of draws."""
         standard, scores = self._standardize(values), self._score(values)
         white = np.clip(standard @ self._whiten, -_WHITE_LIMIT, _WHITE_LIMIT)
-        squared_radius = np.einsum("ij,ij->i", white, white)[:, None]
+        squared_radius = np.einsum("ij,ij->i", white, white)
         radius = np.sqrt(squared_radius)
-        squashed = _squash(standard)
-        margins = zip([standard**2, squashed, squashed**2], self._centres, self._gains, strict=True)
-        parts = [
-            scores.take(self._order, axis=1) / np.sqrt(self._lam),
-            self._score_radius(radius) / np.sqrt(self._lam),
-            standard * np.sqrt(self._shares),
-            white,
-            *((power - centre) * gain for power, centre, gain in margins),
-            (np.hstack([radius, squared_radius]) - self._radius_centre) * self._radius_gain,
-        ]
+        width, blend = len(self._order), self.blend
+
+        rows = np.empty((len(values), self.width), np.float32)
+        unit = self._lam**-0.5
+        fill_margins(standard, scores, self._order, unit, self._centres, self._gains, blend.white_end, rows)
+        rows[:, width] = unit * self._score_radius(radius[:, None])[:, 0]
+        rows[:, blend.standard_end : blend.white_end] = white
+        at = blend.white_end + 3 * width
+        for k, power in enumerate([radius, squared_radius]):
+            rows[:, at + k] = (power - self._radius_centre[k]) * self._radius_gain[k]
         if self._waves is not None:  # a kernel with no closed form, as random Fourier features
             frequencies, phases = self._waves
-            parts.append(np.cos(scores @ frequencies + phases) * np.sqrt(6 / len(phases)))
-        return np.hstack([*parts, squared_radius], dtype=np.float32)
+            rows[:, at + 2 : -1] = np.cos(scores @ frequencies + phases) * np.sqrt(6 / len(phases))
+        rows[:, -1] = squared_radius
+        return rows
 
 
-def _squash(standard: Floats) -> Floats:
-    return standard / np.sqrt(2 + standard**2)
+@compiled
+def fill_margins(
+    standard: Floats,
+    scores: Floats,
+    order: Integers,
+    unit: float,
+    centres: Floats,
+    gains: Floats,
+    linear: int,
+    rows: Singles,
+) -> None:
+    """Write the features that depend on one column each: its score, and four functions of it."""
+    width = len(order)
+    for i in range(len(rows)):
+        for j in range(width):
+            rows[i, j] = unit * scores[i, order[j]]
+        for j in range(width):
+            z = standard[i, j]
+            squashed = z / np.sqrt(2 + z * z)
+            rows[i, width + 1 + j] = gains[0, j] * (z - centres[0, j])
+            rows[i, linear + j] = gains[1, j] * (z * z - centres[1, j])
+            rows[i, linear + width + j] = gains[2, j] * (squashed - centres[2, j])
+            rows[i, linear + 2 * width + j] = gains[3, j] * (squashed * squashed - centres[3, j])
 
 
 def _tail_damping(squared_norms: Floats, dimension: float) -> float:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from mcmc_psp.core.jit import Floats
-from mcmc_psp.core.kernels import for_columns, is_fixed, is_gamma_product, sample_omegas
+from mcmc_psp.core.kernels import SpInKernel, for_columns, is_fixed, is_gamma_product, sample_omegas
 from mcmc_psp.core.memory import require_memory
-from mcmc_psp.core.mm import iterate, mm_step, objective, polish
+from mcmc_psp.core.mm import iterate, mm_step, moment_penalty, objective, polish, power_sums
 from mcmc_psp.core.potentials import Cloud, Potential
 from mcmc_psp.core.progress import Advance, portion
 from mcmc_psp.core.settings import Settings
@@ -38,7 +39,7 @@ class Problem:
 
     def _reference(self, n: int) -> Cloud:
         """All of the data; or, where they are far more than n needs, a sample with their moments."""
-        most = max(8 * n, int(np.clip(2**22 // self.width, 2**15, 2**17)))
+        most = max(8 * n, 2**15)
         if len(self.sample) <= most:
             rows = self.standardize(self.sample.values(slice(None)))
             return Cloud.of(rows, self.sample.weights)
@@ -72,18 +73,27 @@ class Problem:
         exact = potential or self.spin
         n, held, tick = len(points) + len(fixed), Cloud.of(fixed, 1.0), 1 / (steps + evaluations)
 
+        held_sums = power_sums(fixed)
+
         def step(at: Floats) -> Floats:
             advance(tick)
             kernel = exact
             if sampled:
                 omegas = sample_omegas(self.kernel, _RESAMPLE_PRIOR, self.width, self.rng)
                 kernel = Potential.gaussians(omegas)
+                # A few sparse weights can miss a column; its step must not then grow unbounded.
+                kernel = replace(kernel, curvature=np.maximum(kernel.curvature, exact.curvature))
             batch = self.resample(max(_RESAMPLE_ROWS, len(at)))
             return mm_step(kernel, at, held, n, Cloud.of(batch, 1 / len(batch)), self.box)
 
-        def evaluate(at: Floats) -> tuple[float, Floats, Floats]:
+        def evaluate(at: Floats) -> tuple[float, Floats]:
             advance(tick)
-            return objective(exact, at, held, n, self.reference)
+            value, gradient, _ = objective(exact, at, held, n, self.reference)
+            if potential is None and self.kernel == SpInKernel():
+                # Alone, the SpIn kernel draws the outermost points inward and loses variance.
+                extra, slopes = moment_penalty(at, held_sums, n, self.standardize.kurtosis)
+                return value + extra, gradient + slopes
+            return value, gradient
 
         if sampled:
             return iterate(step, points, steps + evaluations, self.box)
@@ -93,13 +103,13 @@ class Problem:
 def place_support_points(problem: Problem, count: int, fixed: Floats, advance: Advance) -> Floats:
     """Minimise the energy distance. Here the MM map is Mak and Joseph's convex-concave step."""
     distance = Potential.distance(problem.width, _SOFTENING)
-    return problem.refine(distance, problem.start(count), fixed, (40, 60), advance)
+    return problem.refine(distance, problem.start(count), fixed, (40, 40), advance)
 
 
 def place_at_once(problem: Problem, count: int, fixed: Floats, advance: Advance) -> Floats:
     """Algorithm 1: move all points together, from a start at the support points."""
     start = place_support_points(problem, count, fixed, portion(advance, 0.25))
-    return problem.refine(None, start, fixed, (100, 150), portion(advance, 0.75))
+    return problem.refine(None, start, fixed, (60, 150), portion(advance, 0.75))
 
 
 def place_in_turn(

@@ -27,3 +27,8 @@ def compiled(function: _Function) -> _Function:
         return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # no writable cache folder: compile in each process
         return cast(_Function, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """A helper that is compiled into each of its callers."""
+    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))

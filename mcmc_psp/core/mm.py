@@ -15,6 +15,8 @@ from mcmc_psp.core.potentials import Cloud, Potential
 
 Box = tuple[Floats, Floats]
 
+_MOMENT_WEIGHT = 0.2
+
 
 def objective(
     potential: Potential, points: Floats, fixed: Cloud, n: int, data: Cloud
@@ -30,6 +32,25 @@ def objective(
         mutual = potential.pull(points, Cloud.of(points, 1.0))
         value, slopes = value + mutual.values.sum() / 2, slopes + mutual.slopes
     return float(value / n - toward.values.sum()), slopes / n - toward.slopes, toward.stiffness
+
+
+def moment_penalty(
+    points: Floats, fixed_sums: Floats, n: int, kurtosis: Floats
+) -> tuple[float, Floats]:
+    """What a kernel that is linear in each column and its square adds to the objective.
+
+    ``fixed_sums`` are the fixed points' column sums and sums of squares. Returns the value and
+    its gradient.
+    """
+    weights = _MOMENT_WEIGHT / len(kurtosis) / np.array([0 * kurtosis + 1, (kurtosis - 1).clip(0.5)])
+    errors = (fixed_sums + power_sums(points)) / n - [[0], [1]]
+    first, second = weights * errors
+    return float(n / 2 * np.sum(weights * errors**2)), first + 2 * points * second
+
+
+def power_sums(points: Floats) -> Floats:
+    """Each column's sum, and its sum of squares."""
+    return np.array([points.sum(0), np.einsum("ij,ij->j", points, points)])
 
 
 def mm_step(
@@ -60,13 +81,13 @@ def iterate(step: Callable[[Floats], Floats], points: Floats, most: int, box: Bo
 
 
 def polish(
-    evaluate: Callable[[Floats], tuple[float, Floats, Floats]], points: Floats, most: int, box: Box
+    evaluate: Callable[[Floats], tuple[float, Floats]], points: Floats, most: int, box: Box
 ) -> Floats:
     """L-BFGS within the box, for about ``most`` evaluations of the objective."""
     from scipy.optimize import Bounds, minimize
 
     def flat(vector: Floats) -> tuple[float, Floats]:
-        value, gradient, _ = evaluate(vector.reshape(points.shape))
+        value, gradient = evaluate(vector.reshape(points.shape))
         return value, gradient.ravel()
 
     low, high = (np.tile(edge, len(points)) for edge in box)

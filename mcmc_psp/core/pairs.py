@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcmc_psp.core.jit import Floats, Integers, Singles, compiled
+from mcmc_psp.core.jit import Floats, Integers, Singles, compiled, inlined
 from mcmc_psp.core.lanes import (
     WIDTH,
+    Lanes,
     broadcast,
     exp2,
     load,
@@ -57,6 +58,53 @@ def product_length(reach: float, lam: float) -> int:
     return max(1, int(2 * PRODUCT_BITS / np.log2(2 + reach**2 / lam)))
 
 
+@inlined
+def _inner_products(
+    tiles: Singles, base: int, rows: Singles, a: int, b: int, start: int, stop: int
+) -> tuple[Lanes, Lanes]:
+    with_a = with_b = broadcast(0)
+    for j in range(start, stop):
+        column = load(tiles, base + j * WIDTH)
+        with_a += column * rows[np.uint64(a), np.uint64(j)]  # unsigned: no test for wrap-around
+        with_b += column * rows[np.uint64(b), np.uint64(j)]
+    return with_a, with_b
+
+
+@inlined
+def _score_terms(
+    tiles: Singles, base: int, rows: Singles, a: int, b: int, blend: Blend
+) -> tuple[Lanes, Lanes]:
+    spin_a = spin_b = smooth_a = smooth_b = broadcast(0)
+    start = 0
+    for run in range(len(blend.run_ends)):
+        product_a = product_b = broadcast(PRODUCT_START)
+        squares_a = squares_b = broadcast(0)
+        for j in range(start, blend.run_ends[run]):
+            column = load(tiles, base + j * WIDTH)
+            d_a = column - rows[np.uint64(a), np.uint64(j)]
+            d_b = column - rows[np.uint64(b), np.uint64(j)]
+            d_a, d_b = d_a * d_a, d_b * d_b
+            product_a += product_a * d_a
+            product_b += product_b * d_b
+            squares_a += d_a
+            squares_b += d_b
+        spin_a -= blend.nu[run] * (log2(product_a) + PRODUCT_BITS)
+        spin_b -= blend.nu[run] * (log2(product_b) + PRODUCT_BITS)
+        smooth_a -= blend.rate[run] * squares_a
+        smooth_b -= blend.rate[run] * squares_b
+        start = blend.run_ends[run]
+    return (
+        blend.spin * exp2(spin_a) + blend.smooth * exp2(smooth_a),
+        blend.spin * exp2(spin_b) + blend.smooth * exp2(smooth_b),
+    )
+
+
+@inlined
+def _white_terms(w: Lanes, norms: Lanes, blend: Blend) -> Lanes:
+    distance = sqrt(maximum(norms - 2 * w, 0) + blend.softening)
+    return w * (blend.white1 + blend.white2 * w) - blend.distance * distance
+
+
 @compiled
 def add_pairs(
     rows: Singles,
@@ -70,44 +118,41 @@ def add_pairs(
 ) -> None:
     """Add ``masses @ kernel(rows, candidates)`` to ``field``, for a range of tiles.
 
-    The kernel's values go to ``gram``, unless that is empty.
+    The linear term is left out of that sum, because `linear_field` gives it without pairs. The
+    whole kernel goes to ``gram``, unless that is empty. Rows go two at a time, a and b, which
+    share each load and keep the arithmetic units busy.
     """
-    run_ends, nu, rate = blend.run_ends, blend.nu, blend.rate
+    count, norm = len(rows), blend.linear_end
     sums = np.empty(WIDTH, np.float32)
     for t in range(first_tile, end_tile):
         base = t * tiles.shape[1] * WIDTH
-        for first in range(0, rows.shape[0], 128):  # float32 sums stay short
+        for first in range(0, count, 128):  # float32 sums stay short
             partial = broadcast(0)
-            for i in range(first, min(first + 128, rows.shape[0])):
-                log_spin = log_smooth = broadcast(0)
-                start = 0
-                for run in range(len(run_ends)):
-                    product, squares = broadcast(PRODUCT_START), broadcast(0)
-                    for j in range(start, run_ends[run]):
-                        d = load(tiles, base + j * WIDTH) - rows[i, np.uint64(j)]
-                        square = d * d
-                        product += product * square
-                        squares += square
-                    log_spin -= nu[run] * (log2(product) + PRODUCT_BITS)
-                    log_smooth -= rate[run] * squares
-                    start = run_ends[run]
-                k = blend.spin * exp2(log_spin) + blend.smooth * exp2(log_smooth)
+            for a in range(first, min(first + 128, count), 2):
+                b = min(a + 1, count - 1)
+                k_a, k_b = _score_terms(tiles, base, rows, a, b, blend)
 
-                s = w = broadcast(0)
-                for j in range(start, blend.standard_end):
-                    s += load(tiles, base + j * WIDTH) * rows[i, np.uint64(j)]
-                k += s * (blend.standard1 + blend.standard2 * s)
-                for j in range(blend.standard_end, blend.white_end):
-                    w += load(tiles, base + j * WIDTH) * rows[i, np.uint64(j)]
-                k += w * (blend.white1 + blend.white2 * w)
-                norms = load(tiles, base + blend.linear_end * WIDTH) + rows[i, blend.linear_end]
-                k -= blend.distance * sqrt(maximum(norms - 2 * w, 0) + blend.softening)
-                for j in range(blend.white_end, blend.linear_end):
-                    k += load(tiles, base + j * WIDTH) * rows[i, np.uint64(j)]
+                start, stop = blend.run_ends[-1], blend.standard_end
+                s_a, s_b = _inner_products(tiles, base, rows, a, b, start, stop)
+                k_a += s_a * (blend.standard1 + blend.standard2 * s_a)
+                k_b += s_b * (blend.standard1 + blend.standard2 * s_b)
 
-                if gram.shape[0]:
-                    store(gram, i * gram.shape[1] + t * WIDTH, k)
-                partial += masses[i] * k
+                w_a, w_b = _inner_products(tiles, base, rows, a, b, stop, blend.white_end)
+                norms = load(tiles, base + norm * WIDTH)
+                k_a += _white_terms(w_a, norms + rows[a, norm], blend)
+                k_b += _white_terms(w_b, norms + rows[b, norm], blend)
+
+                if len(gram):
+                    l_a, l_b = _inner_products(tiles, base, rows, a, b, blend.white_end, norm)
+                    store(gram, a * gram.shape[1] + t * WIDTH, k_a + l_a)
+                    store(gram, b * gram.shape[1] + t * WIDTH, k_b + l_b)
+                partial += masses[a] * k_a + (masses[b] if b > a else 0) * k_b
             store(sums, 0, partial)
             for lane in range(WIDTH):
                 field[t * WIDTH + lane] += sums[lane]
+
+
+def linear_field(tiles: Singles, feature_sums: Floats, blend: Blend) -> Floats:
+    """The linear term's part of the field, from ``masses @ rows``."""
+    linear = slice(blend.white_end, blend.linear_end)
+    return np.asarray(feature_sums[linear].astype(np.float32) @ tiles[:, linear], float).ravel()

@@ -27,7 +27,7 @@ def portion(advance: Advance, share: float) -> Advance:
 
 
 @contextmanager
-def progress(progressbar: bool | None) -> Iterator[Advance]:
+def progress(progressbar: bool | None, title: str = "Choosing draws") -> Iterator[Advance]:
     """Show a bar at once (True), never (False), or once the work proves long (None)."""
     check_option("progressbar", progressbar, [None, True, False])
     show_at = time.monotonic() + (0 if progressbar else _PATIENCE)
@@ -43,7 +43,7 @@ def progress(progressbar: bool | None) -> Iterator[Advance]:
         elif time.monotonic() >= show_at:
             from tqdm import tqdm
 
-            bar = tqdm(desc="Choosing draws", total=1.0, initial=done, bar_format=_FORMAT)
+            bar = tqdm(desc=title, total=1.0, initial=done, bar_format=_FORMAT)
 
     try:
         yield advance if progressbar or progressbar is None else silent

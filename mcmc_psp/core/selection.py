@@ -12,7 +12,7 @@ from mcmc_psp.core.features import Features, feature_count
 from mcmc_psp.core.jit import Floats, Integers, Singles
 from mcmc_psp.core.lanes import WIDTH, aligned_zeros, padded, tile
 from mcmc_psp.core.memory import require_memory
-from mcmc_psp.core.pairs import add_pairs
+from mcmc_psp.core.pairs import add_pairs, linear_field
 from mcmc_psp.core.parallel import checkpoint, spans, thread_count, thread_map
 from mcmc_psp.core.progress import Advance, portion
 from mcmc_psp.core.settings import Settings
@@ -22,12 +22,13 @@ from mcmc_psp.core.survey import Survey
 _MOST_CANDIDATES = 8192  # their kernel matrix takes 268 MB
 _MOST_PER_PART = 2048
 _PARTS_REMEMBERED = 4  # a part makes up for the errors of a few before it, at linear cost
+_FAST_TARGET = 128  # draws looked at for each one chosen, with effort="fast"
 _WORK_PER_CALL = 2**31  # pairs times features between two looks for Ctrl-C
 
 
 def candidate_count(n: int, available: int, effort: str) -> int:
     """How many candidates compete for n places."""
-    usual = max(min(max(16 * n, 2048), 4096), 4 * n)
+    usual = max(min(max(12 * n, 1024), 4096), 4 * n)
     wanted = {"fast": max(1024, 2 * n), "balanced": usual, "thorough": _MOST_CANDIDATES}[effort]
     if effort == "balanced" and available <= 4096:
         return available
@@ -89,12 +90,28 @@ def choose_rows(
         error = np.zeros(len(sample))
         due = sample.weights[rows]
         error[rows] = counts[rows] - due * (counts[rows].sum() / due.sum())
+        if settings.effort == "fast":
+            _thin_out_target(error, part.candidates, _FAST_TARGET * max(per_part, 128), rng)
         gram, field = _kernel_sums(sample, features, part, error, portion(advance, 1 / parts))
         chosen = anneal(gram, field, part.chosen, part.bounds, sweeps, rng)
         counts[part.candidates[part.chosen]] -= 1
         counts[part.candidates[chosen]] += 1
         del gram
     return np.repeat(sample.rows, counts)
+
+
+def _thin_out_target(
+    error: Floats, candidates: Integers, most: int, rng: np.random.Generator
+) -> None:
+    """Move the mass of the draws that are not candidates onto about ``most`` of them."""
+    owed = np.maximum(-error, 0)
+    owed[candidates] = 0
+    if np.count_nonzero(owed) > most:
+        unit = owed.sum() / most
+        levels = unit * (np.arange(most) + rng.random(most))
+        picks = np.searchsorted(np.cumsum(owed), levels).clip(max=len(owed) - 1)
+        error += owed
+        error -= unit * np.bincount(picks, minlength=len(owed))
 
 
 def _kernel_sums(
@@ -119,17 +136,18 @@ def _kernel_sums(
     jobs = [(candidates[span], gram[span]) for span in spans(len(candidates), min(block, 512))]
     jobs += [(others[span], gram[:0]) for span in spans(len(others), block)]
 
-    def add_block(job: tuple[Integers, Singles]) -> Floats:
+    def add_block(job: tuple[Integers, Singles]) -> tuple[Floats, Floats]:
         rows, out = job
         block, masses = features(sample.values(rows)), error[rows].astype(np.float32)
         sums = np.zeros(stride)
         for span in spans(len(tiles), _WORK_PER_CALL // (block.size * WIDTH)):
             checkpoint()
             add_pairs(block, masses, tiles, span.start, span.stop, features.blend, sums, out)
-        return sums
+        return sums, error[rows] @ block
 
-    field = np.zeros(stride)
-    for sums in thread_map(add_block, jobs):
+    field, feature_sums = np.zeros(stride), np.zeros(features.width)
+    for sums, block_sums in thread_map(add_block, jobs):
         field += sums
+        feature_sums += block_sums
         advance(1 / len(jobs))
-    return gram, field
+    return gram, field + linear_field(tiles, feature_sums, features.blend)

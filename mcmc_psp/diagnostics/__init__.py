@@ -1,0 +1,1 @@
+"""Evidence of what reduced draws kept, and of how many are enough."""

@@ -1,0 +1,97 @@
+"""``compare``: how close reduced draws are to the full chain."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from mcmc_psp.adapters.columns import VarNames
+from mcmc_psp.adapters.layout import SampleDims
+from mcmc_psp.core.parallel import single_threaded_blas
+from mcmc_psp.core.progress import progress
+from mcmc_psp.diagnostics.comparison import Comparison
+from mcmc_psp.diagnostics.evidence import gather
+from mcmc_psp.diagnostics.inputs import (
+    Functionals,
+    each_slice,
+    match_reduced,
+    open_full,
+    open_reduced,
+)
+
+
+def compare(
+    full: Any,
+    reduced: Any,
+    *,
+    var_names: VarNames = None,
+    filter_vars: str | None = None,
+    functionals: Functionals = None,
+    weights: Any = None,
+    group: str | None = None,
+    sample_dims: SampleDims = None,
+    progressbar: bool | None = None,
+) -> Comparison:
+    """Measure what reduced draws kept of the full chain.
+
+    Parameters
+    ----------
+    full : InferenceData, DataTree, Dataset, DataArray, DataFrame or array
+        An array has shape (N, p) or (chains, draws, p).
+    reduced
+        Equally weighted draws or points, of any of these types and from any method. The columns
+        of an array are the variables of ``full``, flattened, in their order.
+    var_names, filter_vars
+        The variables to compare, as in `thin_psp`.
+    functionals : dict of callable, optional
+        Each takes a Dataset of draws, and returns a value or an array for each draw.
+    weights : str or array_like, optional
+        The weights of the full draws.
+    group : str, optional
+        By default the group that was thinned, or ``"posterior"``.
+    sample_dims, progressbar
+        As in `thin_psp`.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> draws = np.random.default_rng(0).normal(size=(2000, 2))
+    >>> compare(draws, draws[::10]).ok, compare(draws, 0.5 * draws[::10]).ok
+    (True, False)
+    """
+    check_functionals(functionals)
+    container, settings, by = open_reduced(reduced)
+    if settings.get("weighted") and weights is None:
+        raise ValueError("reduced was thinned with weights. Pass the same weights= to compare.")
+    group = settings.get("group", "posterior") if group is None else group
+    ours, divergences = open_full(full, var_names, filter_vars, group, sample_dims, weights, by)
+    if var_names is None and settings.get("method", "draws") != "draws" and "var_names" in settings:
+        steered = json.loads(settings["var_names"])  # the others have no free points
+        ours = replace(ours, names=[name for name in ours.names if str(name) in steered] or ours.names)
+    ignored = {weights if isinstance(weights, str) else getattr(weights, "name", None)}
+    theirs = match_reduced(container, ours, group, by, ignored if var_names is None else None)
+
+    joint = bool(settings.get("joint", 1))
+    count = math.prod(theirs.dataset.sizes[dim] for dim in by)
+    evidence = []
+    with progress(progressbar, "Comparing") as advance, single_threaded_blas:
+        for label, whole, part in each_slice(ours, theirs, by):
+            draws = whole.read(functionals, "full"), part.read(functionals, "reduced")
+            evidence.append((label, gather(*draws, joint=joint, one_of_many=bool(by))))
+            advance(1 / count)
+    return Comparison(evidence, joint=joint, divergences=divergences)
+
+
+def check_functionals(functionals: Functionals) -> None:
+    """Refuse anything but names and functions."""
+    if functionals is not None and not (
+        isinstance(functionals, Mapping) and all(map(callable, functionals.values()))
+    ):
+        raise TypeError("functionals must map names to functions, as in {'odds': f}.")

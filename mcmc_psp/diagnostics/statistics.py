@@ -1,0 +1,159 @@
+"""The statistics that are compared, with their values and errors on the full chain."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.special import betaincinv
+
+from mcmc_psp.core.jit import Floats, Integers, Mask
+from mcmc_psp.diagnostics.chain import FullChain
+
+LEVELS = {"q25": 0.25, "q50": 0.5, "q75": 0.75, "eti89_lb": 0.055, "eti89_ub": 0.945}
+PROBE_FAMILIES = "bump", "projection", "joint_probability"
+MOST_PAIRS = 100
+WIDEST_MATRIX = 2048  # beyond so many parameters, pairs are sought among an even spread of them
+_ONE_SIGMA = 0.1586553, 0.8413447
+
+
+def spread_of(count: int) -> Integers:
+    """The columns among which pairs are formed."""
+    return np.unique(np.linspace(0, count - 1, min(count, WIDEST_MATRIX)).astype(np.int64))
+
+
+def joint_pairs(owners: Integers | None, columns: Integers) -> Mask:
+    """Each pair of columns once; only those within one variable, if ``owners`` is given."""
+    upper = np.triu(np.ones((len(columns),) * 2, bool), 1)
+    return upper if owners is None else upper & np.equal.outer(owners[columns], owners[columns])
+
+
+class Statistics:
+    """``rows`` describes each statistic, and ``estimate`` computes them from other draws.
+
+    ``owners`` names each parameter's variable, where only a variable's own columns are joint.
+    Probes are random functions that the selection never sees.
+    """
+
+    def __init__(
+        self, full: FullChain, labels: list[str], owners: Integers | None, probes: int
+    ) -> None:
+        self.full, self._labels = full, np.array(labels, object)
+        self.pairs = self._strongest_pairs(owners)
+        self._probes = probes if owners is None and len(full.active) else 0
+        if self._probes:
+            rng, width = np.random.default_rng(1), len(full.active)
+            self._triples = np.array([rng.permutation(width)[:3] for _ in range(probes)])
+            anchors = rng.choice(len(full.values), self._triples.shape, p=full.weights)
+            self._centres = full.standard[anchors, self._triples]
+            directions = rng.normal(size=(full.whitening.shape[1], probes))
+            self._directions = full.whitening @ (directions / np.linalg.norm(directions, axis=0))
+            self._phases = rng.uniform(0, 2 * np.pi, probes)
+        frames = [*self._margins(), *self._correlations(), *self._means()]
+        self.rows = pd.concat([frame for frame in frames if len(frame)], ignore_index=True)
+
+    def estimate(self, values: Floats) -> Floats:
+        """Every statistic of equally weighted draws, in the order of ``rows``."""
+        full, count = self.full, self.full.parameters
+        units = (values - full.mean) / full.scale
+        means = full.mean + full.scale * units.mean(0)
+        sds = full.scale * units.std(0, ddof=min(1, len(values) - 1))
+        quantiles = np.quantile(values[:, :count], list(LEVELS.values()), axis=0)
+        standard = units[:, full.active]
+        left, right = (side - side.mean(0) for side in standard.T[self.pairs].transpose(0, 2, 1))
+        norms = np.sqrt((left**2).sum(0) * (right**2).sum(0))
+        correlations = (left * right).sum(0) / np.maximum(norms, 1e-12)
+        probes = self._probe(standard).mean(0)
+        return np.hstack([means[:count], sds[:count], *quantiles, correlations, means[count:], probes])
+
+    def _strongest_pairs(self, owners: Integers | None) -> Integers:
+        full = self.full
+        columns = spread_of(len(full.active))
+        scaled = full.standard[:, columns] * np.sqrt(full.weights)[:, None]
+        allowed = joint_pairs(owners, full.active[columns])
+        strongest = np.argsort(-np.abs(scaled.T @ scaled)[allowed], kind="stable")[:MOST_PAIRS]
+        return columns[np.array(np.nonzero(allowed))[:, np.sort(strongest)]]
+
+    def _probe(self, standard: Floats) -> Floats:
+        if not self._probes:
+            return standard[:, :0]
+        offsets = standard[:, self._triples] - self._centres
+        bumps = np.exp(-(offsets**2).sum(axis=2) / 4)
+        waves = np.cos(standard @ self._directions + self._phases)
+        return np.hstack([bumps, waves, (offsets[..., :2] <= 0).all(axis=2)])
+
+    def _mcse(self, series: Floats, ddof: int = 1) -> Floats:
+        weights = self.full.weights
+        variances = weights @ (series - weights @ series) ** 2 / self._shrinkage(ddof)
+        return np.sqrt(variances / self.full.effective_size(series))
+
+    def _shrinkage(self, ddof: int = 1) -> float:
+        return max(1 - ddof * float(np.sum(self.full.weights**2)), 1e-12)
+
+    def _margins(self) -> Iterator[pd.DataFrame]:
+        """ArviZ's formulas for the MCSE, on its ESS: version 0.23 fails at ``method="sd"``."""
+        full, own = self.full, slice(self.full.parameters)
+        labels, scale, values = self._labels[own], full.scale[own], full.values[:, own]
+        units = (values - full.mean[own]) / scale
+        yield _frame(labels, "mean", "mean", full.mean[own], scale * self._mcse(units), scale)
+        sd = scale * full.varies[own] / np.sqrt(self._shrinkage())
+        yield _frame(labels, "sd", "sd", sd, scale * self._mcse(units**2, ddof=0) / 2, scale)
+
+        quantiles = full.quantiles(np.array(list(LEVELS.values())))[:, own]
+        for (name, level), quantile in zip(LEVELS.items(), quantiles, strict=True):
+            size = full.effective_size(values <= quantile)[:, None]
+            bounds = betaincinv(size * level + 1, size * (1 - level) + 1, _ONE_SIGMA)
+            mcse = []
+            for ordered, levels, (low, high) in zip(full.ordered, full.levels, bounds, strict=False):
+                below = max(levels.searchsorted(low, "right") - 2, 0)
+                above = min(levels.searchsorted(high) - 1, len(ordered) - 1)
+                mcse.append((ordered[above] - ordered[below]) / 2)
+            family = "quantile" if name.startswith("q") else "interval"
+            yield _frame(labels, name, family, quantile, mcse, scale)
+
+    def _correlations(self) -> Iterator[pd.DataFrame]:
+        left, right = (self.full.standard[:, side] for side in self.pairs)
+        correlations = self.full.weights @ (left * right)
+        influence = left * right - correlations * (left**2 + right**2) / 2
+        labels = [" ~ ".join(pair) for pair in self._labels[self.full.active[self.pairs.T]]]
+        yield _frame(labels, "correlation", "correlation", correlations, self._mcse(influence), 1.0)
+
+    def _means(self) -> Iterator[pd.DataFrame]:
+        full, own = self.full, slice(self.full.parameters, None)
+        scale = full.scale[own]
+        mcse = scale * self._mcse((full.values[:, own] - full.mean[own]) / scale)
+        yield _frame(self._labels[own], "mean", "functional", full.mean[own], mcse, scale)
+
+        probes = self._probe(full.standard)
+        means = full.weights @ probes
+        sds = np.sqrt(full.weights @ (probes - means) ** 2)
+        families = np.repeat(PROBE_FAMILIES, self._probes)
+        yield _frame(families, "mean", families, means, self._mcse(probes), np.maximum(sds, 1e-3))
+
+
+def _frame(*columns: object) -> pd.DataFrame:
+    names = "quantity", "statistic", "family", "full", "mcse", "scale"
+    return pd.DataFrame(dict(zip(names, columns, strict=True)))
+
+
+def measure(statistics: Statistics, values: Floats) -> pd.DataFrame:
+    """The statistics' rows, with the errors of these draws and of a stride of their size."""
+    full, rows = statistics.full, statistics.rows
+    exact, reduced = rows["full"].to_numpy(), statistics.estimate(values)
+    strided = np.array([statistics.estimate(full.values[s]) for s in full.strides(len(values))])
+    scale = rows["scale"].to_numpy()
+    stride_error = scale * np.sqrt(np.mean(((strided - exact) / scale) ** 2, axis=0))
+    return rows.assign(reduced=reduced, error=reduced - exact, stride_error=stride_error)
+
+
+def family_errors(measured: pd.DataFrame) -> pd.DataFrame:
+    """Each family's mean squared error, stride's, and MCSE, in units of the posterior's spread."""
+    squares = measured[["error", "stride_error", "mcse"]].div(measured["scale"], axis=0) ** 2
+    return squares.mask(squares < 1e-24, 0).groupby(measured["family"], sort=False).mean()
+
+
+def ratio(top: Floats, bottom: Floats, neither: float) -> Floats:
+    """``top / bottom``, and ``neither`` where both are 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where((top == 0) & (bottom == 0), neither, np.divide(top, bottom))
