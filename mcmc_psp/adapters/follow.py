@@ -11,7 +11,14 @@ from mcmc_psp.adapters.containers import BARE, RECORD_GROUP, Container, Groups, 
 from mcmc_psp.adapters.layout import Layout, find_layout, sample_dims_of
 from mcmc_psp.adapters.reading import inner_dims
 from mcmc_psp.adapters.record import VARIABLE, Earlier, align_slices, write_record
-from mcmc_psp.adapters.take import Grid, onto_grid, per_draw_names, rebuild_dataset, take, taken_bytes
+from mcmc_psp.adapters.take import (
+    Grid,
+    onto_grid,
+    per_draw_names,
+    rebuild_dataset,
+    take,
+    taken_bytes,
+)
 from mcmc_psp.core.checks import listing, warn
 
 _LARGE_BYTES = 2**26
@@ -46,7 +53,9 @@ def layout_like(dataset: xr.Dataset, layout: Layout, group: str) -> Layout | Non
     return find_layout(dataset, dims, describe_group(group))
 
 
-def _sort_groups(container: Container, main: str, layout: Layout) -> tuple[dict[str, Layout], Groups]:
+def _sort_groups(
+    container: Container, main: str, layout: Layout
+) -> tuple[dict[str, Layout], Groups]:
     """The other groups that hold the main group's draws, and copies of those that pass through."""
     followers, passing, strays = {}, {}, []
     for name, dataset in container.groups.items():

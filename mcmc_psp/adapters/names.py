@@ -12,6 +12,7 @@ _UNNAMED = re.compile(r"|unnamed: \d+|\.\.\.1")
 # In order of preference. R's .draw runs on across chains, and its .iteration starts anew.
 _CHAIN_NAMES = ".chain", "chain", "chain__"
 _DRAW_NAMES = ".iteration", "draw", "iter__", "iteration", ".draw", "draw__"
+_SOURCE_NAMES = "source_chain", "source_draw"
 
 
 def _plain(name: Hashable) -> str:
@@ -36,7 +37,7 @@ def draw_column(names: Iterable[Hashable]) -> Hashable | None:
 def is_bookkeeping(name: Hashable) -> bool:
     """Whether a column counts chains, draws or rows."""
     plain = _plain(name)
-    return plain in _CHAIN_NAMES + _DRAW_NAMES or bool(_UNNAMED.fullmatch(plain))
+    return plain in (*_CHAIN_NAMES, *_DRAW_NAMES, *_SOURCE_NAMES) or bool(_UNNAMED.fullmatch(plain))
 
 
 def is_sampler_column(name: Hashable) -> bool:

@@ -67,7 +67,9 @@ def as_rows(values: np.ndarray, layout: Layout) -> np.ndarray:
     return rows if layout.order is None else rows[layout.order]
 
 
-def piece_shape(sizes: Mapping[Hashable, int], slice_bytes: int, budget: int) -> dict[Hashable, int]:
+def piece_shape(
+    sizes: Mapping[Hashable, int], slice_bytes: int, budget: int
+) -> dict[Hashable, int]:
     """How many slices along each dimension make a piece of at most ``budget`` bytes."""
     room = budget // max(1, slice_bytes)
     shape = {}

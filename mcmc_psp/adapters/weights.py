@@ -79,7 +79,9 @@ def _warn_of_unused(datasets: list[xr.Dataset], layout: Layout) -> None:
     ]
     if suspects:
         name = suspects[0]
-        remedy = "the exponential as weights=" if "log" in str(name).lower() else f"weights={name!r}"
+        remedy = (
+            "the exponential as weights=" if "log" in str(name).lower() else f"weights={name!r}"
+        )
         warn(
             f"{name!r} is named like a weight, but every draw is counted equally. If it does weigh "
             f"the draws, pass {remedy}; if not, rename it."

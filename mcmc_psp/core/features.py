@@ -125,7 +125,9 @@ class Features:
 
         rows = np.empty((len(values), self.width), np.float32)
         unit = self._lam**-0.5
-        fill_margins(standard, scores, self._order, unit, self._centres, self._gains, blend.white_end, rows)
+        fill_margins(
+            standard, scores, self._order, unit, self._centres, self._gains, blend.white_end, rows
+        )
         rows[:, width] = unit * self._score_radius(radius[:, None])[:, 0]
         rows[:, blend.standard_end : blend.white_end] = white
         at = blend.white_end + 3 * width

@@ -113,7 +113,11 @@ def place_at_once(problem: Problem, count: int, fixed: Floats, advance: Advance)
 
 
 def place_in_turn(
-    problem: Problem, count: int, fixed: Floats, advance: Advance, potential: Potential | None = None
+    problem: Problem,
+    count: int,
+    fixed: Floats,
+    advance: Advance,
+    potential: Potential | None = None,
 ) -> Floats:
     """Algorithm 2: add one point at a time, starting each at the best of a pool of draws."""
     kernel = potential or problem.spin
@@ -127,11 +131,12 @@ def place_in_turn(
     pull = kernel.pull(pool, data, slopes=False).values
     push = kernel.pull(pool, Cloud.of(fixed, 1.0), slopes=False).values
 
-
     points = np.vstack([fixed, np.empty((count, problem.width))])
     for i in range(len(fixed), len(points)):
         start = pool[[np.argmin(push / (i + 1) - pull)]]
-        points[i] = problem.refine(potential, start, points[:i], (2, 10), portion(advance, 1 / count))
+        points[i] = problem.refine(
+            potential, start, points[:i], (2, 10), portion(advance, 1 / count)
+        )
         push += kernel.pull(pool, Cloud.of(points[i : i + 1], 1.0), slopes=False).values
     return points[len(fixed) :]
 

@@ -42,7 +42,9 @@ def moment_penalty(
     ``fixed_sums`` are the fixed points' column sums and sums of squares. Returns the value and
     its gradient.
     """
-    weights = _MOMENT_WEIGHT / len(kurtosis) / np.array([0 * kurtosis + 1, (kurtosis - 1).clip(0.5)])
+    weights = (
+        _MOMENT_WEIGHT / len(kurtosis) / np.array([0 * kurtosis + 1, (kurtosis - 1).clip(0.5)])
+    )
     errors = (fixed_sums + power_sums(points)) / n - [[0], [1]]
     first, second = weights * errors
     return float(n / 2 * np.sum(weights * errors**2)), first + 2 * points * second

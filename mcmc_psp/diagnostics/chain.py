@@ -51,7 +51,9 @@ class FullChain:
         """The matrix that makes standardised draws uncorrelated."""
         found = survey(self.standard, self.weights)
         shares = np.ones(len(self.active))
-        return whitening_matrix(found.sample, found.standardizer(), shares, np.random.default_rng(0))
+        return whitening_matrix(
+            found.sample, found.standardizer(), shares, np.random.default_rng(0)
+        )
 
     def quantiles(self, probabilities: Floats) -> Floats:
         """(probabilities, columns). With equal weights these are NumPy's default quantiles."""
@@ -64,7 +66,9 @@ class FullChain:
 
     def cdf(self, column: int, at: Floats, *, strict: bool = False) -> Floats:
         """The weight at or below each value; with ``strict``, below it."""
-        return self.levels[column][self.ordered[column].searchsorted(at, "left" if strict else "right")]
+        return self.levels[column][
+            self.ordered[column].searchsorted(at, "left" if strict else "right")
+        ]
 
     def strides(self, n: int) -> Integers:
         """The rows that stride thinning keeps, at each offset. With weights it is systematic."""

@@ -74,7 +74,9 @@ def compare(
     ours, divergences = open_full(full, var_names, filter_vars, group, sample_dims, weights, by)
     if var_names is None and settings.get("method", "draws") != "draws" and "var_names" in settings:
         steered = json.loads(settings["var_names"])  # the others have no free points
-        ours = replace(ours, names=[name for name in ours.names if str(name) in steered] or ours.names)
+        ours = replace(
+            ours, names=[name for name in ours.names if str(name) in steered] or ours.names
+        )
     ignored = {weights if isinstance(weights, str) else getattr(weights, "name", None)}
     theirs = match_reduced(container, ours, group, by, ignored if var_names is None else None)
 

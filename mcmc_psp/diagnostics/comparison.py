@@ -59,7 +59,9 @@ class Comparison:
         )
         self.ok: bool = not self._failures
 
-        rows = pd.concat([_labelled(part.table, label) for label, part in evidence], ignore_index=True)
+        rows = pd.concat(
+            [_labelled(part.table, label) for label, part in evidence], ignore_index=True
+        )
         noise = 1e-12 * rows["scale"]  # rounding, where the MCSE is 0 too
         for name in "error", "stride_error":
             error = rows[name].mask(rows[name].abs() < noise, 0).to_numpy()
@@ -105,7 +107,9 @@ class Comparison:
     def _repr_html_(self) -> str:
         headline, *rest = map(html.escape, self._account())
         items = "".join(f"<li>{line}</li>" for line in rest)
-        return f"<div><p><b>{headline}</b></p>{self._short_summary().to_html()}<ul>{items}</ul></div>"
+        return (
+            f"<div><p><b>{headline}</b></p>{self._short_summary().to_html()}<ul>{items}</ul></div>"
+        )
 
     def _short_summary(self) -> pd.DataFrame:
         kept = self.summary["precision_kept"]
@@ -138,7 +142,9 @@ class Comparison:
     def _advice(self) -> str:
         kept = self.summary["precision_kept"].dropna()
         if not self.ok:
-            return "Do not use these draws for the posterior. Thin again, steering by every variable."
+            return (
+                "Do not use these draws for the posterior. Thin again, steering by every variable."
+            )
         if len(weak := kept[kept < _GOOD_PRECISION]):
             return (
                 f"Under {_GOOD_PRECISION:.0%} of the precision is kept for: {listing(weak.index)}. "
@@ -160,7 +166,9 @@ class Comparison:
                 "Reparameterise the model, or raise target_accept."
             )
         if not self._joint:
-            lines.append("Each variable has its own draws, so nothing is compared across variables.")
+            lines.append(
+                "Each variable has its own draws, so nothing is compared across variables."
+            )
         if self._skipped:
             lines.append(f"Not compared, for NaN or infinity: {listing(self._skipped)}.")
         return lines

@@ -57,7 +57,10 @@ def squared_discrepancies(
     everything = Cloud.of(full.standard, full.weights)
     reference, weights = full.standard, full.weights
     if len(reference) > most_rows:
-        reference, weights = reference[full.strides(most_rows)[0]], np.full(most_rows, 1 / most_rows)
+        reference, weights = (
+            reference[full.strides(most_rows)[0]],
+            np.full(most_rows, 1 / most_rows),
+        )
     at_reference = potential.pull(reference, everything, slopes=False).values
     found = []
     for points in standard:

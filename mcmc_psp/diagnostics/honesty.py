@@ -99,7 +99,9 @@ def _dependence_test(
     variances = np.maximum((ours**2 * full.weights) @ (ours**2).T - expected**2, 0)
     gaps = np.abs(theirs @ theirs.T / len(values) - expected)
     # Bernstein's inequality, for products of ranks that lie between -1 and 1.
-    exponents = len(values) * gaps**2 / (2 * (variances + (1 + np.abs(expected)) * gaps / 3) + 1e-30)
+    exponents = (
+        len(values) * gaps**2 / (2 * (variances + (1 + np.abs(expected)) * gaps / 3) + 1e-30)
+    )
     a, b = np.unravel_index(np.argmax(exponents * allowed), gaps.shape)
     text = f"the dependence between {labels[columns[a]]} and {labels[columns[b]]} has changed"
     p_value = float(2 * np.exp(-exponents[a, b] * allowed[a, b]))

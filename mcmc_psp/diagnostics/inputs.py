@@ -70,7 +70,9 @@ class Source:
         chain = layout.chain_of(sample.rows)
         return Draws(values, labels, owners, columns.width, sample.weights, chain)
 
-    def _evaluate(self, name: str, function: Callable[[xr.Dataset], Any], role: str) -> xr.DataArray:
+    def _evaluate(
+        self, name: str, function: Callable[[xr.Dataset], Any], role: str
+    ) -> xr.DataArray:
         try:
             result = function(self.dataset.copy())
         except Exception as error:
@@ -124,7 +126,9 @@ def open_full(
     container, weight_values = extract_weights(container, main, layout, weights, by)
     names = steering_names(container, main, layout, var_names, filter_vars)
     stats = container.groups.get("sample_stats" if main == "posterior" else BARE, xr.Dataset())
-    divergences = sum(int(stats[name].sum()) for name in ("diverging", "divergent__") if name in stats)
+    divergences = sum(
+        int(stats[name].sum()) for name in ("diverging", "divergent__") if name in stats
+    )
     return Source(container.groups[main], layout, names, weight_values), divergences
 
 
@@ -139,7 +143,11 @@ def open_reduced(data: Any) -> tuple[Container | np.ndarray, dict[str, Any], Dim
 
 
 def match_reduced(
-    reduced: Container | np.ndarray, full: Source, group: str, by: Dims, ignored: set[Hashable] | None
+    reduced: Container | np.ndarray,
+    full: Source,
+    group: str,
+    by: Dims,
+    ignored: set[Hashable] | None,
 ) -> Source:
     """The reduced draws with the full draws' variables, dimension order and labels.
 
@@ -165,6 +173,7 @@ def match_reduced(
         )
     for name in full.names:
         ours = [dim for dim in full.dataset[name].dims if dim not in full.layout.dims]
+        dataset = _borrow_dims(dataset, name, ours, full.dataset)
         theirs = set(dataset[name].dims) - set(layout.dims)
         if theirs - set(by) != set(ours) - set(by):
             raise ValueError(
@@ -176,6 +185,23 @@ def match_reduced(
         if dataset[name].dims != (order := (*layout.dims, *ours, *(theirs - set(ours)))):
             dataset = dataset.assign({name: dataset[name].transpose(*order)})
     return Source(dataset, layout, full.names)
+
+
+def _borrow_dims(
+    dataset: xr.Dataset, name: Hashable, dims: list[Hashable], full: xr.Dataset
+) -> xr.Dataset:
+    """Give a variable from a table, whose dimensions have no names of their own, the full one's."""
+    own = [f"{name}_dim_{axis}" for axis in range(len(dims))]
+    if own == dims or not set(own) <= set(dataset[name].dims):
+        return dataset
+    array = dataset[name].rename(dict(zip(own, dims, strict=True)))
+    for dim in dims:
+        known = full.get_index(dim)
+        if set(map(str, array.get_index(dim))) == set(map(str, known)):
+            by_text = dict(zip(map(str, known), known, strict=True))
+            array = array.assign_coords({dim: [by_text[str(x)] for x in array.get_index(dim)]})
+        array = _align(array.to_dataset(), full, dim, name)[name]
+    return dataset.drop_vars([name]).assign({name: array})
 
 
 def _align(dataset: xr.Dataset, full: xr.Dataset, dim: Hashable, name: Hashable) -> xr.Dataset:
@@ -233,7 +259,9 @@ def each_slice(
         weights = None if full.weights is None else full.weights.isel(there, missing_dims="ignore")
         yield (
             {dim: reduced.dataset.get_index(dim)[i] for dim, i in at.items()},
-            Source(ours, full.layout, full.names, weights if weights is None else _flat(weights, by)),
+            Source(
+                ours, full.layout, full.names, weights if weights is None else _flat(weights, by)
+            ),
             Source(theirs, reduced.layout, full.names),
         )
 

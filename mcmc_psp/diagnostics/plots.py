@@ -53,7 +53,9 @@ def _draw_margins(axes: Axes, picture: Picture, total: int, n: int) -> None:
         label = f"furthest of {count}: {_plain(picture.labels[worst])}"
         axes.plot(ECDF_LEVELS, picture.differences[worst], color=_WORST, linewidth=1.2, label=label)
     reach = 1.5 * max(band.max(), np.abs(picture.differences).max(initial=_SMALLEST))
-    axes.set(title="Margins", xlabel="quantile of the full chain", ylabel="reduced ECDF - full ECDF")
+    axes.set(
+        title="Margins", xlabel="quantile of the full chain", ylabel="reduced ECDF - full ECDF"
+    )
     axes.set(xlim=(0, 1), ylim=(-reach, reach))
     axes.legend(loc="upper left", frameon=False, fontsize="small")
 
@@ -66,7 +68,9 @@ def _draw_errors(axes: Axes, rows: pd.DataFrame) -> None:
             sizes = family[column].abs().clip(_SMALLEST, 1e3).to_numpy()
             jitter = np.random.default_rng(place).uniform(-0.1, 0.1, len(sizes))
             alpha = float(np.clip(4 / np.sqrt(len(sizes)), 0.05, 0.8))
-            axes.scatter(sizes, place + shift + jitter, s=9, color=colour, alpha=alpha, linewidths=0)
+            axes.scatter(
+                sizes, place + shift + jitter, s=9, color=colour, alpha=alpha, linewidths=0
+            )
             axes.plot(np.median(sizes), place + shift, "|", color="black", markersize=11)
         axes.scatter([], [], s=16, color=colour, label=label)
     axes.axvline(1, color="black", linewidth=0.7, linestyle=":")
@@ -81,7 +85,9 @@ def _draw_pair(axes: Axes, picture: Picture) -> None:
     if len(picture.pair) == 1:
         bins = np.histogram_bin_edges(full, 30).tolist()
         axes.hist(full[:, 0], bins, density=True, color=_FULL, label="full")
-        axes.hist(reduced[:, 0], bins, density=True, histtype="step", color=_REDUCED, label="reduced")
+        axes.hist(
+            reduced[:, 0], bins, density=True, histtype="step", color=_REDUCED, label="reduced"
+        )
     else:
         size = float(np.clip(3000 / len(reduced), 4, 20))
         axes.scatter(*full.T, s=6, color=_FULL, linewidths=0, label="full", rasterized=True)
@@ -101,7 +107,10 @@ def along_slices(errors: pd.DataFrame, stride_errors: pd.DataFrame) -> Figure:
     at = index.to_numpy() if ordered else np.arange(len(index))
     marker = "." if len(at) < 60 else ""
     for axes, name in zip(panels, names, strict=True):
-        for table, colour, label in (errors, _REDUCED, "reduced"), (stride_errors, _STRIDE, "stride"):
+        for table, colour, label in (
+            (errors, _REDUCED, "reduced"),
+            (stride_errors, _STRIDE, "stride"),
+        ):
             values = table[name].where(table[name] > 0)
             axes.plot(at, values, color=colour, linewidth=0.9, marker=marker, label=label)
             axes.axhline(np.sqrt(np.mean(table[name] ** 2)), color=colour, linestyle=":")

@@ -65,7 +65,9 @@ class Statistics:
         norms = np.sqrt((left**2).sum(0) * (right**2).sum(0))
         correlations = (left * right).sum(0) / np.maximum(norms, 1e-12)
         probes = self._probe(standard).mean(0)
-        return np.hstack([means[:count], sds[:count], *quantiles, correlations, means[count:], probes])
+        return np.hstack(
+            [means[:count], sds[:count], *quantiles, correlations, means[count:], probes]
+        )
 
     def _strongest_pairs(self, owners: Integers | None) -> Integers:
         full = self.full
@@ -105,7 +107,9 @@ class Statistics:
             size = full.effective_size(values <= quantile)[:, None]
             bounds = betaincinv(size * level + 1, size * (1 - level) + 1, _ONE_SIGMA)
             mcse = []
-            for ordered, levels, (low, high) in zip(full.ordered, full.levels, bounds, strict=False):
+            for ordered, levels, (low, high) in zip(
+                full.ordered, full.levels, bounds, strict=False
+            ):
                 below = max(levels.searchsorted(low, "right") - 2, 0)
                 above = min(levels.searchsorted(high) - 1, len(ordered) - 1)
                 mcse.append((ordered[above] - ordered[below]) / 2)

@@ -125,7 +125,9 @@ def _weakest_family(measured: pd.DataFrame) -> tuple[float, float]:
     squares = family_errors(measured[measured["mcse"] > 0])
     squares = squares.drop("joint_probability", errors="ignore")
     ours, stride = (
-        float(np.sqrt(ratio(squares[name].to_numpy(), squares["mcse"].to_numpy(), 0).max(initial=0)))
+        float(
+            np.sqrt(ratio(squares[name].to_numpy(), squares["mcse"].to_numpy(), 0).max(initial=0))
+        )
         for name in ("error", "stride_error")
     )
     return ours, stride

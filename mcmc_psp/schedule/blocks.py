@@ -78,7 +78,13 @@ def _reduce_by_blocks(plan: Plan, size: int, keep: np.ndarray | None, advance: A
     def arguments(span: slice) -> tuple[Any, ...]:
         rows = np.arange(span.start, span.stop)
         arrays = [read_rows(variable, layout, rows) for variable in plan.inputs]
-        return arrays, reducer, span.start, per_block, kept[(kept >= span.start) & (kept < span.stop)]
+        return (
+            arrays,
+            reducer,
+            span.start,
+            per_block,
+            kept[(kept >= span.start) & (kept < span.stop)],
+        )
 
     if any(map(is_dask, plan.inputs)):
         import dask

@@ -46,14 +46,18 @@ class Request:
             plan = self._plan(self._columns(self.steering), chains, keep, self.settings)
             return xr.DataArray(self._run(plan, notes, advance), coords)
 
-        names = [name for name, data in self.dataset.items() if has_draws(data.variable, self.layout)]
+        names = [
+            name for name, data in self.dataset.items() if has_draws(data.variable, self.layout)
+        ]
         each = []
         for name in names:
             keep = None
             if kept is not None:
                 keep = (kept.sel({VARIABLE: str(name)}) if VARIABLE in kept.dims else kept).variable
             settings = self.settings.spawn(seed_key(str(name)))
-            plan = self._plan(self._columns([name] * (name in self.steering)), chains, keep, settings)
+            plan = self._plan(
+                self._columns([name] * (name in self.steering)), chains, keep, settings
+            )
             heard = notes if name in self.steering else Notes()
             each.append(self._run(plan, heard, portion(advance, 1 / len(names))))
         coords[VARIABLE] = xr.Variable(VARIABLE, [str(name) for name in names])
@@ -87,7 +91,9 @@ class Request:
                 f"keep has its own draws along {listing(surplus)}. Pass the same by= and "
                 "per_variable= that made it."
             )
-        if VARIABLE in rows.dims and (new := set(map(str, self.steering)) - {*rows[VARIABLE].values}):
+        if VARIABLE in rows.dims and (
+            new := set(map(str, self.steering)) - {*rows[VARIABLE].values}
+        ):
             raise ValueError(f"keep has no draws for {listing(new)}. Pass a result of these data.")
         return rows
 

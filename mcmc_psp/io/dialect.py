@@ -1,0 +1,163 @@
+"""How a table is written: its separator, its decimal mark, and where its header is."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+
+SPACES = " "
+MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "+nan", "null", "none"}
+_NUMBER = re.compile(
+    r"[-+\u2212]?(inf(inity)?|(\d+\.?\d*|\.\d+)([ed][-+\u2212]?\d+)?)", re.IGNORECASE
+)
+_GROUPED = r"[-+\u2212]?[1-9]\d{{0,2}}([{marks}]\d{{3}})+({decimal}\d*)?"
+_DECLARATION = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
+
+Line = tuple[int, str]
+"""A line's number, counted from 1, and its text."""
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """``names`` is None without a header. Rows start at line ``first_line``."""
+
+    separator: str
+    decimal: str
+    names: list[str] | None = None
+    width: int = 0
+    first_line: int = 0
+
+    def split(self, text: str) -> list[str]:
+        """One line's fields."""
+        if self.separator == SPACES:
+            text = text.strip().replace("\t", " ")
+        fields = next(csv.reader([text], delimiter=self.separator, skipinitialspace=True), [])
+        return [field.strip() for field in fields]
+
+    def plain_number(self, field: str) -> str | None:
+        """A number as Python writes one; None if the field is not a number in this dialect."""
+        marks = ("." if self.decimal == "," else ",") + " '\u00a0\u202f\u2019"
+        if re.fullmatch(_GROUPED.format(marks=marks, decimal=re.escape(self.decimal)), field):
+            field = re.sub(f"[{marks}]", "", field)
+        if self.decimal == ",":
+            field = field.translate(str.maketrans(",.", ".,"))
+        if not _NUMBER.fullmatch(field):
+            return None
+        return field.lower().replace("\u2212", "-").replace("d", "e")
+
+
+def is_comment(text: str) -> bool:
+    """Whether a line is a comment, and not a row that starts with a spreadsheet's error value."""
+    start = text[:64].lstrip(' \t"')
+    return start.startswith("#") and not start.startswith(("#N/A", "#DIV/0", "#NUM!", "#VALUE!"))
+
+
+def is_blank(text: str) -> bool:
+    """Whether a line holds nothing but separators."""
+    return not text[:8].strip(' \t\n,;|"') and not text.strip(' \t\n,;|"\x1a')
+
+
+def sniff(lines: list[Line], decimal: str | None) -> Dialect:
+    """The dialect under which the first lines of a file read best as numbers under a header."""
+    separators = [";", "\t", "|", ",", SPACES]
+    if lines and (declared := _DECLARATION.fullmatch(lines[0][1].strip("\n"))):
+        separators, lines = [declared[1]], lines[1:]
+    rows = [text for _, text in lines if not is_comment(text)][-20:]
+    trials = [
+        trial
+        for separator in separators
+        for mark in ([decimal] if decimal else ".,")
+        if (trial := _try(Dialect(separator, mark), lines, rows))
+    ]
+    if not trials:
+        raise ValueError("there are no rows of numbers. Pass a table with a row for each draw.")
+    dialect = max(trials, key=lambda trial: trial[0])[1]
+    return dialect if decimal else _settle_decimal(dialect, lines)
+
+
+def _numbers(dialect: Dialect, fields: list[str]) -> int:
+    return sum(dialect.plain_number(field) is not None for field in fields[:64])
+
+
+def _try(
+    dialect: Dialect, lines: list[Line], rows: list[str]
+) -> tuple[tuple[float, ...], Dialect] | None:
+    """How well a dialect fits, and where it puts the header."""
+    split = [fields for fields in map(dialect.split, rows) if _numbers(dialect, fields)]
+    if not split:
+        return None
+    counts = Counter(map(len, split))
+    width = max(counts, key=lambda size: (counts[size], size))
+    usual = [fields for fields in split if len(fields) == width]
+    numeric = [j for j in range(min(width, 64)) if _numbers(dialect, [row[j] for row in usual])]
+
+    def is_row(fields: list[str]) -> bool:
+        cells = [fields[j] for j in numeric if j < len(fields)]
+        found = _numbers(dialect, cells)
+        missing = sum(cell.lower() in MISSING for cell in cells)
+        return found > 0 and 2 * (found + missing) > len(cells)
+
+    def fields_of(text: str) -> list[str]:
+        return dialect.split(text.lstrip(" \t#") if is_comment(text) else text)
+
+    starts = [
+        index
+        for index, (_, text) in enumerate(lines)
+        if not is_comment(text) and len(fields := dialect.split(text)) == width and is_row(fields)
+    ]
+    start = starts[0] if starts else len(lines) - 1
+    # The nearest plain line of the right width is the header; failing that, the nearest comment.
+    above = sorted(lines[:start][::-1], key=lambda line: is_comment(line[1]))
+    names, header_line = None, 0
+    for number, text in above:
+        fields = fields_of(text)
+        while len(fields) > width and not fields[-1]:
+            fields.pop()
+        fits = len(fields) == width or (len(fields) == width - 1 and not is_comment(text))
+        if fits and 2 * sum(map(bool, fields)) >= width - 1 and not _is_data(dialect, fields):
+            names, header_line = fields, number
+            break
+    first = fields_of(lines[start][1])
+    if (
+        names is None
+        and width > 1
+        and first[1:] == [str(j) for j in range(width - 1)]
+        and not first[0]
+    ):
+        names, header_line = first, lines[start][0]  # pandas' default names, after its index
+    elif names is None and width > 1 and first == [str(j) for j in range(width)]:
+        names, header_line = first, lines[start][0]
+    if names is None and (plain := [n for n, text in lines[:start] if not is_comment(text)]):
+        header_line = plain[-1] - 1  # a header of the wrong width is reported as a bad line
+
+    share = sum(_numbers(dialect, row) for row in usual) / (len(usual) * min(width, 64))
+    fit = (names is not None and len(names) == width > 1, round(share * len(usual) / len(split), 2))
+    score = (*fit, names is not None and len(names) == width, width)
+    return score, replace(dialect, names=names, width=width, first_line=header_line + 1)
+
+
+def _is_data(dialect: Dialect, fields: list[str]) -> bool:
+    return all(f.lower() in MISSING or dialect.plain_number(f) is not None for f in fields[:64])
+
+
+def _settle_decimal(dialect: Dialect, lines: list[Line]) -> Dialect:
+    """Stop where 1,234 could be a little over one or over a thousand."""
+    other = replace(dialect, decimal="," if dialect.decimal == "." else ".")
+    doubtful = None
+    for number, text in lines:
+        if number < dialect.first_line or is_comment(text):
+            continue
+        for field in dialect.split(text)[:64]:
+            ours, theirs = dialect.plain_number(field), other.plain_number(field)
+            if (ours is None) != (theirs is None):
+                return other if ours is None else dialect
+            if ours != theirs and "," in field:
+                doubtful = doubtful or (number, field)
+    if doubtful and dialect.separator != ";":
+        raise ValueError(
+            f"line {doubtful[0]}: the comma in {doubtful[1]!r} could mark decimals or thousands. "
+            "Say which is the decimal mark, with decimal=',' or decimal='.'."
+        )
+    return replace(dialect, decimal=",") if doubtful else dialect

@@ -1,0 +1,82 @@
+"""ArviZ's netCDF files and Zarr stores."""
+
+from __future__ import annotations
+
+import importlib.util
+import io
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcmc_psp.adapters.containers import BARE, RECORD_GROUP, Groups, open_container
+from mcmc_psp.adapters.record import stored_record
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether a folder is a Zarr store, of either version."""
+    return any((path / marker).is_file() for marker in ("zarr.json", ".zgroup"))
+
+
+def require_zarr() -> None:
+    """Say how to get Zarr, where it is missing."""
+    if importlib.util.find_spec("zarr") is None:
+        raise ValueError("Zarr is not installed. Run: pip install zarr")
+
+
+def read_store(path: Path, engine: str) -> Groups:
+    """Every group, opened lazily. A file without groups is taken for a posterior."""
+    options = {"consolidated": False} if engine == "zarr" else {}
+    try:
+        if engine == "scipy":
+            tree = xr.DataTree(xr.open_dataset(path, engine=engine))
+        else:
+            tree = xr.open_datatree(path, engine=engine, chunks=None, **options)
+    except (OSError, KeyError, ValueError) as error:
+        raise ValueError(f"it is damaged, or ArviZ did not write it ({error}).") from None
+    container = open_container(tree)
+    if not container.is_bare:
+        return container.groups
+    if (record := stored_record(container)) is None:
+        return {"posterior": container.groups[BARE]}
+    return {"posterior": container.groups[BARE].drop_vars(list(record)), RECORD_GROUP: record}
+
+
+def _plain(value: Any) -> Any:
+    """An attribute as both formats take it."""
+    if isinstance(value, bool | np.bool_):
+        return int(value)
+    if isinstance(value, list | tuple) and len({type(item) for item in value}) == 1:
+        is_flat = isinstance(value[0], str | int | float) and not isinstance(value[0], bool)
+        return value if is_flat else json.dumps(value, default=str)
+    if isinstance(value, str | int | float | np.generic | np.ndarray):
+        return value
+    return json.dumps(value, default=str)
+
+
+def _portable(tree: xr.DataTree) -> xr.DataTree:
+    """A copy without the chunking and compression of whichever format it came from."""
+    groups = {}
+    for node in tree.subtree:
+        dataset = node.to_dataset(inherit=False).drop_encoding()
+        for holder in dataset, *dataset.variables.values():
+            holder.attrs = {key: _plain(value) for key, value in holder.attrs.items()}
+        groups[node.path] = dataset
+    return xr.DataTree.from_dict(groups)
+
+
+def write_netcdf(tree: xr.DataTree, path: Path) -> None:
+    """Build the file in memory: HDF5 does not recover from a disk that fills under it."""
+    buffer = io.BytesIO()
+    _portable(tree).to_netcdf(buffer, engine="h5netcdf")
+    path.write_bytes(buffer.getbuffer())
+
+
+def write_zarr(tree: xr.DataTree, path: Path) -> None:
+    """Write a new store."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(specification|Zarr V3)")  # of text, and of metadata
+        _portable(tree).to_zarr(path, mode="w")
