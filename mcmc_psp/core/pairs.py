@@ -26,13 +26,13 @@ PRODUCT_START = 2.0**-PRODUCT_BITS
 class Blend(NamedTuple):
     """Where each part of a feature row ends, and the weight of each term of the kernel.
 
-    A row is ``[scores | standard | white | linear | squared norm of white]``. With ``d`` the
+    A row is ``[scores | standard | white | squared norm of white]``. With ``d`` the
     difference of two rows' scores, ``s`` and ``w`` the inner products of their standard and
     white parts, and ``D`` the squared distance of their white parts, the kernel is::
 
         spin * prod((1 + d**2) ** -nu) + smooth * 2 ** -sum(rate * d**2)
-        + standard1 * s + standard2 * s**2 + white1 * w + white2 * w**2
-        - distance * sqrt(D + softening) + inner product of the linear parts
+        + standard2 * s**2 + white1 * w + white2 * w**2
+        - distance * sqrt(D + softening)
 
     The scores come in runs that share ``nu`` and ``rate``, and so need one logarithm.
     """
@@ -42,10 +42,8 @@ class Blend(NamedTuple):
     rate: Singles
     standard_end: int
     white_end: int
-    linear_end: int
     spin: np.float32
     smooth: np.float32
-    standard1: np.float32
     standard2: np.float32
     white1: np.float32
     white2: np.float32
@@ -110,21 +108,18 @@ def add_pairs(
     rows: Singles,
     masses: Singles,
     tiles: Singles,
-    first_tile: int,
-    end_tile: int,
     blend: Blend,
     field: Floats,
     gram: Singles,
 ) -> None:
-    """Add ``masses @ kernel(rows, candidates)`` to ``field``, for a range of tiles.
+    """Add ``masses @ kernel(rows, candidates)`` to ``field``.
 
-    The linear term is left out of that sum, because `linear_field` gives it without pairs. The
-    whole kernel goes to ``gram``, unless that is empty. Rows go two at a time, a and b, which
-    share each load and keep the arithmetic units busy.
+    The kernel's values are added to ``gram``, unless that is empty. Rows go two at a time, a and
+    b, which share each load and keep the arithmetic units busy.
     """
-    count, norm = len(rows), blend.linear_end
+    count, norm = len(rows), blend.white_end
     sums = np.empty(WIDTH, np.float32)
-    for t in range(first_tile, end_tile):
+    for t in range(len(tiles)):
         base = t * tiles.shape[1] * WIDTH
         for first in range(0, count, 128):  # float32 sums stay short
             partial = broadcast(0)
@@ -134,8 +129,8 @@ def add_pairs(
 
                 start, stop = blend.run_ends[-1], blend.standard_end
                 s_a, s_b = _inner_products(tiles, base, rows, a, b, start, stop)
-                k_a += s_a * (blend.standard1 + blend.standard2 * s_a)
-                k_b += s_b * (blend.standard1 + blend.standard2 * s_b)
+                k_a += blend.standard2 * s_a * s_a
+                k_b += blend.standard2 * s_b * s_b
 
                 w_a, w_b = _inner_products(tiles, base, rows, a, b, stop, blend.white_end)
                 norms = load(tiles, base + norm * WIDTH)
@@ -143,16 +138,11 @@ def add_pairs(
                 k_b += _white_terms(w_b, norms + rows[b, norm], blend)
 
                 if len(gram):
-                    l_a, l_b = _inner_products(tiles, base, rows, a, b, blend.white_end, norm)
-                    store(gram, a * gram.shape[1] + t * WIDTH, k_a + l_a)
-                    store(gram, b * gram.shape[1] + t * WIDTH, k_b + l_b)
+                    at_a, at_b = a * gram.shape[1] + t * WIDTH, b * gram.shape[1] + t * WIDTH
+                    sum_a, sum_b = load(gram, at_a) + k_a, load(gram, at_b) + k_b
+                    store(gram, at_a, sum_a)
+                    store(gram, at_b, sum_b)
                 partial += masses[a] * k_a + (masses[b] if b > a else 0) * k_b
             store(sums, 0, partial)
             for lane in range(WIDTH):
                 field[t * WIDTH + lane] += sums[lane]
-
-
-def linear_field(tiles: Singles, feature_sums: Floats, blend: Blend) -> Floats:
-    """The linear term's part of the field, from ``masses @ rows``."""
-    linear = slice(blend.white_end, blend.linear_end)
-    return np.asarray(feature_sums[linear].astype(np.float32) @ tiles[:, linear], float).ravel()

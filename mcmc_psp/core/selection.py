@@ -8,11 +8,11 @@ import numpy as np
 
 from mcmc_psp.core.allot import Part, allot, deal, space_evenly
 from mcmc_psp.core.exchange import anneal
-from mcmc_psp.core.features import Features, feature_count
+from mcmc_psp.core.features import Features, Rows, feature_count
 from mcmc_psp.core.jit import Floats, Integers, Singles
 from mcmc_psp.core.lanes import WIDTH, aligned_zeros, padded, tile
 from mcmc_psp.core.memory import require_memory
-from mcmc_psp.core.pairs import add_pairs, linear_field
+from mcmc_psp.core.pairs import add_pairs
 from mcmc_psp.core.parallel import checkpoint, spans, thread_count, thread_map
 from mcmc_psp.core.progress import Advance, portion
 from mcmc_psp.core.settings import Settings
@@ -23,7 +23,7 @@ _MOST_CANDIDATES = 8192  # their kernel matrix takes 268 MB
 _MOST_PER_PART = 2048
 _PARTS_REMEMBERED = 4  # a part makes up for the errors of a few before it, at linear cost
 _FAST_TARGET = 128  # draws looked at for each one chosen, with effort="fast"
-_WORK_PER_CALL = 2**31  # pairs times features between two looks for Ctrl-C
+_WORK_PER_CALL = 2**32  # pairs times features between two looks for Ctrl-C
 
 
 def candidate_count(n: int, available: int, effort: str) -> int:
@@ -119,35 +119,45 @@ def _kernel_sums(
 ) -> tuple[Singles, Floats]:
     """The candidates' kernel matrix, and their kernel with the signed measure ``error``."""
     candidates = part.candidates
-    stride = padded(len(candidates))
-    block = int(np.clip(BLOCK_VALUES // features.width // WIDTH, 1, 32)) * WIDTH
-    tiles = aligned_zeros(stride // WIDTH, features.width, WIDTH)
+    count, stride = len(candidates), padded(len(candidates))
+    widths = features.paired_width + features.linear_width
+    block = int(np.clip(BLOCK_VALUES // widths // WIDTH, 1, 32)) * WIDTH
+    paired = np.empty((count, features.paired_width), np.float32)
+    linear = np.zeros((stride, features.linear_width), np.float32)
 
-    def fill_tiles(span: slice) -> None:
-        filled = tile(features(sample.values(candidates[span])))
-        tiles[span.start // WIDTH :][: len(filled)] = filled
+    def describe(span: slice) -> None:
+        paired[span], linear[span] = features(sample.values(candidates[span]))
 
-    list(thread_map(fill_tiles, spans(len(candidates), block)))
-
-    gram = aligned_zeros(len(candidates), stride)
+    list(thread_map(describe, spans(count, block)))
+    tiles, gram = tile(paired), aligned_zeros(count, stride)
     outside = error != 0
     outside[candidates] = False
     others = np.flatnonzero(outside)
-    jobs = [(candidates[span], gram[span]) for span in spans(len(candidates), min(block, 512))]
-    jobs += [(others[span], gram[:0]) for span in spans(len(others), block)]
 
-    def add_block(job: tuple[Integers, Singles]) -> tuple[Floats, Floats]:
-        rows, out = job
-        block, masses = features(sample.values(rows)), error[rows].astype(np.float32)
-        sums = np.zeros(stride)
-        for span in spans(len(tiles), _WORK_PER_CALL // (block.size * WIDTH)):
-            checkpoint()
-            add_pairs(block, masses, tiles, span.start, span.stop, features.blend, sums, out)
-        return sums, error[rows] @ block
+    def add_block(job: tuple[bool, slice]) -> tuple[Floats, Floats]:
+        is_candidate, span = job
+        if is_candidate:
+            rows, masses, out = (
+                Rows(paired[span], linear[span]),
+                error[candidates[span]],
+                gram[span],
+            )
+            for piece in spans(stride, _WORK_PER_CALL // rows.linear.size):
+                checkpoint()
+                np.matmul(rows.linear, linear[piece].T, out=out[:, piece])
+        else:
+            rows, masses, out = features(sample.values(others[span])), error[others[span]], gram[:0]
+        sums, single = np.zeros(stride), masses.astype(np.float32)
+        add_pairs(rows.paired, single, tiles, features.blend, sums, out)
+        # The linear term needs no pairs: the sum of its features will do.
+        return sums, np.einsum("i,ij->j", masses, rows.linear)
 
-    field, feature_sums = np.zeros(stride), np.zeros(features.width)
+    most_rows = _WORK_PER_CALL // tiles.size
+    jobs = [(True, span) for span in spans(count, min(256, most_rows))]
+    jobs += [(False, span) for span in spans(len(others), min(block, most_rows))]
+    field, linear_sums = np.zeros(stride), np.zeros(features.linear_width)
     for sums, block_sums in thread_map(add_block, jobs):
         field += sums
-        feature_sums += block_sums
+        linear_sums += block_sums
         advance(1 / len(jobs))
-    return gram, field + linear_field(tiles, feature_sums, features.blend)
+    return gram, field + linear @ linear_sums.astype(np.float32)
