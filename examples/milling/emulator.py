@@ -28,8 +28,8 @@ def _exp_of_minus(x: float) -> float:
     """exp(-x) to about 1e-13, as a polynomial: a loop that calls libm is not vectorised."""
     t = -min(x, 60.0) / 256
     value = 1.0
-    for k in (10, 9, 8, 7, 6, 5, 4, 3, 2, 1):
-        value = 1 + value * t * (1 / k)
+    for k in (1 / 6, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1.0):
+        value = 1 + value * (t * k)
     for _ in range(8):
         value *= value
     return value
