@@ -110,7 +110,12 @@ def run_batch(emulator: Emulator, size: Size, steps: Sequence[int], whole: bool)
         means = predicted.mean(DRAWS)
         if method == "full chain":
             reference |= {f"full_{name}": means[name] for name in QUANTITIES}
-        frame = means.assign(reference).assign(half_width=band(predicted)[1]).to_dataframe().reset_index()
+        frame = (
+            means.assign(reference)
+            .assign(half_width=band(predicted)[1])
+            .to_dataframe()
+            .reset_index()
+        )
         rows.append(
             frame.assign(
                 method=method,

@@ -1,0 +1,30 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from tests.helpers import make_posterior
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def posterior():
+    return make_posterior()
+
+
+@pytest.fixture
+def outside_data():
+    if "MCMC_PSP_TEST_DATA" not in os.environ:
+        pytest.skip("MCMC_PSP_TEST_DATA does not name a folder of sampler output")
+    return Path(os.environ["MCMC_PSP_TEST_DATA"])

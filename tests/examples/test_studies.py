@@ -1,0 +1,41 @@
+import numpy as np
+
+from examples import quickstart
+from examples.benchmarks import diagnostics, files, peers, scaling, slices
+from examples.paper import integration, pictures, ridge
+
+
+def test_quickstart(tmp_path, capsys):
+    quickstart.main(tmp_path / "picture.png", draws=250, n=200)
+    assert "OK: 200 of 1,000 draws" in capsys.readouterr().out
+    assert (tmp_path / "picture.png").exists()
+
+
+def test_the_papers_studies(tmp_path):
+    for study in pictures, integration, ridge:
+        study.main(quick=True, out=tmp_path)
+    assert {path.stem for path in tmp_path.iterdir()} == {
+        "margins",
+        "beta",
+        "contours",
+        "integration",
+        "ridge",
+    }
+
+
+def test_a_file_laid_out_like_the_million_songs(tmp_path, rng):
+    np.savetxt(tmp_path / "songs.txt", rng.normal(size=(500, 91)), delimiter=",")
+    assert [part.shape for part in ridge.load(tmp_path / "songs.txt")] == [(449, 91), (51, 91)]
+
+
+def test_the_floor_on_accuracy(tmp_path):
+    table = peers.main(quick=True, out=tmp_path).loc[64]
+    assert table.loc["psp balanced", "overall"] > 17
+    assert table.loc["psp balanced", "independent"] > 4
+    assert 0.5 < table.loc["stride", "overall"] < 2
+
+
+def test_the_other_benchmarks(capsys):
+    for benchmark in scaling, slices, diagnostics, files:
+        benchmark.main(quick=True)
+    assert len(capsys.readouterr().out.splitlines()) == 9

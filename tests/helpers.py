@@ -1,0 +1,54 @@
+import arviz as az
+import numpy as np
+import xarray as xr
+
+DRAWS = ("chain", "draw")
+ARVIZ_0 = az.__version__.startswith("0.")
+
+
+def make_posterior(chains=4, draws=200, seed=0):
+    rng = np.random.default_rng(seed)
+    mu, tau = rng.normal(size=(chains, draws)), rng.gamma(4, size=(chains, draws))
+    theta = mu[..., None] + 0.3 * tau[..., None] * rng.normal(size=(chains, draws, 3))
+    return xr.Dataset(
+        {"mu": (DRAWS, mu), "tau": (DRAWS, tau), "theta": ((*DRAWS, "school"), theta)},
+        {"chain": range(chains), "draw": range(draws), "school": ["Choate", "Deerfield", "Exeter"]},
+    )
+
+
+def make_idata(**groups):
+    """The container of whichever ArviZ is installed."""
+    return az.InferenceData(**groups) if ARVIZ_0 else xr.DataTree.from_dict(groups)
+
+
+def group_names(data):
+    return set(data.children if isinstance(data, xr.DataTree) else data.groups())
+
+
+def dataset(data, group="posterior"):
+    return data[group].to_dataset() if isinstance(data, xr.DataTree) else data[group]
+
+
+def assert_from_source(thinned, full, record=None):
+    """Every kept value equals the one that its source labels name."""
+    record = thinned if record is None else record
+    labels = {dim: record[f"source_{dim}"].reset_coords(drop=True) for dim in DRAWS}
+    for name, kept in thinned.data_vars.items():
+        where = {
+            dim: array.drop_vars(DRAWS) for dim, array in labels.items() if dim in full[name].dims
+        }
+        expected = full[name].load().sel(where).variable.set_dims(kept.sizes)
+        np.testing.assert_array_equal(kept.values, expected.values)
+
+
+def sources(record):
+    return list(
+        zip(*(record[f"source_{dim}"].values.ravel().tolist() for dim in DRAWS), strict=True)
+    )
+
+
+def gain(values, rows):
+    """A random subset's squared error in the columns' means, over that of these rows."""
+    values = np.reshape(values, (len(values), -1)).astype(float)
+    errors = (values[rows].mean(0) - values.mean(0)) / values.std(0)
+    return (1 / len(rows) - 1 / len(values)) / max(np.mean(errors**2), 1e-12)

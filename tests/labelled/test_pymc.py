@@ -1,0 +1,63 @@
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+
+from mcmc_psp import compare, thin_like, thin_psp
+from tests.helpers import assert_from_source, dataset, group_names
+
+
+@pytest.fixture(scope="module")
+def fit():
+    with pm.Model(coords={"group": list("abc")}) as model:
+        mu, sigma = pm.Normal("mu", dims="group"), pm.HalfNormal("sigma")
+        pm.Deterministic("effect", mu / sigma, dims="group")
+        pm.Normal("y", mu, sigma, observed=np.random.default_rng(0).normal(size=(10, 3)))
+        idata = pm.sample(200, tune=200, chains=4, cores=1, random_seed=0, progressbar=False)
+    return model, idata
+
+
+@pytest.mark.parametrize("n", [200, 201])
+def test_the_notebook_carries_on(fit, tmp_path, n):
+    model, idata = fit
+    thinned = thin_psp(idata, n)
+    shape = dataset(thinned)["sigma"].shape
+    for group in "posterior", "sample_stats":
+        assert_from_source(
+            dataset(thinned, group), dataset(idata, group), dataset(thinned, "thinning")
+        )
+    with model:
+        predictive = pm.sample_posterior_predictive(thinned, random_seed=0, progressbar=False)
+        pm.sample_posterior_predictive(thinned, extend_inferencedata=True, progressbar=False)
+        pm.compute_log_likelihood(thinned, progressbar=False)
+        again = pm.compute_deterministics(dataset(thinned), progressbar=False)
+    for result in predictive, thinned:
+        assert result["posterior_predictive"]["y"].shape == (*shape, 10, 3)
+    np.testing.assert_allclose(again["effect"], thinned["posterior"]["effect"])
+    assert len(az.summary(thinned)) == 7
+    assert az.loo(thinned).se > 0
+    assert az.extract(thinned).sizes["sample"] == n
+    az.plot_trace(thinned)
+    plt.close("all")
+    assert compare(idata, thinned).ok
+
+    thinned.to_netcdf(tmp_path / "thinned.nc")
+    stored = az.from_netcdf(tmp_path / "thinned.nc")
+    assert group_names(stored) == group_names(thinned)
+    for group in "posterior", "thinning":
+        xr.testing.assert_equal(dataset(stored, group), dataset(thinned, group))
+    xr.testing.assert_equal(dataset(thin_like(idata, stored)), dataset(thinned))
+
+
+@pytest.mark.parametrize("name", ["centered_eight", "centered_eight_pymc3", "non_centered_eight"])
+def test_arviz_files(outside_data, tmp_path, name):
+    idata = az.from_netcdf(outside_data / "files" / "netcdf" / f"{name}.nc")
+    thinned = thin_psp(idata, 200)
+    thinned.to_netcdf(tmp_path / "thinned.nc")
+    for group in "posterior", "posterior_predictive", "log_likelihood", "sample_stats":
+        assert_from_source(
+            dataset(thinned, group), dataset(idata, group), dataset(thinned, "thinning")
+        )
+    assert thinned["prior"].sizes["draw"] == 500
