@@ -27,7 +27,7 @@ def build_model() -> pm.Model:
 
 def days_to_8_cm(draws: xr.Dataset) -> xr.DataArray:
     """A quantity that the thinning knows nothing about, on the best soil."""
-    return -(1 - 8 / draws["limit"].sel(soil="sand")).pipe(np.log) / draws["rate"]
+    return -xr.ufuncs.log(1 - 8 / draws["limit"].sel(soil="sand")) / draws["rate"]
 
 
 def main(picture: Path, draws: int = 2000, n: int = 1000) -> None:

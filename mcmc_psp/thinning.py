@@ -6,8 +6,6 @@ import json
 from collections.abc import Hashable, Sequence
 from typing import Any, TypeVar, cast
 
-import xarray as xr
-
 from mcmc_psp._version import __version__
 from mcmc_psp.adapters.belonging import check_values
 from mcmc_psp.adapters.columns import VarNames, steering_names
@@ -95,7 +93,7 @@ def thin_psp(
 
     Examples
     --------
-    >>> import numpy as np
+    >>> import numpy as np, xarray as xr
     >>> draws = np.random.default_rng(0).normal(size=(4, 500))
     >>> posterior = xr.Dataset({"mu": (("chain", "draw"), draws)})
     >>> dict(thin_psp(posterior, n=100).sizes)
@@ -165,7 +163,7 @@ def thin_like(other: Data, thinned: Any) -> Data:
 
     Examples
     --------
-    >>> import numpy as np
+    >>> import numpy as np, xarray as xr
     >>> mu = xr.DataArray(np.random.default_rng(0).normal(size=(4, 500)), dims=("chain", "draw"))
     >>> thinned = thin_psp(mu, n=100)
     >>> bool((thin_like(np.exp(mu), thinned) == np.exp(thinned)).all())

@@ -60,7 +60,7 @@ POSTERIORS: dict[str, Sampler] = {
 
 
 def functionals(draws: np.ndarray, each: int = 40) -> dict[str, np.ndarray]:
-    """Families of values for each draw. All but the first three had no part in tuning the kernel."""
+    """Families of values for each draw. Only the first three had a part in tuning."""
     rng = np.random.default_rng(0)
     width = draws.shape[1]
     low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)

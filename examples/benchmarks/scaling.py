@@ -1,4 +1,4 @@
-"""How time and memory grow with the problem and shrink with cores, and what the hot loop reaches."""
+"""How time and memory scale with the problem and the cores, and what the hot loop reaches."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ def hot_loop(width: int) -> None:
     features = Features(survey(draws), np.ones(width), SpInKernel(), 1000, np.random.default_rng(0))
     rows, half = features(draws).paired, np.full(lanes.WIDTH, 0.5, np.float32)
     arguments = rows, rows[:, 0].copy(), lanes.tile(rows), features.blend, np.zeros(4096), rows[:0]
-    calls = {
+    calls: dict[str, partial] = {
         "pairs": partial(pairs.add_pairs, *arguments),
         "peak": partial(_multiply_adds, half, 10**7),
     }
@@ -81,9 +81,8 @@ def hot_loop(width: int) -> None:
     # Four operations for each score and one for each other feature, 16 a logarithm, 35 the rest.
     operations = 3 * (width + 1) + features.blend.white_end + 16 * len(features.blend.nu) + 35
     allowed = 4 * lanes.WIDTH * 10**7 / times["peak"] / operations
-    print(
-        f"p = {width}: {4096**2 / times['pairs'] / 1e9:.2f} of {allowed / 1e9:.2f} billion pairs a second"
-    )
+    reached = 4096**2 / times["pairs"]
+    print(f"p = {width}: {reached / 1e9:.2f} of {allowed / 1e9:.2f} billion pairs a second")
 
 
 def _vector_shares() -> dict[str, float]:
@@ -93,7 +92,7 @@ def _vector_shares() -> dict[str, float]:
     psp_mm(draws, 5)
     shares = {}
     for loop in pairs.add_pairs, exchange.sweep, forces.spin_forces, forces.radial_forces:
-        (code,) = loop.inspect_asm().values()  # type: ignore[attr-defined]
+        (code,) = loop.inspect_asm().values()  # type: ignore[union-attr]
         kinds = re.findall(
             r"\bv?(?:add|sub|mul|div|sqrt|min|max|fn?m(?:add|sub)\d+)([ps])s\b", code
         )

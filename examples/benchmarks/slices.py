@@ -35,8 +35,9 @@ def in_memory(steps: int, count: int) -> None:
     gain = mean_gain(full, thin(), 100)
     times = side_by_side({"by": thin, "loop": lambda: [select_draws(v, 100) for v in values]}, 2)
     print(
-        f"{steps} slices of {count:,} x 8 -> 100: gain {gain:.0f}; {1e3 * times['by'] / steps:.0f} ms "
-        f"a slice, and {1e3 * times['loop'] / steps:.0f} ms by select_draws",
+        f"{steps} slices of {count:,} x 8 -> 100: gain {gain:.0f}; "
+        f"{1e3 * times['by'] / steps:.0f} ms a slice, "
+        f"and {1e3 * times['loop'] / steps:.0f} ms by select_draws",
         flush=True,
     )
 

@@ -123,7 +123,7 @@ class Emulator:
 
 
 def band(predicted: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
-    """The centre and half-width of a 95% band, from the mean and variance of the mixture of draws."""
+    """The centre and half-width of a 95% band, from the moments of the mixture of draws."""
     draws = "chain", "draw"
     variance = predicted["variance"].mean(draws) + predicted["prediction"].var(draws)
     return predicted["prediction"].mean(draws), 1.96 * variance**0.5

@@ -52,12 +52,14 @@ def describe(results: pd.DataFrame) -> str:
             .mean()
         )
         scaled = table(everywhere)[f"{title} vs long"][100]
+        ratio = scaled["thin_psp"] / scaled["stride"]
         lines.append(
-            f"thin_psp over stride at n = 100, {title}: {scaled['thin_psp'] / scaled['stride']:.3f} "
+            f"Over stride at n = 100, {title}: {ratio:.3f} "
             f"({raw['thin_psp'] / raw['stride']:.3f} in the forces' own units)."
         )
     lines += [
-        f"Greatest R-hat {detailed['r_hat'].max():.3f}, least bulk ESS {detailed['ess'].min():.0f}.",
+        f"Greatest R-hat {detailed['r_hat'].max():.3f}, "
+        f"least bulk ESS {detailed['ess'].min():.0f}.",
         f"The 95% band holds {detailed['coverage'].mean():.1%} of held-out simulator runs.",
     ]
     return "\n".join(lines)

@@ -45,7 +45,7 @@ class Cut(NamedTuple):
 def tool_path(steps: int) -> Cut:
     """An entry, straight cuts joined by three corners, a deeper finishing pass, and an exit."""
     t = np.linspace(0, 1, steps)
-    corners = sum(np.exp(-(((t - at) / 0.025) ** 2)) for at in (0.25, 0.48, 0.8))
+    corners = np.exp(-((np.subtract.outer(t, [0.25, 0.48, 0.8]) / 0.025) ** 2)).sum(axis=1)
     straight = np.interp(t, [0, 0.08, 0.55, 0.62, 0.92, 1], [0.5, 6, 6, 3, 3, 0.5])
     axial = np.interp(t, [0.55, 0.62], [5, 8]) * (1 + 0.04 * np.sin(60 * t))  # uneven stock
     return Cut(straight + 6 * corners, axial, 0.06 - 0.012 * corners)

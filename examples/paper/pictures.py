@@ -42,7 +42,9 @@ def beta_points(count: int) -> Figure:
     draws = beta.rvs((count, 2), random_state=0)
     figure = Figure((9, 4.6), layout="constrained")
     grid, bins = np.linspace(0, 1, 200), np.linspace(0, 1, 11)
-    for half, name in zip(figure.subfigures(1, 2), ("support points", "psp_mm"), strict=True):
+    for half, name in zip(
+        figure.subfigures(1, 2, squeeze=False)[0], ("support points", "psp_mm"), strict=True
+    ):
         points = METHODS[name](draws, 25, 0)
         distance = np.mean([stats.kstest(column, beta.cdf).statistic for column in points.T])
         print(f"Beta(2, 4), {name}: Kolmogorov distance {distance:.3f}")

@@ -30,7 +30,7 @@ def match_names(
     if var_names is None:
         return names
     alone = isinstance(var_names, str) or not isinstance(var_names, Iterable)
-    patterns = [var_names] if alone else list(var_names)  # type: ignore[arg-type]
+    patterns = [var_names] if alone else list(var_names)  # type: ignore[call-overload]
     wanted: set[Hashable] = set()
     unwanted: set[Hashable] = set()
     for pattern in patterns:

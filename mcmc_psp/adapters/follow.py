@@ -71,7 +71,7 @@ def _sort_groups(
     if strays:
         warn(
             f"Not thinned, because the chain and draw labels differ from those of {main!r}: "
-            f"{listing(strays)}. Compute such a group again from the result if the draws must match."
+            f"{listing(strays)}. Compute such a group from the result if the draws must match."
         )
     return followers, passing
 

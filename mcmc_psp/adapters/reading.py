@@ -37,7 +37,7 @@ def on_every_draw(variable: xr.Variable, layout: Layout) -> xr.Variable:
 def read_rows(variable: xr.Variable, layout: Layout, rows: Integers) -> Any:
     """A (rows, ...) array that is lazy if the variable is on Dask. No other draw is held."""
     *chain, draw = layout.positions(rows)
-    breaks = np.flatnonzero(np.diff(chain[0])) + 1 if chain else []
+    breaks = (np.flatnonzero(np.diff(chain[0])) + 1).tolist() if chain else []
     edges = [0, *breaks, len(rows)]
     order = (layout.dims[-1], *inner_dims(variable, layout.dims))
     pieces = []

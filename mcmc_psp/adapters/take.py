@@ -83,7 +83,7 @@ def take(variable: xr.Variable, layout: Layout, rows: xr.Variable, grid: Grid) -
 
 def _gather(values: np.ndarray, rows: Integers, layout: Layout) -> np.ndarray:
     outer = values.shape[: -len(layout.dims)]
-    everywhere = [axis[..., None] for axis in np.indices(outer, sparse=True)]
+    everywhere = np.ix_(*map(np.arange, outer), [0])[:-1]
     return values[(*everywhere, *layout.positions(rows))]
 
 

@@ -46,6 +46,8 @@ def extract_weights(
 def _same_values(stored: xr.DataArray, weights: Any) -> bool:
     if is_weight_like(stored.name):  # log weights, say, of which these are the exponential
         return True
+    if isinstance(weights, xr.DataArray):
+        return bool(stored.variable.broadcast_equals(weights.variable))
     return bool(stored.shape == np.shape(weights) and np.array_equal(stored, weights))
 
 

@@ -73,7 +73,7 @@ def select_draws(
     matrix = check_matrix(draws)
     job = Job(check_size(n, len(matrix)), Settings.checked(kernel, effort, random_seed))
     kept = None if keep is None else check_rows(keep, len(matrix))
-    require_room(*matrix.shape, job.n, effort)
+    require_room(len(matrix), matrix.shape[1], job.n, effort)
     with progress(progressbar) as advance:
         outcome = job.run(matrix, advance, None if weights is None else np.asarray(weights), kept)
     nonfinite = listing(np.flatnonzero(outcome.nonfinite))
@@ -287,7 +287,7 @@ def _place(
 ) -> Floats:
     matrix = check_matrix(draws)
     job = Job(check_size(n, len(matrix)), settings, method)
-    require_room(*matrix.shape, job.n, "fast")
+    require_room(len(matrix), matrix.shape[1], job.n, "fast")
     _finite_survey(matrix)
     no_keep = keep is None or not np.size(keep)
     kept = None if keep is None or no_keep else _check_points(keep, matrix.shape[1], "keep")

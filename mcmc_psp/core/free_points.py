@@ -38,7 +38,7 @@ class Problem:
         self.reference = self._reference(n)
 
     def _reference(self, n: int) -> Cloud:
-        """All of the data; or, where they are far more than n needs, a sample with their moments."""
+        """All of the data; or, if they are far more than n needs, a sample with their moments."""
         most = max(8 * n, 2**15)
         if len(self.sample) <= most:
             rows = self.standardize(self.sample.values(slice(None)))

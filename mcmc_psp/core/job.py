@@ -94,9 +94,15 @@ class Job:
             chain, chains = np.searchsorted(self.starts, rows, "right") - 1, len(self.starts)
             _check_quotas(chain, kept, chains, self.n // chains)
         return choose_rows(
-            found, self.n, self.settings, advance,
-            kept=kept, shares=self.shares, chain=chain, chains=chains,
-        )  # fmt: skip
+            found,
+            self.n,
+            self.settings,
+            advance,
+            kept=kept,
+            shares=self.shares,
+            chain=chain,
+            chains=chains,
+        )
 
 
 def _check_quotas(chain: Integers, kept: Integers, chains: int, quota: int) -> None:

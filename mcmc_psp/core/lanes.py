@@ -13,9 +13,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from mcmc_psp.core.jit import Singles
 
@@ -26,6 +26,9 @@ _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
 _INTS = ir.VectorType(ir.IntType(32), WIDTH)
 _MANTISSA_BITS = 23
 _FUSE = ("contract",)
+
+# Untyped, because callers do not pass the first parameter, which is the compiler's.
+intrinsic: Any = extending.intrinsic
 
 
 class _LanesType(types.Type):

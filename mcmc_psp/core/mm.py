@@ -71,7 +71,7 @@ def mm_step(
 
 
 def iterate(step: Callable[[Floats], Floats], points: Floats, most: int, box: Box) -> Floats:
-    """Repeat an MM map with Nesterov's momentum, until the points rest or ``most`` steps are made."""
+    """Repeat an MM map with Nesterov's momentum until the points rest, ``most`` times at most."""
     ahead = points
     for count in range(most):
         moved = step(ahead)

@@ -68,7 +68,7 @@ def choose_rows(
     sample, rng = survey.sample, settings.rng()
     chain = np.zeros(len(sample), np.int64) if chain is None else chain
     allotment = allot(n, sample.weights, kept, chain, chains)
-    places, free = int(allotment.quotas.sum()), np.count_nonzero(allotment.spare)
+    places, free = int(allotment.quotas.sum()), int(np.count_nonzero(allotment.spare))
     if places in (0, free) or not len(sample.columns):
         return np.repeat(sample.rows, space_evenly(allotment))
 

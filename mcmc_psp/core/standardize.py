@@ -36,7 +36,7 @@ class Sample:
         return np.ascontiguousarray(block, dtype=np.float64)
 
     def typical_rows(self, most: int, rng: np.random.Generator) -> Integers:
-        """Up to ``most`` rows that count equally: one from each of so many equal shares of weight."""
+        """Up to ``most`` rows that count equally: one from each equal share of the weight."""
         if len(self) <= most and np.ptp(self.weights) == 0:
             return np.arange(len(self))
         levels = (np.arange(most) + rng.random(most)) / most

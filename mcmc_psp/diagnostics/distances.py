@@ -14,7 +14,7 @@ ECDF_LEVELS = np.linspace(0.005, 0.995, 100)
 
 
 def margin_distances(full: FullChain, sets: Floats) -> tuple[Floats, Floats]:
-    """The Kolmogorov and Wasserstein distances of (sets, n, columns), each as (sets, parameters)."""
+    """Kolmogorov and Wasserstein distances of (sets, n, columns), each as (sets, parameters)."""
     steps = np.linspace(0, 1, sets.shape[1] + 1)
     before, after = steps[:-1], steps[1:]
     kolmogorov, wasserstein = np.empty((2, len(sets), full.parameters))
@@ -38,9 +38,10 @@ def ecdf_differences(full: FullChain, values: Floats) -> Floats:
     """(varying parameters, levels): the reduced ECDF minus the full one, at the full quantiles."""
     cuts = full.quantiles(ECDF_LEVELS)
     differences = [
-        np.sort(values[:, j]).searchsorted(cuts[:, j], "right") / len(values) - full.cdf(j, cuts[:, j])
-        for j in full.active
-    ]  # fmt: skip
+        np.sort(values[:, j]).searchsorted(cuts[:, j], "right") / len(values)
+        - full.cdf(j, cuts[:, j])
+        for j in full.active.tolist()
+    ]
     return np.reshape(differences, (-1, len(ECDF_LEVELS)))
 
 

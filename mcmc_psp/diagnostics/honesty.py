@@ -24,7 +24,7 @@ _DIRECTIONS = 8
 
 @dataclass(frozen=True)
 class Finding:
-    """The least likely result among ``tests`` tests of one quantity, and the columns it concerns."""
+    """The least likely result among the tests of one quantity, and the columns it concerns."""
 
     p_value: float
     tests: int

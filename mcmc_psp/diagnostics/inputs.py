@@ -164,8 +164,10 @@ def match_reduced(
     extra = [
         name
         for name in numeric_names(dataset, layout)
-        if ignored is not None and name not in {*ignored, *full.dataset} and not is_sampler_column(name)
-    ]  # fmt: skip
+        if ignored is not None
+        and name not in {*ignored, *full.dataset}
+        and not is_sampler_column(name)
+    ]
     if missing or extra:
         raise ValueError(
             f"The variables differ. Only in full: {listing(missing)}. Only in reduced: "
@@ -183,7 +185,7 @@ def match_reduced(
         for dim in set(ours) - set(by):
             dataset = _align(dataset, full.dataset, dim, name)
         if dataset[name].dims != (order := (*layout.dims, *ours, *(theirs - set(ours)))):
-            dataset = dataset.assign({name: dataset[name].transpose(*order)})
+            dataset = dataset.assign({name: dataset[name].variable.transpose(*order)})
     return Source(dataset, layout, full.names)
 
 
@@ -224,7 +226,7 @@ def _label_array(array: np.ndarray, full: Source) -> Source:
     if array.shape[-1] != columns.width:
         raise ValueError(
             f"reduced has {array.shape[-1]} columns, and full {columns.width}: "
-            f"{listing(columns.labels(full.dataset))}. Pass an (n, {columns.width}) array of values."
+            f"{listing(columns.labels(full.dataset))}. Pass an (n, {columns.width}) array."
         )
     dims = full.layout.dims
     points = array.astype(float).reshape(*(1,) * (len(dims) - 1), -1, columns.width)

@@ -62,7 +62,10 @@ def _draw_margins(axes: Axes, picture: Picture, total: int, n: int) -> None:
 
 def _draw_errors(axes: Axes, rows: pd.DataFrame) -> None:
     families = rows.groupby("family", sort=False)
-    sides = ("error_over_mcse", -0.17, _REDUCED, "reduced"), ("stride_error_over_mcse", 0.17, _STRIDE, "stride, over its offsets")  # fmt: skip
+    sides = (
+        ("error_over_mcse", -0.17, _REDUCED, "reduced"),
+        ("stride_error_over_mcse", 0.17, _STRIDE, "stride, over its offsets"),
+    )
     for column, shift, colour, label in sides:
         for place, (_, family) in enumerate(families):
             sizes = family[column].abs().clip(_SMALLEST, 1e3).to_numpy()
@@ -90,8 +93,12 @@ def _draw_pair(axes: Axes, picture: Picture) -> None:
         )
     else:
         size = float(np.clip(3000 / len(reduced), 4, 20))
-        axes.scatter(*full.T, s=6, color=_FULL, linewidths=0, label="full", rasterized=True)
-        axes.scatter(*reduced.T, s=size, color=_REDUCED, linewidths=0, label="reduced")
+        axes.scatter(
+            full[:, 0], full[:, 1], s=6, color=_FULL, linewidths=0, label="full", rasterized=True
+        )
+        axes.scatter(
+            reduced[:, 0], reduced[:, 1], s=size, color=_REDUCED, linewidths=0, label="reduced"
+        )
     names = [*map(_plain, picture.pair), "density"]
     axes.set(title="Draws", xlabel=names[0], ylabel=names[1])
     axes.xaxis.set_major_locator(MaxNLocator(5))

@@ -92,9 +92,10 @@ def _join_group(holders: list[tuple[str, xr.Dataset]]) -> xr.Dataset:
             key
             for key in set(first.data_vars) - odd
             for dim in set(first[key].dims + dataset[key].dims) - {"chain", "draw"}
-            if dim not in dataset.dims or dim not in first.dims
+            if dim not in dataset.dims
+            or dim not in first.dims
             or not first.get_index(dim).equals(dataset.get_index(dim))
-        }  # fmt: skip
+        }
         if odd:
             raise ValueError(
                 f"{name}: its variables differ from those of {first_name}: "

@@ -7,6 +7,8 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 
+from mcmc_psp.adapters.names import is_bookkeeping
+
 SPACES = " "
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "+nan", "null", "none"}
 _NUMBER = re.compile(
@@ -65,20 +67,18 @@ def sniff(lines: list[Line], decimal: str | None) -> Dialect:
     if lines and (declared := _DECLARATION.fullmatch(lines[0][1].strip("\n"))):
         separators, lines = [declared[1]], lines[1:]
     rows = [text for _, text in lines if not is_comment(text)][-20:]
-    trials = [
-        trial
-        for separator in separators
-        for mark in ([decimal] if decimal else ".,")
-        if (trial := _try(Dialect(separator, mark), lines, rows))
-    ]
+    trials = [t for mark in separators if (t := _try(Dialect(mark, decimal or "."), lines, rows))]
     if not trials:
         raise ValueError("there are no rows of numbers. Pass a table with a row for each draw.")
     dialect = max(trials, key=lambda trial: trial[0])[1]
+    _refuse_second_header(dialect, lines)
     return dialect if decimal else _settle_decimal(dialect, lines)
 
 
 def _numbers(dialect: Dialect, fields: list[str]) -> int:
-    return sum(dialect.plain_number(field) is not None for field in fields[:64])
+    """How many of the first fields are numbers, with either decimal mark."""
+    dialects = [replace(dialect, decimal=mark) for mark in ".,"]
+    return sum(any(d.plain_number(field) for d in dialects) for field in fields[:64])
 
 
 def _try(
@@ -109,7 +109,7 @@ def _try(
     ]
     start = starts[0] if starts else len(lines) - 1
     # The nearest plain line of the right width is the header; failing that, the nearest comment.
-    above = sorted(lines[:start][::-1], key=lambda line: is_comment(line[1]))
+    above = sorted(lines[:start], key=lambda line: (is_comment(line[1]), -line[0]))
     names, header_line = None, 0
     for number, text in above:
         fields = fields_of(text)
@@ -138,8 +138,22 @@ def _try(
     return score, replace(dialect, names=names, width=width, first_line=header_line + 1)
 
 
+def _refuse_second_header(dialect: Dialect, lines: list[Line]) -> None:
+    """Of two full lines of text above the rows, either could be the names and the other units."""
+    header = dialect.first_line - 1
+    texts = [text for number, text in lines if number in (header - 1, header)]
+    if len(texts) == 2 and dialect.width > 2 and not any(map(is_comment, texts)):
+        fields = dialect.split(texts[0])
+        is_sentence = dialect.separator == SPACES and not any(map(is_bookkeeping, fields))
+        if len(fields) == dialect.width and all(fields) and not is_sentence:
+            raise ValueError(
+                f"line {header - 1}: this line and the next could each be the header. Remove the "
+                "other, or start it with #."
+            )
+
+
 def _is_data(dialect: Dialect, fields: list[str]) -> bool:
-    return all(f.lower() in MISSING or dialect.plain_number(f) is not None for f in fields[:64])
+    return all(f.lower() in MISSING or _numbers(dialect, [f]) for f in fields[:64])
 
 
 def _settle_decimal(dialect: Dialect, lines: list[Line]) -> Dialect:

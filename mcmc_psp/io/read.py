@@ -48,7 +48,7 @@ def read_draws(
     Returns
     -------
     DataTree
-        With ArviZ's groups. A single netCDF file or Zarr store is opened lazily.
+        With ArviZ's groups. A single netCDF file or Zarr store above 256 MB is opened lazily.
 
     Examples
     --------

@@ -50,9 +50,7 @@ def read_stan(file: TextFile) -> Groups:
     if len(values) <= warmup:
         raise ValueError("the sampler stopped during warm-up, so there are no draws. Run it again.")
     if len(values) - warmup < (promised := _saved(settings, "num_samples")):
-        warn(
-            f"{file.path}: the sampler stopped early, at {len(values) - warmup} of {promised} draws."
-        )
+        warn(f"{file.path}: the sampler stopped at {len(values) - warmup} of {promised} draws.")
 
     columns = dict(_variables(file.dialect.names or []))
     groups = {}

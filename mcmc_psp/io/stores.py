@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib.util
-import io
 import json
 import warnings
 from pathlib import Path
@@ -13,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp.adapters.containers import BARE, RECORD_GROUP, Groups, open_container
+from mcmc_psp.adapters.reading import PIECE_BYTES
 from mcmc_psp.adapters.record import stored_record
 
 
@@ -28,13 +28,15 @@ def require_zarr() -> None:
 
 
 def read_store(path: Path, engine: str) -> Groups:
-    """Every group, opened lazily. A file without groups is taken for a posterior."""
-    options = {"consolidated": False} if engine == "zarr" else {}
+    """Every group, lazily if they are large. A file without groups is taken for a posterior."""
+    options: dict[str, Any] = {"consolidated": False} if engine == "zarr" else {}
     try:
         if engine == "scipy":
-            tree = xr.DataTree(xr.open_dataset(path, engine=engine))
+            tree = xr.DataTree(xr.load_dataset(path, engine=engine))
         else:
             tree = xr.open_datatree(path, engine=engine, chunks=None, **options)
+        if tree.nbytes <= PIECE_BYTES:  # an open file could not be replaced, or would go stale
+            tree.load().close()
     except (OSError, KeyError, ValueError) as error:
         raise ValueError(f"it is damaged, or ArviZ did not write it ({error}).") from None
     container = open_container(tree)
@@ -62,7 +64,8 @@ def _portable(tree: xr.DataTree) -> xr.DataTree:
     groups = {}
     for node in tree.subtree:
         dataset = node.to_dataset(inherit=False).drop_encoding()
-        for holder in dataset, *dataset.variables.values():
+        holders: list[Any] = [dataset, *dataset.variables.values()]
+        for holder in holders:
             holder.attrs = {key: _plain(value) for key, value in holder.attrs.items()}
         groups[node.path] = dataset
     return xr.DataTree.from_dict(groups)
@@ -70,9 +73,8 @@ def _portable(tree: xr.DataTree) -> xr.DataTree:
 
 def write_netcdf(tree: xr.DataTree, path: Path) -> None:
     """Build the file in memory: HDF5 does not recover from a disk that fills under it."""
-    buffer = io.BytesIO()
-    _portable(tree).to_netcdf(buffer, engine="h5netcdf")
-    path.write_bytes(buffer.getbuffer())
+    # As bytes: Python can crash at exit if a traceback still holds the view of xarray's buffer.
+    path.write_bytes(bytes(_portable(tree).to_netcdf(engine="h5netcdf")))
 
 
 def write_zarr(tree: xr.DataTree, path: Path) -> None:

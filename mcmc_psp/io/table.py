@@ -87,9 +87,9 @@ def frame_to_groups(frame: pd.DataFrame) -> Groups:
         if name is not None and frame[name].isna().any():
             line = frame.index[frame[name].isna()][0]
             raise ValueError(f"line {line}: {name!r} is empty. Give every row its {name}.")
-    if draw is not None and frame[draw].dtype.kind in "iuf":
-        if not frame.duplicated([name for name in (chain, draw) if name is not None]).any():
-            frame = frame.sort_values(draw, kind="stable")
+    numbered = draw is not None and frame[draw].dtype.kind in "iuf"
+    if numbered and not frame.duplicated([name for name in (chain, draw) if name]).any():
+        frame = frame.sort_values(draw, kind="stable")
     keys = np.zeros(len(frame), int) if chain is None else _labels(frame[chain])
     codes, chains = pd.factorize(keys, sort=True)
     rows = [np.flatnonzero(codes == code) for code in range(len(chains))]
@@ -130,11 +130,11 @@ def _join_complex(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     joined = {}
     for name, values in columns.items():
         stem, _, part = name.rpartition(".")
-        pair = [columns.get(f"{stem}.{half}") for half in ("real", "imag")]
-        if part not in ("real", "imag") or any(half is None for half in pair) or stem in columns:
+        pair = [columns[key] for key in (f"{stem}.real", f"{stem}.imag") if key in columns]
+        if part not in ("real", "imag") or len(pair) < 2 or stem in columns:
             joined[name] = values
         elif part == "real":
-            joined[stem] = np.stack(pair, axis=-1, dtype=float).view(complex)[:, 0]  # type: ignore[arg-type]
+            joined[stem] = np.stack(pair, axis=-1, dtype=float).view(complex)[:, 0]
     return joined
 
 
@@ -146,7 +146,7 @@ def _join_elements(
     for name in columns:
         base, indices = split_element(name)
         families[str(base)][indices] = name
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for base, members in families.items():
         if len({len(indices) for indices in members}) > 1 and () not in members:
             members = {(name[name.index("[") + 1 : -1],): name for name in members.values()}
@@ -181,7 +181,7 @@ def write_table(tree: xr.DataTree, group: str, path: Path) -> None:
     main = tree[group].to_dataset()
     dims = tuple(tree[RECORD_GROUP].to_dataset().sizes)
     grids = xr.broadcast(*(main[dim] for dim in dims))
-    columns = {
+    columns: dict[str, object] = {
         name: grid.values.ravel()
         for name, grid in zip(("chain", "draw")[-len(dims) :], grids, strict=True)
     }

@@ -17,6 +17,9 @@ from mcmc_psp.io.encoding import detect_encoding, open_text
 
 _BATCH_CHARACTERS = 2**23
 _HEAD_ROWS = 60
+# From pandas 3.1 the default parser is exact, and the option is deprecated.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 @dataclass
@@ -27,6 +30,7 @@ class TextFile:
     encoding: str
     dialect: Dialect
     preamble: list[str]
+    stated_decimal: bool
     comments: list[tuple[int, str]] = field(default_factory=list)
 
     @classmethod
@@ -41,7 +45,7 @@ class TextFile:
             if rows == _HEAD_ROWS:
                 break
         preamble = [text for _, text in head if is_comment(text)]
-        return cls(path, encoding, sniff(head, decimal), preamble)
+        return cls(path, encoding, sniff(head, decimal), preamble, decimal is not None)
 
     def batches(self, *, distrust_end: bool = False) -> Iterator[list[Line]]:
         """Whole rows. A last line without its end is dropped if it is short, or distrusted."""
@@ -90,7 +94,7 @@ class TextFile:
                 decimal=dialect.decimal,
                 header=None,
                 skipinitialspace=True,
-                float_precision="round_trip",
+                **_EXACT,
             )
         if len(frame) != len(batch):
             number = next(number for number, text in batch if text.count('"') % 2)
@@ -104,6 +108,7 @@ class TextFile:
         parsed = column.loc[cells.index].map(self._number)
         bad = cells[parsed.isna()]
         if not len(bad):
+            self._refuse_doubtful(cells, name)
             return parsed.astype(float).reindex(column.index)
         if cells.str.lower().isin(["true", "false"]).all():
             flags = cells.str.lower() == "true"
@@ -115,6 +120,18 @@ class TextFile:
                 f"the decimal mark {self.dialect.decimal!r}. Mend it, or write NA."
             )
         return cells.astype(object).reindex(column.index, fill_value="")
+
+    def _refuse_doubtful(self, cells: pd.Series, name: str) -> None:
+        """Only a column's own decimals show that its 1.234 or 1,234 counts thousands."""
+        if self.stated_decimal or not len(cells):
+            return
+        mark = "." if self.dialect.decimal == "," else ","
+        doubtful = cells[cells.str.fullmatch(rf"\W?\d+[{mark}]\d+")]
+        if len(doubtful) and not cells.str.contains(self.dialect.decimal, regex=False).any():
+            raise ValueError(
+                f"line {doubtful.index[0]}: {doubtful.iloc[0]!r} in column {name!r} could have "
+                "decimals or thousands. Say which is the decimal mark, with decimal=."
+            )
 
     def _number(self, cell: object) -> float | None:
         if isinstance(cell, int | float) and not isinstance(cell, bool):

@@ -93,22 +93,22 @@ def _reduce_by_blocks(plan: Plan, size: int, keep: np.ndarray | None, advance: A
         digests = dask.compute(*tasks)
     else:
         share = portion(advance, 1 / len(blocks))
-        digests = tuple(_digest(*arguments(span), advance=share) for span in blocks)
+        digests = tuple(_digest(share, *arguments(span)) for span in blocks)
     return _merge(plan, digests, keep)
 
 
 def _digest_on_worker(*arguments: Any) -> _Digest:
     with serial():
-        return _digest(*arguments)
+        return _digest(silent, *arguments)
 
 
 def _digest(
+    advance: Advance,
     arrays: Sequence[np.ndarray],
     reducer: Reducer,
     first: int,
     n: int,
     kept: Integers,
-    advance: Advance = silent,
 ) -> _Digest:
     matrix, weights = _unpack(reducer, arrays)
     present = ~padding_rows(matrix)

@@ -15,8 +15,9 @@ from mcmc_psp.adapters.take import KEPT, has_draws
 from mcmc_psp.core.checks import listing
 from mcmc_psp.core.job import Job
 from mcmc_psp.core.progress import Advance, portion
+from mcmc_psp.core.selection import require_room
 from mcmc_psp.core.settings import Settings
-from mcmc_psp.schedule.blocks import reduce_together
+from mcmc_psp.schedule.blocks import LEAST_BLOCK_ROWS, reduce_together
 from mcmc_psp.schedule.plan import COLUMN, Notes, Plan, Reducer, refusal
 from mcmc_psp.schedule.slices import reduce_slices, seed_key
 
@@ -105,6 +106,8 @@ class Request:
     def _plan(
         self, columns: Columns, chains: int, keep: xr.Variable | None, settings: Settings
     ) -> Plan:
+        # The least that any way of running it needs; even the shares could be too large to make.
+        require_room(min(self.layout.count, LEAST_BLOCK_ROWS), columns.width, self.n, "fast")
         starts = self.layout.starts[:-1] if chains > 1 else None
         job = Job(self.n, settings, self.method, columns.shares(), starts)
         variables = columns.variables(self.dataset, (*self.layout.dims, *self.by))
@@ -121,8 +124,8 @@ class Request:
         elif not outcome.steered and outcome.nonfinite.any():
             raise ValueError(
                 f"There is nothing to steer by in {self.where}: "
-                f"{listing(map(repr, columns.owners(outcome.nonfinite)))} hold NaN or infinity, and "
-                "nothing else varies. Drop those draws, or name other variables in var_names."
+                f"{listing(map(repr, columns.owners(outcome.nonfinite)))} hold NaN or infinity, "
+                "and nothing else varies. Drop those draws, or name others in var_names."
             )
         notes.add(outcome, columns, self.where)
         return xr.Variable((KEPT, COLUMN)[: outcome.result.ndim], outcome.result)

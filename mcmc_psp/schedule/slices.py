@@ -130,7 +130,9 @@ def reduce_slices(plan: Plan, notes: Notes, advance: Advance) -> xr.Variable:
 
     ranks = [len(dims) for dims in core_dims]
     slicer = _Slicer(plan.reducer, layout, ranks, plan.weights is not None, plan.keep is not None)
-    apply = partial(xr.apply_ufunc, input_core_dims=[(), *core_dims], output_core_dims=[out_sizes])
+    apply = partial(
+        xr.apply_ufunc, input_core_dims=[(), *core_dims], output_core_dims=[[*out_sizes]]
+    )
     labels = _slice_labels(plan.slices)
     dtype = np.int64 if job.method == "draws" else np.float64
 
@@ -145,7 +147,7 @@ def reduce_slices(plan: Plan, notes: Notes, advance: Advance) -> xr.Variable:
         )
         return lazy
 
-    sizes = {**labels.sizes, **out_sizes}
+    sizes = dict(labels.sizes) | out_sizes
     result = xr.Variable(tuple(sizes), np.empty(tuple(sizes.values()), dtype))
     for piece in pieces(labels.sizes, slice_bytes):
         share = portion(advance, labels[piece].size / labels.size)

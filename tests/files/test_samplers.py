@@ -16,7 +16,8 @@ def stan_csv(warmup=2, draws=3, marker=True, algorithm="hmc"):
         ",".join(map(str, [-1, i % 2, *(100 * i + np.arange(10) + 0.25)]))
         for i in range(saved + draws)
     ]
-    settings = f"stan_version_major = 2|num_samples = {2 * draws}|num_warmup = {2 * warmup}|save_warmup = true|thin = 2|algorithm = {algorithm}"
+    settings = f"stan_version_major = 2|num_samples = {2 * draws}|num_warmup = {2 * warmup}"
+    settings += f"|save_warmup = true|thin = 2|algorithm = {algorithm}"
     head = [f"#   {setting} (Default)" for setting in settings.split("|")]
     between = ["# Adaptation terminated", "# 0.5, 0.7"] * marker
     return "\n".join(
@@ -144,8 +145,8 @@ def test_real_files_agree_with_an_independent_read(outside_data, pattern):
                 posterior.to_dataarray().values[:, chain, : len(expected)].T, expected
             )
     else:
-        frame = pd.read_csv(paths[-1], comment="#", float_precision="round_trip").tail(
-            posterior.sizes["draw"]
+        frame = (
+            pd.read_csv(paths[-1], comment="#", dtype=str).tail(posterior.sizes["draw"]).map(float)
         )
         for column in [name for name in frame if not name.endswith("__")]:
             pieces = [piece.split(".") for piece in column.split(":")]

@@ -141,6 +141,8 @@ def test_no_header(read, tmp_path):
         ("a,b\n1.5,2.5,3\n2.5,3.5,4\n", "line 1: the header has 2 names"),
         ("a,b,c,d\n1.5,2.5\n2.5,3.5\n", "line 1: 4 fields"),
         ("a;b\n1,5;2\n2.5;3\n3,5;4\n", "line 3: '2.5'"),
+        ("a;b\n0,5;1.234\n1,5;2.345\n", "line 2: '1.234' in column 'b' could have"),
+        ("a,b,c\nm,s,kg\n1.5,2,3\n", "line 1: this line and the next"),
         ("a,a\n1.5,2\n", "'a' twice"),
         ("chain,a\n1,2.5\n,3.5\n", "line 3: 'chain' is empty"),
         (b"\x80\x04\x95 a pickle", "pickle"),
