@@ -14,13 +14,8 @@ from mcmc_psp.core.parallel import single_threaded_blas
 from mcmc_psp.core.progress import progress
 from mcmc_psp.diagnostics.comparison import Comparison
 from mcmc_psp.diagnostics.evidence import gather
-from mcmc_psp.diagnostics.inputs import (
-    Functionals,
-    each_slice,
-    match_reduced,
-    open_full,
-    open_reduced,
-)
+from mcmc_psp.diagnostics.inputs import Functionals, open_full, open_reduced
+from mcmc_psp.diagnostics.matching import each_slice, match_reduced
 
 
 def compare(

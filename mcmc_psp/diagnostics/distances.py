@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mcmc_psp.core.distances import potential_for
-from mcmc_psp.core.jit import Floats
+from mcmc_psp.core.jit import Floats, Integers
 from mcmc_psp.core.kernels import SpInKernel
 from mcmc_psp.core.potentials import Cloud
 from mcmc_psp.diagnostics.chain import FullChain
@@ -46,27 +46,31 @@ def ecdf_differences(full: FullChain, values: Floats) -> Floats:
 
 
 def squared_discrepancies(
-    full: FullChain, sets: Floats, kernel: SpInKernel | str, most_rows: int
+    full: FullChain, values: Floats, strides: Integers, kernel: SpInKernel | str, most_rows: int
 ) -> Floats:
-    """Each set's squared discrepancy: exact up to ``most_rows`` full draws, and estimated beyond.
+    """The squared discrepancy of the values, then of each stride.
 
-    It is the mean of the witness function over the set, minus its mean over the full draws. The
-    witness is small everywhere, so a stride of the draws gives the second mean at linear cost.
+    It is the mean of the witness function over the set, minus its mean over the full draws. That
+    is exact up to ``most_rows`` draws. Beyond, a stride of the draws gives the second mean at
+    linear cost, and closely, because the witness is small everywhere.
     """
-    standard = [full.standardize(values) for values in sets]
-    potential = potential_for(kernel, full.standard, *standard)
+    sets = [full.standardize(values), *full.standard[strides]]
+    potential = potential_for(kernel, full.standard, sets[0])
     everything = Cloud.of(full.standard, full.weights)
-    reference, weights = full.standard, full.weights
-    if len(reference) > most_rows:
-        reference, weights = (
-            reference[full.strides(most_rows)[0]],
-            np.full(most_rows, 1 / most_rows),
-        )
-    at_reference = potential.pull(reference, everything, slopes=False).values
+
+    def mean_kernel(points: Floats, cloud: Cloud) -> Floats:
+        return potential.pull(points, cloud, slopes=False).values
+
+    exact = len(full.values) <= most_rows
+    reference = full.standard if exact else full.standard[full.strides(most_rows)[0]]
+    mean = mean_kernel(reference, everything)
+    among_full = np.average(mean, 0, full.weights if exact else None)
     found = []
-    for points in standard:
+    for points, rows in zip(sets, [None, *strides], strict=True):
         own = Cloud.of(points, 1 / len(points))
-        mutual, toward = (potential.pull(points, c, slopes=False).values for c in (own, everything))
-        witness = potential.pull(reference, own, slopes=False).values - at_reference
-        found.append(np.mean(mutual - toward) - weights @ witness)
+        toward = np.mean(
+            mean[rows] if exact and rows is not None else mean_kernel(points, everything)
+        )
+        back = toward if exact else np.mean(mean_kernel(reference, own))
+        found.append(np.mean(mean_kernel(points, own)) - toward - back + among_full)
     return np.maximum(found, 0)

@@ -110,7 +110,9 @@ def gather(ours: Draws, theirs: Draws, *, joint: bool, one_of_many: bool) -> Evi
             "energy_distance": "distance",
         }
         for name, kernel in kernels.items():
-            distances[name] = squared_discrepancies(full, sets, kernel, _REFERENCE_ROWS // fewer)
+            distances[name] = squared_discrepancies(
+                full, values, strides, kernel, _REFERENCE_ROWS // fewer
+            )
     for name, squared in distances.items():
         squares.loc[name] = squared[0], squared[1:].mean(), np.nan
 

@@ -34,7 +34,7 @@ class Dialect:
     def split(self, text: str) -> list[str]:
         """One line's fields."""
         if self.separator == SPACES:
-            text = text.strip().replace("\t", " ")
+            text = re.sub(r"\s", " ", text.strip())
         fields = next(csv.reader([text], delimiter=self.separator, skipinitialspace=True), [])
         return [field.strip() for field in fields]
 

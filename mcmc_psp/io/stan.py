@@ -24,11 +24,18 @@ def _settings(file: TextFile) -> dict[str, str]:
 
 def is_stan(file: TextFile) -> bool:
     """Whether Stan wrote the file; its comments may have been stripped since."""
-    names = file.dialect.names or []
-    if len(names) != file.dialect.width or not all(map(_COLUMN.fullmatch, names)):
+    names = _names(file)
+    if any(map(is_bookkeeping, names)):  # another program made a table of it
         return False
-    plain = names[0] == "lp__" and not any(map(is_bookkeeping, names))
+    plain = names[:1] == ["lp__"] and all(map(_COLUMN.fullmatch, names))
     return plain or "stan_version_major" in _settings(file)
+
+
+def _names(file: TextFile) -> list[str]:
+    names = list(file.dialect.names or [])
+    while names and not names[-1]:  # what a trailing separator leaves
+        names.pop()
+    return names
 
 
 def read_stan(file: TextFile) -> Groups:
@@ -52,7 +59,7 @@ def read_stan(file: TextFile) -> Groups:
     if len(values) - warmup < (promised := _saved(settings, "num_samples")):
         warn(f"{file.path}: the sampler stopped at {len(values) - warmup} of {promised} draws.")
 
-    columns = dict(_variables(file.dialect.names or []))
+    columns = dict(_variables(_names(file)))
     groups = {}
     for prefix, rows in ("", values[warmup:]), ("warmup_", values[:warmup]):
         arrays = {name: _gather(rows, where)[None] for name, where in columns.items()}
@@ -77,16 +84,32 @@ def _warmup_rows(file: TextFile, settings: dict[str, str]) -> int:
     return 0
 
 
-def _variables(names: list[str]) -> Iterator[tuple[str, np.ndarray]]:
+def _variables(names: list[str]) -> list[tuple[str, np.ndarray]]:
     """Each variable's column numbers, in its shape: stanio's reshaping of a row of 0, 1, 2, ..."""
     numbers = np.arange(len(names), dtype=float)[None]
     try:
-        for name, variable in stanio.parse_header(",".join(names)).items():
-            yield from _slots(name, variable.extract_reshape(numbers, object=False))
-    except ValueError:
+        parsed = stanio.parse_header(",".join(names)).items()
+        found = [
+            slot
+            for name, variable in parsed
+            for slot in _slots(name, variable.extract_reshape(numbers, object=False))
+        ]
+    except (ValueError, IndexError):
+        found = []
+    # stanio trusts the order of the columns, which an editor may have changed.
+    placed = {
+        int(column): tuple(str(i + 1) for i in index)
+        for _, where in found
+        for part in ([where.real, where.imag] if where.dtype.kind == "c" else [where])
+        for index, column in np.ndenumerate(part)
+    }
+    written = [tuple(re.findall(r"\.(\d+)", name)) for name in names]
+    if placed != dict(enumerate(written)) or not names or not all(map(_COLUMN.fullmatch, names)):
         raise ValueError(
-            "the header lacks elements of a Stan array. Pass the whole file."
-        ) from None
+            "the header is not as Stan writes it: columns are missing, renamed or out of order. "
+            "Pass the sampler's own file."
+        )
+    return found
 
 
 def _slots(name: str, numbers: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from mcmc_psp.core.checks import listing
 from mcmc_psp.io.stores import is_zarr, require_zarr, write_netcdf, write_zarr
-from mcmc_psp.io.table import write_table
+from mcmc_psp.io.table_writer import write_table
 
 DRAW_SUFFIXES = ".nc", ".zarr", ".csv"
 

@@ -27,7 +27,12 @@ def stan_csv(warmup=2, draws=3, marker=True, algorithm="hmc"):
 
 @pytest.mark.parametrize("marker", [True, False])
 @pytest.mark.parametrize(
-    "respell", [str, lambda text: text.replace(",", ";").replace(".25", ",25")]
+    "respell",
+    [
+        str,
+        lambda text: text.replace("\n", ",\n"),
+        lambda text: text.replace(",", ";").replace(".25", ",25"),
+    ],
 )
 def test_stan(tmp_path, marker, respell):
     (tmp_path / "a.csv").write_text(respell(stan_csv(marker=marker)))
@@ -61,6 +66,7 @@ def test_bad_stan_files(tmp_path):
     text = stan_csv()
     for content, message in [
         (text[: text.index("# Adaptation")], "stopped during warm-up"),
+        (text.replace("m.2.1,m.1.2", "m.1.2,m.2.1"), "out of order"),
         (text.replace("303.25", "3x3"), "line 13: '3x3' in column 'm.2.2'"),
     ]:
         (tmp_path / "a.csv").write_text(content)

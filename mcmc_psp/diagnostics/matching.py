@@ -1,0 +1,147 @@
+"""Lining reduced draws up with the full ones: variable, dimension, label and slice."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcmc_psp.adapters.columns import Columns, numeric_names
+from mcmc_psp.adapters.containers import Container
+from mcmc_psp.adapters.follow import layout_like
+from mcmc_psp.adapters.layout import Dims, find_layout
+from mcmc_psp.adapters.names import is_sampler_column
+from mcmc_psp.core.checks import listing
+from mcmc_psp.diagnostics.inputs import Source
+
+
+def match_reduced(
+    reduced: Container | np.ndarray,
+    full: Source,
+    group: str,
+    by: Dims,
+    ignored: set[Hashable] | None,
+) -> Source:
+    """The reduced draws with the full draws' variables, dimension order and labels.
+
+    Variables that only the reduced draws have are an error, unless ``ignored`` is None or has them.
+    """
+    if isinstance(reduced, np.ndarray):
+        return _label_array(reduced, full)
+    main = reduced.resolve(group)
+    dataset = reduced.groups[main]
+    if set(dataset.data_vars) == {"x"} and len(full.names) == 1:  # an array that had no name
+        dataset = dataset.rename_vars({"x": full.names[0]})
+    layout = layout_like(dataset, full.layout, main) or find_layout(dataset, None, "reduced")
+    missing = [name for name in full.names if name not in numeric_names(dataset, layout)]
+    extra = [
+        name
+        for name in numeric_names(dataset, layout)
+        if ignored is not None
+        and name not in {*ignored, *full.dataset}
+        and not is_sampler_column(name)
+    ]
+    if missing or extra:
+        raise ValueError(
+            f"The variables differ. Only in full: {listing(missing)}. Only in reduced: "
+            f"{listing(extra)}. Name those to compare in var_names."
+        )
+    for name in full.names:
+        ours = [dim for dim in full.dataset[name].dims if dim not in full.layout.dims]
+        dataset = _borrow_dims(dataset, name, ours, full.dataset)
+        theirs = set(dataset[name].dims) - set(layout.dims)
+        if theirs - set(by) != set(ours) - set(by):
+            raise ValueError(
+                f"{name!r} has dimensions {tuple(ours)} in full and {tuple(theirs)} in reduced. "
+                "Select the same in both."
+            )
+        for dim in set(ours) - set(by):
+            dataset = _align(dataset, full.dataset, dim, name)
+        if dataset[name].dims != (order := (*layout.dims, *ours, *(theirs - set(ours)))):
+            dataset = dataset.assign({name: dataset[name].variable.transpose(*order)})
+    return Source(dataset, layout, full.names)
+
+
+def _borrow_dims(
+    dataset: xr.Dataset, name: Hashable, dims: list[Hashable], full: xr.Dataset
+) -> xr.Dataset:
+    """Give a variable from a table, whose dimensions have no names of their own, the full one's."""
+    own = [f"{name}_dim_{axis}" for axis in range(len(dims))]
+    if own == dims or not set(own) <= set(dataset[name].dims):
+        return dataset
+    array = dataset[name].rename(dict(zip(own, dims, strict=True)))
+    for dim in dims:
+        known = full.get_index(dim)
+        if set(map(str, array.get_index(dim))) == set(map(str, known)):
+            by_text = dict(zip(map(str, known), known, strict=True))
+            array = array.assign_coords({dim: [by_text[str(x)] for x in array.get_index(dim)]})
+        array = _align(array.to_dataset(), full, dim, name)[name]
+    return dataset.drop_vars([name]).assign({name: array})
+
+
+def _align(dataset: xr.Dataset, full: xr.Dataset, dim: Hashable, name: Hashable) -> xr.Dataset:
+    ours, theirs = full.get_index(dim), dataset.get_index(dim)
+    if ours.equals(theirs):
+        return dataset
+    if len(ours) == len(theirs) and not (dim in dataset.coords and dim in full.coords):
+        return dataset.assign_coords({dim: ours})
+    if len(ours) == len(theirs) and theirs.is_unique and ours.isin(theirs).all():
+        return dataset.isel({dim: theirs.get_indexer(ours)})
+    raise ValueError(
+        f"The coordinate {dim!r} of {name!r} differs. Only in full: "
+        f"{listing(ours[~ours.isin(theirs)])}. Only in reduced: "
+        f"{listing(theirs[~theirs.isin(ours)])}. Select the same labels in both."
+    )
+
+
+def _label_array(array: np.ndarray, full: Source) -> Source:
+    columns = Columns.of(full.dataset, full.names, full.layout.dims)
+    if array.shape[-1] != columns.width:
+        raise ValueError(
+            f"reduced has {array.shape[-1]} columns, and full {columns.width}: "
+            f"{listing(columns.labels(full.dataset))}. Pass an (n, {columns.width}) array."
+        )
+    dims = full.layout.dims
+    points = array.astype(float).reshape(*(1,) * (len(dims) - 1), -1, columns.width)
+    arrays = columns.split(points, cast=False)
+    variables = {f.name: ((*dims, *f.dims), arrays[f.name]) for f in columns.fields}
+    dataset = xr.Dataset(variables, full.dataset.drop_dims(dims).coords)
+    return Source(dataset, find_layout(dataset, dims, "reduced"), full.names)
+
+
+def each_slice(
+    full: Source, reduced: Source, by: Dims
+) -> Iterator[tuple[dict[Hashable, Any], Source, Source]]:
+    """Both sides of each of the reduced draws' slices, which keep their dimensions at length 1."""
+    places = {}
+    for dim in by:
+        labels = reduced.dataset.get_index(dim)
+        known = full.dataset.get_index(dim) if dim in full.dataset.dims else labels[:0]
+        places[dim] = np.arange(len(labels)) if known.equals(labels) else known.get_indexer(labels)
+        if (places[dim] < 0).any():
+            raise ValueError(
+                f"The coordinate {dim!r} differs. Only in reduced: "
+                f"{listing(labels[places[dim] < 0])}. Pass the data that were thinned as full."
+            )
+    for index in np.ndindex(*map(len, places.values())):
+        at = dict(zip(by, index, strict=True))
+        there = {dim: slice(places[dim][i], places[dim][i] + 1) for dim, i in at.items()}
+        ours = full.dataset.isel(there)
+        theirs = reduced.dataset.isel({dim: slice(i, i + 1) for dim, i in at.items()})
+        for name in set(ours.data_vars) & set(theirs.data_vars):
+            if repeated := [d for d in by if d in theirs[name].dims and d not in ours[name].dims]:
+                theirs[name] = theirs[name].variable.squeeze(repeated)
+        weights = None if full.weights is None else full.weights.isel(there, missing_dims="ignore")
+        yield (
+            {dim: reduced.dataset.get_index(dim)[i] for dim, i in at.items()},
+            Source(
+                ours, full.layout, full.names, weights if weights is None else _flat(weights, by)
+            ),
+            Source(theirs, reduced.layout, full.names),
+        )
+
+
+def _flat(weights: xr.Variable, by: Dims) -> xr.Variable:
+    return weights.squeeze([dim for dim in by if dim in weights.dims])

@@ -1,0 +1,18 @@
+"""A leading apostrophe, which keeps a spreadsheet from running text as a formula."""
+
+from __future__ import annotations
+
+_FORMULA_STARTS = "=", "+", "-", "@"
+
+
+def guard(text: object) -> object:
+    """Text that a spreadsheet will not run as a formula."""
+    risky = isinstance(text, str) and text.lstrip("'").startswith(_FORMULA_STARTS)
+    return f"'{text}" if risky else text
+
+
+def unguard(text: str) -> str:
+    """The text that `guard` was given."""
+    return (
+        text[1:] if text.startswith("'") and text.lstrip("'").startswith(_FORMULA_STARTS) else text
+    )
