@@ -6,15 +6,25 @@ import json
 from collections.abc import Hashable, Sequence
 from typing import Any, TypeVar, cast
 
+import pandas as pd
+import xarray as xr
+
 from mcmc_psp._version import __version__
-from mcmc_psp.adapters.belonging import check_values
+from mcmc_psp.adapters.belonging import check_index_survived, check_values
 from mcmc_psp.adapters.columns import VarNames, steering_names
 from mcmc_psp.adapters.containers import Container, describe_group, open_container
 from mcmc_psp.adapters.follow import find_drawn_group, replace_with_points, take_everywhere
 from mcmc_psp.adapters.layout import Dims, Layout, SampleDims, find_layout
-from mcmc_psp.adapters.record import VARIABLE, align_slices, read_earlier
+from mcmc_psp.adapters.record import (
+    VARIABLE,
+    align_slices,
+    read_earlier,
+    stored_record,
+    stored_settings,
+    stored_slices,
+)
 from mcmc_psp.adapters.take import make_grid
-from mcmc_psp.adapters.weights import extract_weights
+from mcmc_psp.adapters.weights import DROPPED, drop_weights, extract_weights
 from mcmc_psp.core.checks import Seed, check_option, check_size, listing
 from mcmc_psp.core.job import UnevenChainsError
 from mcmc_psp.core.kernels import SpInKernel
@@ -93,7 +103,7 @@ def thin_psp(
 
     Examples
     --------
-    >>> import numpy as np, xarray as xr
+    >>> import numpy as np
     >>> draws = np.random.default_rng(0).normal(size=(4, 500))
     >>> posterior = xr.Dataset({"mu": (("chain", "draw"), draws)})
     >>> dict(thin_psp(posterior, n=100).sizes)
@@ -126,6 +136,7 @@ def thin_psp(
         keep=None if keep is None else read_earlier(open_container(keep, "keep"), "keep"),
     )
     attrs = _describe(request, "posterior" if container.is_bare else main)
+    attrs["thinned_again"] = int(stored_record(container) is not None)
 
     notes = Notes()
     with progress(progressbar) as advance:
@@ -163,7 +174,7 @@ def thin_like(other: Data, thinned: Any) -> Data:
 
     Examples
     --------
-    >>> import numpy as np, xarray as xr
+    >>> import numpy as np
     >>> mu = xr.DataArray(np.random.default_rng(0).normal(size=(4, 500)), dims=("chain", "draw"))
     >>> thinned = thin_psp(mu, n=100)
     >>> bool((thin_like(np.exp(mu), thinned) == np.exp(thinned)).all())
@@ -171,12 +182,16 @@ def thin_like(other: Data, thinned: Any) -> Data:
     """
     earlier = read_earlier(open_container(thinned, "thinned"), "thinned")
     container = open_container(other, "other")
+    if not isinstance(other, xr.DataArray):
+        container = drop_weights(container, earlier.settings.get(DROPPED, ""))
     main, layout = find_drawn_group(container, earlier)
     dataset = container.groups[main]
     rows = align_slices(earlier.rows_in(layout, describe_group(main)), dataset, "thinned")
     steered = container.is_bare or main == earlier.settings.get("group", "posterior")
-    if steered:
+    if steered and not isinstance(other, xr.DataArray):  # arithmetic keeps an array's name
         check_values(earlier, rows, dataset, layout)
+    if isinstance(thinned, pd.DataFrame):
+        check_index_survived(rows, layout)
     grid = earlier.grid_for(layout)
     attrs = {"n": earlier.layout.count, "method": "draws", "joint": 1} | earlier.settings
     if not container.is_bare:
@@ -195,8 +210,14 @@ def _check_slices(
             f"by={unknown[0]!r} is not a dimension to slice {describe_group(main)} along. "
             f"Choose from: {listing(known)}."
         )
-    if VARIABLE in dims or (per_variable and VARIABLE in dataset.dims):
+    if VARIABLE in dims or (per_variable and any(VARIABLE in v.dims for v in dataset.values())):
         raise ValueError(f"The dimension name {VARIABLE!r} is needed for the result. Rename it.")
+    was_joint = stored_settings(container).get("joint", 1)
+    if not set(stored_slices(container)) <= set(dims) or not (was_joint or per_variable):
+        raise ValueError(
+            "These draws come from by= or per_variable=True, so they are not joint. Pass the same "
+            "option again, or thin the full chain."
+        )
     return dims
 
 
@@ -231,4 +252,5 @@ def _describe(request: Request, group: str) -> dict[str, Any]:
         "by": json.dumps([str(dim) for dim in request.by]),
         "joint": int(not request.per_variable),
         "weighted": int(request.weights is not None),
+        DROPPED: "" if request.weights is None else request.weights.attrs.get(DROPPED, ""),
     }

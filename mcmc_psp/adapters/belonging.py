@@ -43,6 +43,15 @@ def check_values(earlier: Earlier, rows: xr.DataArray, dataset: xr.Dataset, layo
         )
 
 
+def check_index_survived(rows: xr.DataArray, layout: Layout) -> None:
+    """Refuse a table that names just the first rows, as one does whose index was reset."""
+    if 5 <= rows.size < layout.count and np.array_equal(rows, np.arange(rows.size)):
+        raise ValueError(
+            "thinned has lost the index that names its rows. Pass it as thin_psp returned it, or "
+            "read it with index_col=0."
+        )
+
+
 def _first_numbers(
     name: Hashable, earlier: Earlier, rows: xr.DataArray, dataset: xr.Dataset, layout: Layout
 ) -> tuple[np.ndarray, np.ndarray] | None:

@@ -77,7 +77,7 @@ def steering_names(
     """The numeric variables asked for. By default a table's sampler columns are not among them."""
     dataset, where = container.groups[group], describe_group(group)
     names = match_names(dataset.data_vars, var_names, filter_vars, where)
-    if container.is_table:
+    if container.table is not None:
         patterns = {str(pattern) for pattern in np.atleast_1d(np.array(var_names, object))}
         names = [name for name in names if name in patterns or not is_sampler_column(name)]
     numeric = set(numeric_names(dataset, layout))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from mcmc_psp.adapters.frames import TABLE_SETTINGS, dataset_to_frame, frame_to_dataset
+from mcmc_psp.adapters.frames import dataset_to_frame, frame_to_dataset
 from mcmc_psp.core.checks import listing
 
 Groups = dict[str, xr.Dataset]
@@ -29,8 +29,7 @@ class Container:
 
     groups: Groups
     rebuild: Callable[[Groups, xr.Dataset], Any]
-    is_table: bool = False
-    table_attrs: dict[str, Any] = field(default_factory=dict)
+    table: pd.DataFrame | None = None
 
     @property
     def is_bare(self) -> bool:
@@ -64,8 +63,7 @@ def open_container(data: Any, name: str = "data") -> Container:
         return Container(
             {BARE: frame_to_dataset(data)},
             lambda groups, record: dataset_to_frame(groups[BARE], data, record.attrs),
-            is_table=True,
-            table_attrs={key: data.attrs[key] for key in TABLE_SETTINGS if key in data.attrs},
+            table=data,
         )
     # ArviZ 1 warns at any mention of InferenceData, so it is known by its shape.
     if callable(getattr(type(data), "groups", None)) and hasattr(data, "attrs"):
@@ -77,7 +75,8 @@ def open_container(data: Any, name: str = "data") -> Container:
         )
     raise TypeError(
         f"{name} is of type {type(data).__name__}, not an InferenceData, DataTree, Dataset, "
-        "DataArray or DataFrame. For a plain array use select_draws, and for files read_draws."
+        "DataArray or DataFrame. Convert it (a Series with .to_frame()); for a plain array use "
+        "select_draws, and for files read_draws."
     )
 
 

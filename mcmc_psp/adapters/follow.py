@@ -47,7 +47,9 @@ def _is_relative(group: str, main: str) -> bool:
 
 def layout_like(dataset: xr.Dataset, layout: Layout, group: str) -> Layout | None:
     """A group's own layout, by the main group's dimensions if it has them; None without draws."""
-    dims = layout.dims if set(layout.dims) <= set(dataset.dims) else sample_dims_of(dataset)
+    dims = sample_dims_of(dataset)
+    if set(layout.dims) <= set(dataset.dims) and layout.dims != ("draw",):
+        dims = layout.dims
     if not dims or not dataset.data_vars or not all(dataset.sizes[dim] for dim in dims):
         return None
     return find_layout(dataset, dims, describe_group(group))

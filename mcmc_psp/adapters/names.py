@@ -11,8 +11,13 @@ _UNNAMED = re.compile(r"|unnamed: \d+|\.\.\.1")
 
 # In order of preference. R's .draw runs on across chains, and its .iteration starts anew.
 _CHAIN_NAMES = ".chain", "chain", "chain__"
-_DRAW_NAMES = ".iteration", "draw", "iter__", "iteration", ".draw", "draw__"
+_DRAW_NAMES = ".iteration", "draw", "iter__", "iteration", "iter", ".draw", "draw__"
 _SOURCE_NAMES = "source_chain", "source_draw"
+_STATISTICS = {
+    *("lp", "log_density", "acceptance_rate", "is_accept", "n_steps", "tree_depth", "diverging"),
+    *("step_size", "nom_step_size", "numerical_error", "hamiltonian_energy"),
+    *("hamiltonian_energy_error", "max_hamiltonian_energy_error"),
+}
 
 
 def _plain(name: Hashable) -> str:
@@ -41,8 +46,10 @@ def is_bookkeeping(name: Hashable) -> bool:
 
 
 def is_sampler_column(name: Hashable) -> bool:
-    """Whether a column is one of Stan's, such as ``lp__``."""
-    return str(name).endswith("__") and not is_bookkeeping(name)
+    """Whether a column describes the sampler, as Stan, Turing and ArviZ's frames name those."""
+    text = str(name)
+    grouped = text.startswith(("('sample_stats', ", "('log_likelihood', "))
+    return grouped or text in _STATISTICS or (text.endswith("__") and not is_bookkeeping(name))
 
 
 def is_weight_like(name: Hashable) -> bool:

@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp.adapters.containers import BARE, RECORD_GROUP, Container
-from mcmc_psp.adapters.layout import Layout, find_layout
+from mcmc_psp.adapters.frames import TABLE_SETTINGS
+from mcmc_psp.adapters.layout import Dims, Layout, find_layout
 from mcmc_psp.adapters.reading import inner_dims, read_all
 from mcmc_psp.adapters.take import KEPT, RECORD_NAMES, Grid, make_grid, onto_grid
 from mcmc_psp.core.checks import listing
@@ -45,13 +46,23 @@ def stored_record(container: Container) -> xr.Dataset | None:
     names = [name for name in RECORD_NAMES if name in dataset.coords]
     if not names or "format_version" not in (attrs := dataset[names[0]].attrs):
         return dataset if "source_draw" in dataset.data_vars else None
-    return dataset.reset_coords(names)[names].drop_attrs().assign_attrs(attrs)
+    record = dataset.reset_coords(names)[names]
+    record.attrs = dict(attrs)
+    return record
 
 
 def stored_settings(container: Container) -> dict[str, Any]:
     """The settings of a result, or of a table that is not made of whole rows; else empty."""
+    if (table := container.table) is not None:
+        return {key: table.attrs[key] for key in TABLE_SETTINGS if key in table.attrs}
     record = stored_record(container)
-    return dict(container.table_attrs if record is None else record.attrs)
+    return {} if record is None else dict(record.attrs)
+
+
+def stored_slices(container: Container) -> Dims:
+    """The dimensions along which a result still has separate draws."""
+    dims = {dim for dataset in container.groups.values() for dim in dataset.dims}
+    return tuple(d for d in json.loads(stored_settings(container).get("by", "[]")) if d in dims)
 
 
 @dataclass(frozen=True)
@@ -70,6 +81,11 @@ class Earlier:
             raise ValueError(
                 f"{self.role} holds free points or columns thinned one by one, not whole draws, so "
                 "there are no draws to look up. Pass a result of method='draws'."
+            )
+        if self.settings.get("thinned_again") and layout.count != self.settings["source_size"]:
+            raise ValueError(
+                f"{self.role} was thinned from an earlier result, whose renumbered draws it names, "
+                "and not from these data. Take that result's draws first, or thin the full chain."
             )
         names = "source_chain", "source_draw"
         variables = [self.sources[name].variable for name in names]
@@ -98,7 +114,7 @@ class Earlier:
 def read_earlier(container: Container, role: str) -> Earlier:
     """Read what ``thin_psp`` returned, which errors call ``role``."""
     settings = stored_settings(container)
-    if container.is_table:
+    if container.table is not None:
         dataset = container.groups[BARE]
         labels = {f"source_{name}": dataset[name].variable for name in ("chain", "draw")}
         whole_rows = settings.get("method", "draws") == "draws" and settings.get("joint", 1)

@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcmc_psp.adapters.containers import Container
+from mcmc_psp.adapters.containers import BARE, Container
 from mcmc_psp.adapters.layout import Dims, Layout
 from mcmc_psp.adapters.names import is_weight_like
 from mcmc_psp.adapters.record import align_slices
 from mcmc_psp.core.checks import listing, warn
+
+DROPPED = "weight_variable"
 
 
 def extract_weights(
@@ -37,10 +39,31 @@ def extract_weights(
         weights = container.groups[home][name]
     elif home is not None and not _same_values(container.groups[home][name], weights):
         home = None  # only derived from that variable, whose name it inherited
-    if home is not None:
-        without = container.groups[home].drop_vars([name])
-        container = replace(container, groups=container.groups | {home: without})
-    return container, _as_variable(weights, dataset, layout, by)
+    if isinstance(weights, pd.Series) and container.table is not None:
+        weights = _in_table_order(weights, container.table.index)
+    variable = _as_variable(weights, dataset, layout, by).to_base_variable().copy(deep=False)
+    variable.attrs = {} if home is None else {DROPPED: f"{home}/{name}"}
+    return drop_weights(container, variable.attrs.get(DROPPED, "")), variable
+
+
+def drop_weights(container: Container, path: str) -> Container:
+    """The container without the variable ``group/name``, if it has that."""
+    group, _, name = path.rpartition("/")
+    groups = dict(container.groups)
+    for key in {group, "posterior" if group == BARE else BARE} & set(groups):
+        groups[key] = groups[key].drop_vars([k for k in groups[key].variables if str(k) == name])
+    return replace(container, groups=groups)
+
+
+def _in_table_order(weights: pd.Series, index: pd.Index) -> pd.Series:
+    if weights.index.equals(index):
+        return weights
+    if not (weights.index.is_unique and index.isin(weights.index).all()):
+        raise ValueError(
+            "The index of weights does not match the DataFrame's. Give both the same index, or "
+            "pass weights.to_numpy() to match them by position."
+        )
+    return weights.reindex(index)
 
 
 def _same_values(stored: xr.DataArray, weights: Any) -> bool:

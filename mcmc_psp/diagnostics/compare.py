@@ -42,7 +42,8 @@ def compare(
     var_names, filter_vars
         The variables to compare, as in `thin_psp`.
     functionals : dict of callable, optional
-        Each takes a Dataset of draws, and returns a value or an array for each draw.
+        Each takes a Dataset of draws, and returns a value or an array for each draw. After
+        ``by=`` it is given one slice at a time, because draws are not joint across slices.
     weights : str or array_like, optional
         The weights of the full draws.
     group : str, optional

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ from mcmc_psp.adapters.columns import Columns, VarNames, steering_names
 from mcmc_psp.adapters.containers import BARE, Container, describe_group, open_container
 from mcmc_psp.adapters.layout import Dims, Layout, SampleDims, find_layout
 from mcmc_psp.adapters.reading import read_all
-from mcmc_psp.adapters.record import stored_settings
+from mcmc_psp.adapters.record import stored_settings, stored_slices
 from mcmc_psp.adapters.weights import extract_weights
 from mcmc_psp.core.checks import check_matrix
 from mcmc_psp.core.jit import Floats, Integers
@@ -135,6 +134,4 @@ def open_reduced(data: Any) -> tuple[Container | np.ndarray, dict[str, Any], Dim
     if _is_array(data):
         return _as_chains(data, "reduced"), {}, ()
     container = open_container(data, "reduced")
-    settings = stored_settings(container)
-    dims = {dim for dataset in container.groups.values() for dim in dataset.dims}
-    return container, settings, tuple(d for d in json.loads(settings.get("by", "[]")) if d in dims)
+    return container, stored_settings(container), stored_slices(container)

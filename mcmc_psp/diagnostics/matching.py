@@ -46,7 +46,8 @@ def match_reduced(
     if missing or extra:
         raise ValueError(
             f"The variables differ. Only in full: {listing(missing)}. Only in reduced: "
-            f"{listing(extra)}. Name those to compare in var_names."
+            f"{listing(extra)}. Name those to compare in var_names, pass the weights= that "
+            "were dropped, or read a table's columns as arrays with read_draws."
         )
     for name in full.names:
         ours = [dim for dim in full.dataset[name].dims if dim not in full.layout.dims]
@@ -55,7 +56,7 @@ def match_reduced(
         if theirs - set(by) != set(ours) - set(by):
             raise ValueError(
                 f"{name!r} has dimensions {tuple(ours)} in full and {tuple(theirs)} in reduced. "
-                "Select the same in both."
+                "Select the same in both; after by=, pass the whole result."
             )
         for dim in set(ours) - set(by):
             dataset = _align(dataset, full.dataset, dim, name)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mcmc_psp.adapters.containers import RECORD_GROUP, Groups
-from mcmc_psp.adapters.frames import column_values
+from mcmc_psp.adapters.frames import check_labels, column_values
 from mcmc_psp.adapters.names import (
     chain_column,
     draw_column,
@@ -32,6 +32,7 @@ def frame_to_groups(frame: pd.DataFrame) -> Groups:
         if name is not None and frame[name].isna().any():
             line = frame.index[frame[name].isna()][0]
             raise ValueError(f"line {line}: {name!r} is empty. Give every row its {name}.")
+    check_labels(frame, *(None if key is None else frame[key].to_numpy() for key in (chain, draw)))
     numbered = draw is not None and frame[draw].dtype.kind in "iuf"
     if numbered and not frame.duplicated([name for name in (chain, draw) if name]).any():
         frame = frame.sort_values(draw, kind="stable")

@@ -89,3 +89,31 @@ def test_results_that_are_not_whole_rows_say_so(frame, options, attrs):
     np.testing.assert_allclose(thinned.mean(), frame.mean(), atol=0.03)
     with pytest.raises(ValueError, match="not whole draws"):
         thin_like(frame, thinned)
+
+
+def test_a_series_of_weights_is_matched_by_index(frame):
+    weights = pd.Series(frame.index < 1200, frame.index)
+    assert thin_psp(frame.sort_values("a"), 40, weights=weights).index.max() < 1200
+    with pytest.raises(ValueError, match="index of weights"):
+        thin_psp(frame, 40, weights=weights.reset_index(drop=True))
+
+
+def test_a_long_table_gets_a_warning(posterior):
+    with pytest.warns(UserWarning, match="long form"):
+        thin_psp(posterior.to_dataframe(), 40)
+
+
+def test_a_parameter_named_like_a_label_is_refused(frame):
+    with pytest.raises(ValueError, match="draw labels holds fractions"):
+        thin_psp(frame.rename(columns={"a": "draw"}), 40)
+
+
+def test_a_lost_index_is_refused(frame):
+    frame = frame.reset_index(drop=True)
+    with pytest.raises(ValueError, match="lost the index"):
+        thin_like(frame.add_prefix("new_"), thin_psp(frame, 40).reset_index(drop=True))
+
+
+def test_numbers_steer_whatever_their_dtype_and_statistics_do_not(frame):
+    odd = frame.astype(object).assign(step_size=np.arange(400.0))
+    assert thin_psp(odd, 40).index.equals(thin_psp(frame, 40).index)

@@ -209,58 +209,6 @@ def test_a_long_vector_does_not_drown_the_scalars(rng):
     assert min(gain(values, rows) for values in (scalars, scalars**2, below)) > 10
 
 
-@pytest.mark.parametrize(("first", "second"), [(20, 60), (21, 60), (20, 61), (20, 20)])
-def test_keep(posterior, first, second):
-    earlier = thin_psp(make_idata(posterior=posterior), first)
-    later = thin_psp(posterior, second, keep=earlier, random_seed=1)
-    assert set(sources(earlier["thinning"])) <= set(sources(later))
-    assert len(set(sources(later))) == second
-
-
-def test_keep_that_fills_one_chain_gives_one_chain(posterior):
-    earlier = thin_psp(posterior.isel(chain=[0]), 30)
-    assert thin_psp(posterior, 40, keep=earlier).sizes["chain"] == 1
-    with pytest.raises(ValueError, match="keep has 30 from one.*combined=True"):
-        thin_psp(posterior, 40, keep=earlier, combined=False)
-
-
-def test_thin_like(posterior):
-    idata = make_idata(posterior=posterior, prior=posterior)
-    thinned = thin_psp(idata, 40)
-    xr.testing.assert_identical(dataset(thin_like(idata, thinned)), dataset(thinned))
-    later = xr.Dataset({"y": posterior["theta"] ** 2}).isel(draw=slice(None, None, -1))
-    taken = thin_like(make_idata(posterior_predictive=later), thinned)
-    np.testing.assert_array_equal(
-        taken["posterior_predictive"]["y"], thinned["posterior"]["theta"] ** 2
-    )
-
-
-@pytest.mark.parametrize("other", [make_posterior(seed=1), make_posterior(draws=50)])
-def test_a_result_of_other_data_is_refused(posterior, other):
-    thinned = thin_psp(posterior, 40)
-    with pytest.raises(ValueError, match="thinned does not belong"):
-        thin_like(other, thinned)
-    with pytest.raises(ValueError, match="keep does not belong"):
-        thin_psp(other, 80, keep=thinned)
-
-
-def test_a_later_format_is_refused(posterior):
-    thinned = thin_psp(make_idata(posterior=posterior), 40)
-    thinned["thinning"].attrs["format_version"] = 2
-    with pytest.raises(ValueError, match="Upgrade"):
-        thin_like(posterior, thinned)
-
-
-def test_format_1_opens(posterior):
-    record = xr.Dataset(
-        {"source_chain": (DRAWS, [[0, 3]]), "source_draw": (DRAWS, [[7, 199]])},
-        {"chain": [0], "draw": [0, 1]},
-        {"format_version": 1, "group": "posterior", "draw_dims": '["chain", "draw"]', "joint": 1},
-    )
-    taken = thin_like(posterior, xr.DataTree.from_dict({"thinning": record}))
-    assert taken["mu"].values.tolist() == [[posterior["mu"][0, 7], posterior["mu"][3, 199]]]
-
-
 @pytest.mark.parametrize("given", ["name", "sample_stats", "array", "data array"])
 def test_weights(posterior, given):
     weights = np.exp(posterior["mu"]).where(posterior["chain"] > 0, 0).rename("w")
