@@ -25,6 +25,7 @@ from mcmc_psp.adapters.record import (
 )
 from mcmc_psp.adapters.take import make_grid
 from mcmc_psp.adapters.weights import DROPPED, drop_weights, extract_weights
+from mcmc_psp.core.blas import single_threaded_blas
 from mcmc_psp.core.checks import Seed, check_option, check_size, listing
 from mcmc_psp.core.job import UnevenChainsError
 from mcmc_psp.core.kernels import SpInKernel
@@ -139,7 +140,7 @@ def thin_psp(
     attrs["thinned_again"] = int(stored_record(container) is not None)
 
     notes = Notes()
-    with progress(progressbar) as advance:
+    with progress(progressbar) as advance, single_threaded_blas():
         if method != "draws":
             points = request.points(notes, advance)
         else:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcmc_psp.core.blas import single_threaded_blas
 from mcmc_psp.core.checks import check_size
 from mcmc_psp.core.free_points import (
     Placer,
@@ -16,7 +17,6 @@ from mcmc_psp.core.free_points import (
     place_support_points,
 )
 from mcmc_psp.core.jit import Floats, Integers, Mask
-from mcmc_psp.core.parallel import single_threaded_blas
 from mcmc_psp.core.progress import Advance
 from mcmc_psp.core.selection import choose_rows
 from mcmc_psp.core.settings import Settings
@@ -69,7 +69,9 @@ class Job:
         found = survey(matrix, weights, self.shares)
         if weights is None:
             check_size(self.n, len(found.sample), " that are not padding (NaN throughout)")
-        with single_threaded_blas:
+        if self.method != "draws":
+            import scipy.optimize  # noqa: F401  # its BLAS must be loaded before it can be limited
+        with single_threaded_blas():
             if self.method == "draws":
                 result: np.ndarray = self._rows(found, advance, keep)
             else:

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import functools
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numba
-from threadpoolctl import ThreadpoolController
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -88,40 +85,3 @@ def spans(count: int, size: int) -> list[slice]:
     """Cut ``range(count)`` into consecutive pieces of at most ``size``."""
     size = max(1, size)
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
-
-
-@functools.cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-class _SingleThreadedBlas:
-    """Holds BLAS to one thread while any caller is inside.
-
-    Its rounding depends on its thread count, and its idle threads spin on our cores.
-    """
-
-    def __init__(self) -> None:
-        self._users = 0
-        self._limit: Any = None
-        self.renew_lock()
-
-    def renew_lock(self) -> None:
-        self._lock = threading.Lock()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = _libraries().limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-single_threaded_blas = _SingleThreadedBlas()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=single_threaded_blas.renew_lock)

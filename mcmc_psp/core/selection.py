@@ -160,4 +160,4 @@ def _kernel_sums(
         field += sums
         linear_sums += block_sums
         advance(1 / len(jobs))
-    return gram, field + linear @ linear_sums.astype(np.float32)
+    return gram, field + np.einsum("ij,j->i", linear, linear_sums)

@@ -10,7 +10,7 @@ from typing import Any
 
 from mcmc_psp.adapters.columns import VarNames
 from mcmc_psp.adapters.layout import SampleDims
-from mcmc_psp.core.parallel import single_threaded_blas
+from mcmc_psp.core.blas import single_threaded_blas
 from mcmc_psp.core.progress import progress
 from mcmc_psp.diagnostics.comparison import Comparison
 from mcmc_psp.diagnostics.evidence import gather
@@ -79,7 +79,7 @@ def compare(
     joint = bool(settings.get("joint", 1))
     count = math.prod(theirs.dataset.sizes[dim] for dim in by)
     evidence = []
-    with progress(progressbar, "Comparing") as advance, single_threaded_blas:
+    with progress(progressbar, "Comparing") as advance, single_threaded_blas():
         for label, whole, part in each_slice(ours, theirs, by):
             draws = whole.read(functionals, "full"), part.read(functionals, "reduced")
             evidence.append((label, gather(*draws, joint=joint, one_of_many=bool(by))))

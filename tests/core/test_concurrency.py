@@ -10,6 +10,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from mcmc_psp import psp_mm, select_draws
+from mcmc_psp.core.blas import single_threaded_blas
 
 DRAWS = np.random.default_rng(0).normal(size=(9000, 40))
 
@@ -25,6 +26,24 @@ def test_any_number_of_threads_gives_the_same_result(monkeypatch):
         with threadpool_limits(min(threads, 2)):
             results.append((choose(), psp_mm(DRAWS, 60, effort="fast").tolist()))
     assert results[0] == results[1] == results[2]
+
+
+def test_blas_is_limited_from_any_thread_and_then_restored():
+    def counts():
+        return {found["num_threads"] for found in threadpool_info() if found["user_api"] == "blas"}
+
+    def while_limited():
+        with single_threaded_blas():
+            return counts()
+
+    choose()
+    before = counts()
+    with ThreadPoolExecutor(1) as pool:
+        seen = [while_limited(), pool.submit(while_limited).result(), while_limited()]
+    with threadpool_limits(2):
+        seen.append(while_limited())
+    assert seen == [{1} if before else set()] * 4
+    assert counts() == before
 
 
 def test_two_calling_threads():

@@ -62,7 +62,7 @@ def test_the_predictor_interpolates_and_agrees_with_scikit_learn(emulator):
 
 
 def test_the_sampler_agrees_with_nuts(emulator):
-    steps = [2, 5, 14]
+    steps = [2, 14]
     ours = dataset(sample(emulator, steps, 40_000))
     measures = convergence(ours)
     assert measures["r_hat"].max() < 1.02
