@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import importlib.util
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -70,6 +71,7 @@ def iterative_herding(draws: np.ndarray, n: int, seed: int) -> np.ndarray:
     from coreax.kernels import SquaredExponentialKernel
     from coreax.solvers import KernelHerding
 
+    warnings.filterwarnings("ignore", "scatter inputs have incompatible types")
     jax.config.update("jax_enable_x64", True)
     standard = stats.zscore(draws)
     kernel = SquaredExponentialKernel(np.sqrt(bandwidth(standard)))
