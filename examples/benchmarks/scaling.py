@@ -68,7 +68,7 @@ def _multiply_adds(values: np.ndarray, rounds: int) -> float:
 
 
 def hot_loop(width: int) -> None:
-    """Pairs a second on one core, beside the rate if every operation were a free multiply-add."""
+    """Pairs a second on one core, beside the rate that its multipliers allow."""
     draws = skewed(4096, width)
     features = Features(survey(draws), np.ones(width), SpInKernel(), 1000, np.random.default_rng(0))
     rows, half = features(draws).paired, np.full(lanes.WIDTH, 0.5, np.float32)
@@ -78,8 +78,8 @@ def hot_loop(width: int) -> None:
         "peak": partial(_multiply_adds, half, 10**7),
     }
     times = side_by_side(calls, rounds=5)
-    # Four operations for each score and one for each other feature, 16 a logarithm, 35 the rest.
-    operations = 3 * (width + 1) + features.blend.white_end + 16 * len(features.blend.nu) + 35
+    # Multiplications: two a score, one any other feature, 8 a run of scores, and 18 for the rest.
+    operations = width + 1 + features.blend.white_end + 8 * len(features.blend.nu) + 18
     allowed = 4 * lanes.WIDTH * 10**7 / times["peak"] / operations
     reached = 4096**2 / times["pairs"]
     print(f"p = {width}: {reached / 1e9:.2f} of {allowed / 1e9:.2f} billion pairs a second")

@@ -19,7 +19,8 @@ from mcmc_psp.core.parallel import checkpoint
 
 _NOISE_OFFSETS = 1024
 _WINDOW = 1024
-_HOT, _COLD = 1.0, 0.04
+_NEGLIGIBLE = 1e-12  # a temperature that only turns the windows on
+_COLD = 0.04
 
 
 @compiled
@@ -45,6 +46,10 @@ def sweep(
     for slot in range(len(chosen)):
         old, low, high = chosen[slot], bounds[slot, 0], bounds[slot, 1]
         shift = offsets[slot]
+        if temperature > 0:  # a random window of the candidates, so that a step reads little memory
+            size, windows = high - low, -((low - high) // _WINDOW)
+            window = shift // 16 % windows
+            low, high = low + window * size // windows, low + (window + 1) * size // windows
         best, winner = broadcast(np.inf), broadcast(0)
         for j in range(low - low % WIDTH, high, WIDTH):
             cost = load(field, j) - load(gram, old * stride + j) + load(entry, j)
@@ -65,13 +70,6 @@ def sweep(
             chosen[slot] = new
             swaps += 1
     return swaps
-
-
-def _windows(bounds: Integers, rng: np.random.Generator) -> Integers:
-    """A random run of candidates within each slot's bounds, so that a step reads little memory."""
-    low, size = bounds[:, :1], bounds[:, 1:] - bounds[:, :1]
-    count = -(-size // _WINDOW)
-    return low + (rng.integers(count) + np.array([0, 1])) * size // count
 
 
 def anneal(
@@ -97,16 +95,16 @@ def anneal(
     def run(temperature: float) -> int:
         checkpoint()
         offsets = 16 * rng.integers(_NOISE_OFFSETS, size=len(chosen))
-        windows = _windows(bounds, rng) if temperature else bounds
-        return sweep(gram, field, entry, chosen, windows, noise, offsets, temperature, gaps)
+        return sweep(gram, field, entry, chosen, bounds, noise, offsets, temperature, gaps)
 
     for _ in range(3):
-        run(0.0)
+        run(_NEGLIGIBLE)
     # What a swap costs near a local minimum sets the scale of the temperature, for any kernel.
     if len(costs := np.abs(gaps[np.isfinite(gaps)])):
-        for temperature in np.quantile(costs, 0.75) * np.geomspace(_HOT, _COLD, sweeps):
+        hot = np.clip(sweeps / 72, 0.3, 1)  # a short search cannot afford to melt the choice
+        for temperature in np.quantile(costs, 0.75) * np.geomspace(hot, _COLD, sweeps):
             run(float(temperature))
-    for _ in range(4):
+    for _ in range(2):
         if not run(0.0):
             break
     return chosen

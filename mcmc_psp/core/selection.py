@@ -28,7 +28,7 @@ _WORK_PER_CALL = 2**32  # pairs times features between two looks for Ctrl-C
 
 def candidate_count(n: int, available: int, effort: str) -> int:
     """How many candidates compete for n places."""
-    usual = max(min(max(12 * n, 1024), 4096), 4 * n)
+    usual = max(min(max(12 * n, 1024), 3584), 7 * n // 2)
     wanted = {"fast": max(1024, 2 * n), "balanced": usual, "thorough": _MOST_CANDIDATES}[effort]
     if effort == "balanced" and available <= 4096:
         return available
@@ -79,7 +79,7 @@ def choose_rows(
     most = max(candidate_count(per_part, free, settings.effort), 2 * per_part)
     if per_part > _MOST_PER_PART:
         most = free
-    sweeps = settings.iterations(int(np.clip(80_000 / per_part, 40, 200)))
+    sweeps = settings.iterations(int(np.clip(36_000 / per_part, 36, 200)))
 
     counts = allotment.counts.copy()
     recent: deque[Integers] = deque(maxlen=_PARTS_REMEMBERED)
