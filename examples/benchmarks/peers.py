@@ -124,13 +124,8 @@ def score(methods: dict[str, Method], count: int, sizes: list[int], repeats: int
     return pd.DataFrame(records).set_index(["n", "method", "posterior"])
 
 
-def main(quick: bool, out: Path) -> pd.DataFrame:
-    """Print the geometric means over the posteriors, and draw gain against time."""
-    scores = score(available_methods(), *((512, [64], 1) if quick else (4096, [128, 1024], 3)))
-    table = np.exp(np.log(scores).groupby(["n", "method"], sort=False).mean())
-    print(table.round(dict.fromkeys(table, 1) | {"seconds": 3}).to_string())
-    print(scores["overall"].xs("psp balanced", level="method").unstack().round(1).to_string())
-
+def draw(table: pd.DataFrame) -> Figure:
+    """Gain against time, with a panel for each size."""
     figure = Figure((10, 4), layout="constrained")
     groups = table.drop("stride", level="method").groupby("n")
     panels = figure.subplots(1, len(groups), squeeze=False)[0]
@@ -138,12 +133,25 @@ def main(quick: bool, out: Path) -> pd.DataFrame:
         for (_, label), row in rows.iterrows():
             place = row["seconds"], row["overall"]
             axes.loglog(*place, "o", color="#0072B2" if label.startswith("psp") else "#E69F00")
-            axes.annotate(label, place, (0, 6), textcoords="offset points", ha="center")
+            axes.annotate(
+                label.removeprefix("psp "), place, (0, 6), textcoords="offset points", ha="center"
+            )
+        axes.plot([], [], "o", color="#0072B2", label="select_draws, by effort")
         axes.axhline(table.loc[(n, "stride"), "overall"], color="grey", ls=":", label="stride")
         axes.set(title=f"n = {n}", xlabel="seconds", ylabel="gain over a random subset")
         axes.margins(0.15)
-        axes.legend(frameon=False, loc="lower right")
-    figure.savefig(out / "peers.png", dpi=100)
+        axes.legend(frameon=False, loc=(0.5, 0.17))
+    return figure
+
+
+def main(quick: bool, out: Path) -> pd.DataFrame:
+    """Print the geometric means over the posteriors, and draw gain against time."""
+    scores = score(available_methods(), *((512, [64], 1) if quick else (4096, [128, 1024], 3)))
+    table = np.exp(np.log(scores).groupby(["n", "method"], sort=False).mean())
+    print(table.round(dict.fromkeys(table, 1) | {"seconds": 3}).to_string())
+    print(scores["overall"].xs("psp balanced", level="method").unstack().round(1).to_string())
+
+    draw(table).savefig(out / "peers.png", dpi=100)
     print(f"The picture is in {out / 'peers.png'}")
     return table
 

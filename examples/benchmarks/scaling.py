@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import _thread
 import re
+import signal
 import tempfile
 import threading
 from functools import partial
@@ -55,6 +56,7 @@ def _delay_of_ctrl_c(draws: np.ndarray, n: int, after: float) -> float:
         except KeyboardInterrupt:
             return
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     return seconds(interrupted) - after
 
 

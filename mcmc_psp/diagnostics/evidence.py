@@ -18,7 +18,7 @@ from mcmc_psp.diagnostics.statistics import PROBE_FAMILIES, Statistics, family_e
 
 PROBES = 32
 _REFERENCE_ROWS = 4096
-_DISTANCE_OFFSETS = 8
+_DISTANCE_OFFSETS = 4
 _CLOUD_ROWS = 5000
 
 

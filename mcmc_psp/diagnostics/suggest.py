@@ -59,8 +59,7 @@ def suggest_n(
 ) -> Suggestion:
     """About the fewest draws with which `thin_psp` keeps a share of the full chain's precision.
 
-    The draws are thinned at doubling sizes, until every family of `compare` but the joint
-    probabilities keeps that share.
+    The draws are thinned at doubling sizes, until every family of `compare` keeps that share.
 
     Parameters
     ----------
@@ -123,7 +122,6 @@ def suggest_n(
 def _weakest_family(measured: pd.DataFrame) -> tuple[float, float]:
     # A discrete quantile with an MCSE of 0 can be missed by a whole step at any n short of all.
     squares = family_errors(measured[measured["mcse"] > 0])
-    squares = squares.drop("joint_probability", errors="ignore")
     ours, stride = (
         float(
             np.sqrt(ratio(squares[name].to_numpy(), squares["mcse"].to_numpy(), 0).max(initial=0))

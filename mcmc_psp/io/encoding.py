@@ -55,6 +55,8 @@ def detect_encoding(path: Path) -> str:
                     chunk.decode()
             except UnicodeDecodeError:
                 return _guess_code_page(path, chunk)
+            if head.startswith(b"# stan_version"):  # past its header it holds only numbers
+                break
     return "utf-8"
 
 

@@ -122,6 +122,9 @@ def _slots(name: str, numbers: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
 
 def _gather(rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     if numbers.dtype.kind != "c":
+        first = int(numbers.flat[0])
+        if numbers.ndim == 1 and (np.diff(numbers) == 1).all():  # a vector needs no copy
+            return rows[:, first : first + len(numbers)]
         return rows.take(numbers.astype(np.int64), axis=1)
     parts = np.stack([numbers.real, numbers.imag], axis=-1)
     return _gather(rows, parts).view(complex)[..., 0]

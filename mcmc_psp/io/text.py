@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import warnings
 from collections.abc import Iterator
@@ -58,21 +59,9 @@ class TextFile:
             if is_comment(text):
                 self.comments.append((count, text))
                 continue
-            found = (
-                len(text.split())
-                if dialect.separator == SPACES
-                else text.count(dialect.separator) + 1
-            )
-            if found != dialect.width or '"' in text:
-                found = len(dialect.split(text))
-            if not text.endswith("\n") and (distrust_end or found < dialect.width):
+            if not text.endswith("\n") and (distrust_end or self._fields(text) < dialect.width):
                 warn(f"{self.path}: line {number} is cut off, and was left out.")
                 break
-            if found != dialect.width:
-                raise ValueError(
-                    f"line {number}: {found} fields, where the rows have {dialect.width}. Mend the "
-                    "line, remove it, or start it with #."
-                )
             batch.append((number, text))
             size, count = size + len(text), count + 1
             if size > _BATCH_CHARACTERS:
@@ -83,9 +72,22 @@ class TextFile:
         if not count:
             raise ValueError("there are no whole rows of draws. Check that the sampler ran.")
 
+    def _fields(self, text: str) -> int:
+        """How many fields a line has; a quick count is trusted if it is the expected one."""
+        separator = self.dialect.separator
+        found = len(text.split()) if separator == SPACES else text.count(separator) + 1
+        trusted = found == self.dialect.width and '"' not in text
+        return found if trusted else len(self.dialect.split(text))
+
     def parse(self, batch: list[Line]) -> pd.DataFrame:
         """Rows as a frame indexed by line number. Numbers are read exactly."""
         dialect = self.dialect
+        for number, text in batch:  # pandas would fill a short row with NaN
+            if (found := self._fields(text)) != dialect.width:
+                raise ValueError(
+                    f"line {number}: {found} fields, where the rows have {dialect.width}. Mend the "
+                    "line, remove it, or start it with #."
+                )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # `as_numbers` sees to these
             frame = pd.read_csv(
@@ -140,13 +142,13 @@ class TextFile:
         return None if plain is None else float(plain)
 
     def matrix(self, batch: list[Line]) -> np.ndarray:
-        """Rows that must all be numbers. NumPy reads clean ones exactly, at twice pandas' speed."""
+        """Rows that must all be numbers. NumPy reads clean ones exactly, with little overhead."""
         if self.dialect.decimal == ".":
-            try:
+            with contextlib.suppress(ValueError):  # the slower way below says what is wrong
                 lines = [text for _, text in batch]
-                return np.loadtxt(lines, delimiter=self.dialect.separator, comments=None, ndmin=2)
-            except ValueError:
-                pass
+                values = np.loadtxt(lines, delimiter=self.dialect.separator, comments=None, ndmin=2)
+                if values.shape[1] == self.dialect.width:
+                    return values
         frame = self.parse(batch)
         for j, name in enumerate(self.dialect.names or []):
             if frame[j].dtype.kind not in "biuf":

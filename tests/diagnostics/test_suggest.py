@@ -10,9 +10,9 @@ def test_the_suggestion_keeps_its_promise_on_unseen_functionals():
     n = suggest_n(posterior, precision=0.9)
     assert isinstance(n, int)
     assert n % 4 == 0
-    assert suggest_n(posterior, precision=0.5) < n < 20_000 / 4
+    assert suggest_n(posterior, precision=0.5) < n < 20_000 / 3
     assert precision_kept(posterior, thin_psp(posterior, n)).min() >= 0.9
-    assert precision_kept(posterior, thin_psp(posterior, n // 10)).min() < 0.9
+    assert precision_kept(posterior, thin_psp(posterior, n // 20)).min() < 0.9
     assert n.plot().axes[0].get_xscale() == "log"
     plt.close("all")
 

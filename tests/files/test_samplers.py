@@ -67,6 +67,7 @@ def test_bad_stan_files(tmp_path):
     for content, message in [
         (text[: text.index("# Adaptation")], "stopped during warm-up"),
         (text.replace("m.2.1,m.1.2", "m.1.2,m.2.1"), "out of order"),
+        (text.replace("303.25,", ""), "line 13: 11 fields"),
         (text.replace("303.25", "3x3"), "line 13: '3x3' in column 'm.2.2'"),
     ]:
         (tmp_path / "a.csv").write_text(content)
