@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from mcmc_psp._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from mcmc_psp.core.arrays import (
+    from mcmc_psp.arrays import (
         discrepancy,
         herding,
         nearest_rows,
@@ -20,11 +20,11 @@ if TYPE_CHECKING:
         select_draws,
         support_points,
     )
-    from mcmc_psp.core.kernels import SpInKernel
     from mcmc_psp.diagnostics.compare import compare
-    from mcmc_psp.diagnostics.comparison import Comparison
+    from mcmc_psp.diagnostics.report import Comparison
     from mcmc_psp.diagnostics.suggest import suggest_n
     from mcmc_psp.io.read import read_draws
+    from mcmc_psp.kernels.spin import SpInKernel
     from mcmc_psp.thinning import thin_like, thin_psp
 
 __all__ = [
@@ -45,8 +45,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Comparison": "diagnostics.comparison",
-    "SpInKernel": "core.kernels",
+    "Comparison": "diagnostics.report",
+    "SpInKernel": "kernels.spin",
     "compare": "diagnostics.compare",
     "read_draws": "io.read",
     "suggest_n": "diagnostics.suggest",
@@ -64,5 +64,5 @@ if not TYPE_CHECKING:  # hidden from type checkers, which would otherwise accept
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        home = importlib.import_module(f"{__name__}.{_HOMES.get(name, 'core.arrays')}")
+        home = importlib.import_module(f"{__name__}.{_HOMES.get(name, 'arrays')}")
         return getattr(home, name)

@@ -9,12 +9,15 @@ from typing import Any, TypeVar, cast
 import pandas as pd
 import xarray as xr
 
+from mcmc_psp._utils.blas import single_threaded_blas
+from mcmc_psp._utils.checks import Seed, check_option, check_size, listing
+from mcmc_psp._utils.progress import progress
 from mcmc_psp._version import __version__
-from mcmc_psp.adapters.belonging import check_index_survived, check_values
 from mcmc_psp.adapters.columns import VarNames, steering_names
 from mcmc_psp.adapters.containers import Container, describe_group, open_container
-from mcmc_psp.adapters.follow import find_drawn_group, replace_with_points, take_everywhere
+from mcmc_psp.adapters.groups import find_drawn_group, replace_with_points, take_everywhere
 from mcmc_psp.adapters.layout import Dims, Layout, SampleDims, find_layout
+from mcmc_psp.adapters.provenance import check_index_survived, check_values
 from mcmc_psp.adapters.record import (
     VARIABLE,
     align_slices,
@@ -25,14 +28,11 @@ from mcmc_psp.adapters.record import (
 )
 from mcmc_psp.adapters.take import make_grid
 from mcmc_psp.adapters.weights import DROPPED, drop_weights, extract_weights
-from mcmc_psp.core.blas import single_threaded_blas
-from mcmc_psp.core.checks import Seed, check_option, check_size, listing
-from mcmc_psp.core.job import UnevenChainsError
-from mcmc_psp.core.kernels import SpInKernel
-from mcmc_psp.core.progress import progress
-from mcmc_psp.core.settings import Settings
-from mcmc_psp.schedule.plan import Notes
-from mcmc_psp.schedule.request import Request
+from mcmc_psp.execution.dispatch import Request
+from mcmc_psp.execution.plan import Notes
+from mcmc_psp.kernels.spin import SpInKernel
+from mcmc_psp.reduction.run import UnevenChainsError
+from mcmc_psp.reduction.settings import Settings
 
 Data = TypeVar("Data")
 

@@ -17,9 +17,10 @@ from examples.benchmarks.posteriors import skewed
 from examples.benchmarks.speed import CASES
 from examples.options import study_parser
 from mcmc_psp import SpInKernel, psp_mm, psp_mm_seq, select_draws
-from mcmc_psp.core import exchange, forces, lanes, pairs
-from mcmc_psp.core.features import Features
-from mcmc_psp.core.survey import survey
+from mcmc_psp._compiled import gradients, pair_sums, simd
+from mcmc_psp.kernels.features import Features
+from mcmc_psp.preprocess.valid_draws import survey
+from mcmc_psp.reduction.subset import annealing
 
 _REDUCERS = {f.__name__: f for f in (select_draws, psp_mm, psp_mm_seq)}
 _SIZES = [
@@ -62,27 +63,27 @@ def _delay_of_ctrl_c(draws: np.ndarray, n: int, after: float) -> float:
 
 @numba.njit
 def _multiply_adds(values: np.ndarray, rounds: int) -> float:
-    a = factor = lanes.load(values, 0)
+    a = factor = simd.load(values, 0)
     b, c, d = a + 1, a + 2, a + 3
     for _ in range(rounds):
         a, b, c, d = a * factor + 1, b * factor + 1, c * factor + 1, d * factor + 1
-    return lanes.total(a + b + c + d)
+    return simd.total(a + b + c + d)
 
 
 def hot_loop(width: int) -> None:
     """Pairs a second on one core, beside the rate that its multipliers allow."""
     draws = skewed(4096, width)
     features = Features(survey(draws), np.ones(width), SpInKernel(), 1000, np.random.default_rng(0))
-    rows, half = features(draws).paired, np.full(lanes.WIDTH, 0.5, np.float32)
-    arguments = rows, rows[:, 0].copy(), lanes.tile(rows), features.blend, np.zeros(4096), rows[:0]
+    rows, half = features(draws).paired, np.full(simd.WIDTH, 0.5, np.float32)
+    arguments = rows, rows[:, 0].copy(), simd.tile(rows), features.blend, np.zeros(4096), rows[:0]
     calls: dict[str, partial] = {
-        "pairs": partial(pairs.add_pairs, *arguments),
+        "pairs": partial(pair_sums.add_pairs, *arguments),
         "peak": partial(_multiply_adds, half, 10**7),
     }
     times = side_by_side(calls, rounds=5)
     # Multiplications: two a score, one any other feature, 8 a run of scores, and 18 for the rest.
     operations = width + 1 + features.blend.white_end + 8 * len(features.blend.nu) + 18
-    allowed = 4 * lanes.WIDTH * 10**7 / times["peak"] / operations
+    allowed = 4 * simd.WIDTH * 10**7 / times["peak"] / operations
     reached = 4096**2 / times["pairs"]
     print(f"p = {width}: {reached / 1e9:.2f} of {allowed / 1e9:.2f} billion pairs a second")
 
@@ -93,7 +94,12 @@ def _vector_shares() -> dict[str, float]:
     select_draws(draws, 10)
     psp_mm(draws, 5)
     shares = {}
-    for loop in pairs.add_pairs, exchange.sweep, forces.spin_forces, forces.radial_forces:
+    for loop in (
+        pair_sums.add_pairs,
+        annealing.sweep,
+        gradients.spin_forces,
+        gradients.radial_forces,
+    ):
         (code,) = loop.inspect_asm().values()  # type: ignore[union-attr]
         kinds = re.findall(
             r"\bv?(?:add|sub|mul|div|sqrt|min|max|fn?m(?:add|sub)\d+)([ps])s\b", code

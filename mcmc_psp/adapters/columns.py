@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from mcmc_psp._utils.array_types import Floats
+from mcmc_psp._utils.checks import check_option, listing
 from mcmc_psp.adapters.containers import Container, describe_group
 from mcmc_psp.adapters.layout import Dims, Layout
 from mcmc_psp.adapters.names import is_sampler_column, natural_order, split_element
-from mcmc_psp.core.checks import check_option, listing
-from mcmc_psp.core.jit import Floats
 
 VarNames = Hashable | Sequence[Hashable] | None
 

@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from mcmc_psp.adapters.frames import dataset_to_frame, frame_to_dataset
-from mcmc_psp.core.checks import listing
+from mcmc_psp._utils.checks import listing
+from mcmc_psp.adapters.tables import dataset_to_frame, frame_to_dataset
 
 Groups = dict[str, xr.Dataset]
 

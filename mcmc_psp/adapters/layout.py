@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcmc_psp.core.checks import listing
-from mcmc_psp.core.jit import Integers
+from mcmc_psp._utils.array_types import Integers
+from mcmc_psp._utils.checks import listing
 
 Dims = tuple[Hashable, ...]
 SampleDims = str | Sequence[Hashable] | None

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mcmc_psp._utils.array_types import Integers
+from mcmc_psp._utils.parallel import spans
 from mcmc_psp.adapters.layout import Dims, Layout
-from mcmc_psp.core.jit import Integers
-from mcmc_psp.core.parallel import spans
 
 PIECE_BYTES = 2**28
 

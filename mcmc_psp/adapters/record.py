@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.containers import BARE, RECORD_GROUP, Container
-from mcmc_psp.adapters.frames import TABLE_SETTINGS
 from mcmc_psp.adapters.layout import Dims, Layout, find_layout
 from mcmc_psp.adapters.reading import inner_dims, read_all
+from mcmc_psp.adapters.tables import TABLE_SETTINGS
 from mcmc_psp.adapters.take import KEPT, RECORD_NAMES, Grid, make_grid, onto_grid
-from mcmc_psp.core.checks import listing
 
 FORMAT_VERSION = 1
 VARIABLE = "variable"

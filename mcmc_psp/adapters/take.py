@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mcmc_psp._utils.array_types import Integers
+from mcmc_psp._utils.memory import require_memory
 from mcmc_psp.adapters.layout import Dims, Layout
 from mcmc_psp.adapters.reading import (
     bytes_per_slice,
@@ -21,8 +23,6 @@ from mcmc_psp.adapters.reading import (
     pieces,
     read_rows,
 )
-from mcmc_psp.core.jit import Integers
-from mcmc_psp.core.memory import require_memory
 
 KEPT = "__kept__"
 """The last dimension of a Variable of rows. Any others are the dimensions of slices."""

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mcmc_psp._utils.checks import listing, warn
 from mcmc_psp.adapters.containers import BARE, Container
 from mcmc_psp.adapters.layout import Dims, Layout
 from mcmc_psp.adapters.names import is_weight_like
 from mcmc_psp.adapters.record import align_slices
-from mcmc_psp.core.checks import listing, warn
 
 DROPPED = "weight_variable"
 

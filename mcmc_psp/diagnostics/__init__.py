@@ -1,1 +1,1 @@
-"""Evidence of what reduced draws kept, and of how many are enough."""
+"""Measuring what reduced draws kept of the full chain, and how many are enough."""

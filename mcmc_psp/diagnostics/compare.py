@@ -8,14 +8,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from mcmc_psp._utils.blas import single_threaded_blas
+from mcmc_psp._utils.progress import progress
 from mcmc_psp.adapters.columns import VarNames
 from mcmc_psp.adapters.layout import SampleDims
-from mcmc_psp.core.blas import single_threaded_blas
-from mcmc_psp.core.progress import progress
-from mcmc_psp.diagnostics.comparison import Comparison
-from mcmc_psp.diagnostics.evidence import gather
 from mcmc_psp.diagnostics.inputs import Functionals, open_full, open_reduced
 from mcmc_psp.diagnostics.matching import each_slice, match_reduced
+from mcmc_psp.diagnostics.measurements import gather
+from mcmc_psp.diagnostics.report import Comparison
 
 
 def compare(

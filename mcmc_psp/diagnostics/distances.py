@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcmc_psp.core.distances import potential_for
-from mcmc_psp.core.jit import Floats, Integers
-from mcmc_psp.core.kernels import SpInKernel
-from mcmc_psp.core.potentials import Cloud
-from mcmc_psp.diagnostics.chain import FullChain
+from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp.diagnostics.full_chain import FullChain
+from mcmc_psp.kernels.discrepancy import potential_for
+from mcmc_psp.kernels.kernel_mean import Cloud
+from mcmc_psp.kernels.spin import SpInKernel
 
 ECDF_LEVELS = np.linspace(0.005, 0.995, 100)
 

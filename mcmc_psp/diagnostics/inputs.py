@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp._utils.checks import check_matrix
+from mcmc_psp._utils.memory import require_memory
 from mcmc_psp.adapters.columns import Columns, VarNames, steering_names
 from mcmc_psp.adapters.containers import BARE, Container, describe_group, open_container
 from mcmc_psp.adapters.layout import Dims, Layout, SampleDims, find_layout
 from mcmc_psp.adapters.reading import read_all
 from mcmc_psp.adapters.record import stored_settings, stored_slices
 from mcmc_psp.adapters.weights import extract_weights
-from mcmc_psp.core.checks import check_matrix
-from mcmc_psp.core.jit import Floats, Integers
-from mcmc_psp.core.memory import require_memory
-from mcmc_psp.core.survey import survey
+from mcmc_psp.preprocess.valid_draws import survey
 
 Functionals = Mapping[str, Callable[[xr.Dataset], Any]] | None
 

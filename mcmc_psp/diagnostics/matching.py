@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.columns import Columns, numeric_names
 from mcmc_psp.adapters.containers import Container
-from mcmc_psp.adapters.follow import layout_like
+from mcmc_psp.adapters.groups import layout_like
 from mcmc_psp.adapters.layout import Dims, find_layout
 from mcmc_psp.adapters.names import is_sampler_column
-from mcmc_psp.core.checks import listing
 from mcmc_psp.diagnostics.inputs import Source
 
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mcmc_psp.diagnostics.distances import ECDF_LEVELS
-from mcmc_psp.diagnostics.evidence import Picture
+from mcmc_psp.diagnostics.measurements import Picture
 
 _REDUCED, _STRIDE, _WORST, _FULL = "#0072B2", "#E69F00", "#CC3311", "#BBBBBB"
 _SMALLEST = 1e-3

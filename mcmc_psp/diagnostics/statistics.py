@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
-from mcmc_psp.core.jit import Floats, Integers, Mask
-from mcmc_psp.diagnostics.chain import FullChain
+from mcmc_psp._utils.array_types import Floats, Integers, Mask
+from mcmc_psp.diagnostics.full_chain import FullChain
 
 LEVELS = {"q25": 0.25, "q50": 0.5, "q75": 0.75, "eti89_lb": 0.055, "eti89_ub": 0.945}
 PROBE_FAMILIES = "bump", "projection", "joint_probability"

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mcmc_psp._utils.checks import Seed
+from mcmc_psp._utils.progress import progress, silent
 from mcmc_psp.adapters.columns import VarNames
 from mcmc_psp.adapters.layout import SampleDims
-from mcmc_psp.core.checks import Seed
-from mcmc_psp.core.job import Job
-from mcmc_psp.core.progress import progress, silent
-from mcmc_psp.core.settings import Settings
-from mcmc_psp.diagnostics.chain import FullChain
 from mcmc_psp.diagnostics.compare import check_functionals
-from mcmc_psp.diagnostics.evidence import PROBES, finite_columns, only_columns
+from mcmc_psp.diagnostics.full_chain import FullChain
 from mcmc_psp.diagnostics.inputs import Functionals, open_full
+from mcmc_psp.diagnostics.measurements import PROBES, finite_columns, only_columns
 from mcmc_psp.diagnostics.statistics import Statistics, family_errors, measure, ratio
+from mcmc_psp.reduction.run import Job
+from mcmc_psp.reduction.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

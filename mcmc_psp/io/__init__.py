@@ -1,1 +1,1 @@
-"""Files to and from a DataTree, a module for each format."""
+"""Reading draws from files into a DataTree, and writing results."""

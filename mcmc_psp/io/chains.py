@@ -7,8 +7,8 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.containers import Groups
-from mcmc_psp.core.checks import listing
 
 _STAN_STATISTICS = {
     "accept_stat__": "acceptance_rate",

@@ -11,16 +11,16 @@ from pathlib import Path
 
 import xarray as xr
 
+from mcmc_psp._utils.checks import check_option
 from mcmc_psp.adapters.containers import Groups
 from mcmc_psp.adapters.names import natural_order
-from mcmc_psp.core.checks import check_option
 from mcmc_psp.io.chains import join_files
-from mcmc_psp.io.emcee import read_emcee
-from mcmc_psp.io.npy import read_npy
-from mcmc_psp.io.stan import is_stan, read_stan
-from mcmc_psp.io.stores import is_zarr, read_store, require_zarr
-from mcmc_psp.io.table import read_table
-from mcmc_psp.io.text import TextFile
+from mcmc_psp.io.formats.emcee import read_emcee
+from mcmc_psp.io.formats.npy import read_npy
+from mcmc_psp.io.formats.stan import is_stan, read_stan
+from mcmc_psp.io.formats.stores import is_zarr, read_store, require_zarr
+from mcmc_psp.io.formats.table import read_table
+from mcmc_psp.io.text.reader import TextFile
 
 PathLike = str | os.PathLike[str]
 

@@ -1,0 +1,1 @@
+"""The hand-vectorised loops, and the tools that they are written with."""

@@ -1,0 +1,149 @@
+"""The hot loop of selection: the blended kernel between draws and candidates."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcmc_psp._compiled.jit import compiled, inlined
+from mcmc_psp._compiled.simd import (
+    WIDTH,
+    Lanes,
+    broadcast,
+    exp2,
+    load,
+    log2,
+    maximum,
+    sqrt,
+    store,
+)
+from mcmc_psp._utils.array_types import Floats, Integers, Singles
+
+PRODUCT_BITS = 120  # a product starts at 2 ** -120, to use both halves of float32's range
+PRODUCT_START = 2.0**-PRODUCT_BITS
+
+
+class Blend(NamedTuple):
+    """Where each part of a feature row ends, and the weight of each term of the kernel.
+
+    A row is ``[scores | standard | white | squared norm of white]``. With ``d`` the
+    difference of two rows' scores, ``s`` and ``w`` the inner products of their standard and
+    white parts, and ``D`` the squared distance of their white parts, the kernel is::
+
+        spin * prod((1 + d**2) ** -nu) + smooth * 2 ** -sum(rate * d**2)
+        + standard2 * s**2 + white1 * w + white2 * w**2
+        - distance * sqrt(D + softening)
+
+    The scores come in runs that share ``nu`` and ``rate``, and so need one logarithm.
+    """
+
+    run_ends: Integers
+    nu: Singles
+    rate: Singles
+    standard_end: int
+    white_end: int
+    spin: np.float32
+    smooth: np.float32
+    standard2: np.float32
+    white1: np.float32
+    white2: np.float32
+    distance: np.float32
+    softening: np.float32
+
+
+def product_length(reach: float, lam: float) -> int:
+    """How many factors ``1 + d**2 / lam`` with ``|d| <= reach`` a float32 product can hold."""
+    return max(1, int(2 * PRODUCT_BITS / np.log2(2 + reach**2 / lam)))
+
+
+@inlined
+def _inner_products(
+    tiles: Singles, base: int, rows: Singles, a: int, b: int, start: int, stop: int
+) -> tuple[Lanes, Lanes]:
+    with_a = with_b = broadcast(0)
+    for j in range(start, stop):
+        column = load(tiles, base + j * WIDTH)
+        with_a += column * rows[np.uint64(a), np.uint64(j)]  # unsigned: no test for wrap-around
+        with_b += column * rows[np.uint64(b), np.uint64(j)]
+    return with_a, with_b
+
+
+@inlined
+def _score_terms(
+    tiles: Singles, base: int, rows: Singles, a: int, b: int, blend: Blend
+) -> tuple[Lanes, Lanes]:
+    spin_a = spin_b = smooth_a = smooth_b = broadcast(0)
+    start = 0
+    for run in range(len(blend.run_ends)):
+        product_a = product_b = broadcast(PRODUCT_START)
+        squares_a = squares_b = broadcast(0)
+        for j in range(start, blend.run_ends[run]):
+            column = load(tiles, base + j * WIDTH)
+            d_a = column - rows[np.uint64(a), np.uint64(j)]
+            d_b = column - rows[np.uint64(b), np.uint64(j)]
+            d_a, d_b = d_a * d_a, d_b * d_b
+            product_a += product_a * d_a
+            product_b += product_b * d_b
+            squares_a += d_a
+            squares_b += d_b
+        spin_a -= blend.nu[run] * (log2(product_a) + PRODUCT_BITS)
+        spin_b -= blend.nu[run] * (log2(product_b) + PRODUCT_BITS)
+        smooth_a -= blend.rate[run] * squares_a
+        smooth_b -= blend.rate[run] * squares_b
+        start = blend.run_ends[run]
+    return (
+        blend.spin * exp2(spin_a) + blend.smooth * exp2(smooth_a),
+        blend.spin * exp2(spin_b) + blend.smooth * exp2(smooth_b),
+    )
+
+
+@inlined
+def _white_terms(w: Lanes, norms: Lanes, blend: Blend) -> Lanes:
+    distance = sqrt(maximum(norms - 2 * w, 0) + blend.softening)
+    return w * (blend.white1 + blend.white2 * w) - blend.distance * distance
+
+
+@compiled
+def add_pairs(
+    rows: Singles,
+    masses: Singles,
+    tiles: Singles,
+    blend: Blend,
+    field: Floats,
+    gram: Singles,
+) -> None:
+    """Add ``masses @ kernel(rows, candidates)`` to ``field``.
+
+    The kernel's values are added to ``gram``, unless that is empty. Rows go two at a time, a and
+    b, which share each load and keep the arithmetic units busy.
+    """
+    count, norm = len(rows), blend.white_end
+    sums = np.empty(WIDTH, np.float32)
+    for t in range(len(tiles)):
+        base = t * tiles.shape[1] * WIDTH
+        for first in range(0, count, 128):  # float32 sums stay short
+            partial = broadcast(0)
+            for a in range(first, min(first + 128, count), 2):
+                b = min(a + 1, count - 1)
+                k_a, k_b = _score_terms(tiles, base, rows, a, b, blend)
+
+                start, stop = blend.run_ends[-1], blend.standard_end
+                s_a, s_b = _inner_products(tiles, base, rows, a, b, start, stop)
+                k_a += blend.standard2 * s_a * s_a
+                k_b += blend.standard2 * s_b * s_b
+
+                w_a, w_b = _inner_products(tiles, base, rows, a, b, stop, blend.white_end)
+                norms = load(tiles, base + norm * WIDTH)
+                k_a += _white_terms(w_a, norms + rows[a, norm], blend)
+                k_b += _white_terms(w_b, norms + rows[b, norm], blend)
+
+                if len(gram):
+                    at_a, at_b = a * gram.shape[1] + t * WIDTH, b * gram.shape[1] + t * WIDTH
+                    sum_a, sum_b = load(gram, at_a) + k_a, load(gram, at_b) + k_b
+                    store(gram, at_a, sum_a)
+                    store(gram, at_b, sum_b)
+                partial += masses[a] * k_a + (masses[b] if b > a else 0) * k_b
+            store(sums, 0, partial)
+            for lane in range(WIDTH):
+                field[t * WIDTH + lane] += sums[lane]

@@ -1,0 +1,136 @@
+"""Checks of what users pass in, so that the code under them sees only clean values."""
+
+from __future__ import annotations
+
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcmc_psp._utils.array_types import Floats
+
+Seed = int | np.random.Generator | np.random.RandomState | None
+
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep in the package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Names for a message, cut short where there are many."""
+    texts = [str(name) for name in names]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return (", ".join(texts[:most]) or "none") + rest
+
+
+def check_option(name: str, value: object, allowed: Iterable[object]) -> None:
+    """Refuse a value that is not among the allowed."""
+    allowed = list(allowed)
+    if not isinstance(value, str | bool | np.bool_ | None) or value not in allowed:
+        raise ValueError(f"{name}={value!r} is unknown. Use one of {listing(map(repr, allowed))}.")
+
+
+def check_size(n: Any, available: int | None = None, where: str = "") -> int:
+    """``n`` as an int, if it is whole, positive and no more than the draws that there are."""
+    if isinstance(n, bool) or not isinstance(n, numbers.Real):
+        raise TypeError(f"n={n!r} is not a number. Pass how many draws to keep, such as n=1000.")
+    if not float(n).is_integer():
+        raise ValueError(f"n={n} is not a whole number. Pass how many draws to keep in total.")
+    size = int(float(n))
+    if size < 1:
+        raise ValueError(f"n={size} is below 1. Ask for at least 1 draw.")
+    if available is not None and size > available:
+        raise ValueError(
+            f"n={size} is more than the {available} draws{where}. Ask for at most {available}."
+        )
+    return size
+
+
+def check_seed(random_seed: Seed) -> int:
+    """A whole-number seed, drawn afresh for None or from a generator."""
+    if isinstance(random_seed, np.random.RandomState):
+        return int(random_seed.randint(2**31))
+    if random_seed is None or isinstance(random_seed, np.random.Generator):
+        return int(np.random.default_rng(random_seed).integers(2**63))
+    remedy = "Pass a whole number from 0 up, a NumPy Generator or None."
+    if not isinstance(random_seed, numbers.Integral):
+        raise TypeError(f"random_seed={random_seed!r} is not a seed. {remedy}")
+    if random_seed < 0:
+        raise ValueError(f"random_seed={random_seed} is negative. {remedy}")
+    return int(random_seed)
+
+
+def check_matrix(values: ArrayLike, name: str = "draws") -> np.ndarray:
+    """A real (N, p) array, not copied if it is one. A complex column becomes two."""
+    if np.ma.isMaskedArray(values):
+        values = np.ma.filled(np.ma.asarray(values) + 0.0, np.nan)
+    matrix = np.asarray(values)
+    if matrix.dtype.kind not in "biufc":
+        try:
+            if matrix.dtype.kind != "O":
+                raise TypeError
+            matrix = matrix.astype(float)
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"{name} has dtype {matrix.dtype}, so there is nothing numeric to steer by. Pass "
+                "an array of numbers, or use thin_psp, which carries other columns along."
+            ) from None
+    if matrix.ndim == 1:
+        matrix = matrix[:, None]
+    if matrix.ndim != 2:
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, but needs a row per draw and a column per "
+            f"parameter. Pool the chains first: {name}.reshape(-1, {name}.shape[-1])."
+        )
+    if matrix.size == 0:
+        lack = "no draws" if len(matrix) == 0 else "no columns"
+        raise ValueError(f"{name} has shape {matrix.shape}: {lack}. Pass at least one of each.")
+    if matrix.dtype.kind == "c":
+        return np.stack([matrix.real, matrix.imag], axis=-1).reshape(len(matrix), -1)
+    return matrix
+
+
+def check_weights(weights: ArrayLike, count: int) -> Floats:
+    """One finite weight from 0 up for each draw."""
+    try:
+        values = np.asarray(weights, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError("weights are not numbers. Pass one number for each draw.") from None
+    if values.shape != (count,):
+        raise ValueError(
+            f"weights has shape {values.shape}, but there are {count} draws. Pass one for each."
+        )
+    if bad := np.count_nonzero(~np.isfinite(values)):
+        raise ValueError(
+            f"{bad} of the weights are not finite (NaN or infinite). Give those draws weight 0; "
+            "for log weights pass np.exp(log_weights - log_weights.max())."
+        )
+    if bad := np.count_nonzero(values < 0):
+        raise ValueError(
+            f"{bad} of the weights are negative. If they are log weights, pass "
+            "np.exp(log_weights - log_weights.max())."
+        )
+    return values
+
+
+def check_rows(keep: ArrayLike, count: int) -> np.ndarray:
+    """Row numbers within ``range(count)``."""
+    rows = np.asarray(keep)
+    remedy = "Pass what select_draws returned for these draws."
+    if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
+        raise TypeError(f"keep is not a list of whole row numbers. {remedy}")
+    if len(outside := rows[(rows < 0) | (rows >= count)]):
+        raise ValueError(f"keep has rows outside 0 to {count - 1}: {listing(outside)}. {remedy}")
+    return rows.astype(np.int64)

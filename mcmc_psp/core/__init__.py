@@ -1,1 +1,0 @@
-"""Reduction of plain arrays. Nothing here knows about labels, files or Dask."""

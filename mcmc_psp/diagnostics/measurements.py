@@ -1,0 +1,161 @@
+"""Everything that is measured about one set of reduced draws, or one slice of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mcmc_psp._utils.array_types import Floats, Mask
+from mcmc_psp._utils.checks import listing
+from mcmc_psp.diagnostics.distances import ecdf_differences, margin_distances, squared_discrepancies
+from mcmc_psp.diagnostics.full_chain import FullChain
+from mcmc_psp.diagnostics.inputs import Draws
+from mcmc_psp.diagnostics.statistics import PROBE_FAMILIES, Statistics, family_errors, measure
+from mcmc_psp.diagnostics.subset_tests import Finding, examine, failures
+from mcmc_psp.kernels.spin import SpInKernel
+
+PROBES = 32
+_REFERENCE_ROWS = 4096
+_DISTANCE_OFFSETS = 4
+_CLOUD_ROWS = 5000
+
+
+@dataclass(frozen=True)
+class Picture:
+    """What the plots need: ECDF differences, and the pair of parameters that matters most."""
+
+    labels: list[str]
+    differences: Floats
+    pair: list[str]
+    full_cloud: Floats
+    reduced_cloud: Floats
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """``squares`` has each family's mean squared error, with stride's and the squared MCSE."""
+
+    sizes: tuple[int, int]
+    table: pd.DataFrame
+    squares: pd.DataFrame
+    margins: pd.DataFrame
+    findings: list[Finding]
+    r_hat: pd.Series
+    skipped: list[str]
+    picture: Picture | None
+
+
+def only_columns(draws: Draws, mask: Mask) -> Draws:
+    """Some of the parameters and functionals."""
+    if mask.all():
+        return draws
+    own = mask[: draws.parameters]
+    labels = [label for label, wanted in zip(draws.labels, mask, strict=True) if wanted]
+    return replace(
+        draws,
+        values=draws.values[:, mask],
+        labels=labels,
+        owners=draws.owners[own],
+        parameters=int(own.sum()),
+    )
+
+
+def finite_columns(draws: Draws) -> Mask:
+    """The columns that can be compared."""
+    finite = np.asarray(np.isfinite(draws.values).all(axis=0))
+    if not finite[: draws.parameters].any():
+        raise ValueError(
+            f"Every column of the full draws holds NaN or infinity: {listing(draws.labels)}. Drop "
+            "those draws, or name other variables in var_names."
+        )
+    return finite
+
+
+def gather(ours: Draws, theirs: Draws, *, joint: bool, one_of_many: bool) -> Evidence:
+    """Measure the reduced draws. One slice of many gets fewer probes, as they are pooled."""
+    if len(ours.labels) != len(theirs.labels):
+        odd = sorted(set(ours.labels) ^ set(theirs.labels))
+        raise ValueError(
+            f"A functional's shape differs between the full and the reduced draws: {listing(odd)}. "
+            "Return the same shape for each draw."
+        )
+    finite = finite_columns(ours)
+    skipped = [label for label, usable in zip(ours.labels, finite, strict=True) if not usable]
+    ours, values = only_columns(ours, finite), theirs.values[:, finite]
+    if (broken := ~np.isfinite(values).all(axis=0)).any():
+        raise ValueError(
+            f"The reduced draws hold NaN or infinity where the full ones do not: "
+            f"{listing(np.array(ours.labels)[broken])}. Pass draws that were reduced from these."
+        )
+    fewer = 4 if one_of_many else 1
+    full = FullChain(ours.values, ours.weights, ours.chain, ours.parameters)
+    owners = None if joint else ours.owners
+    statistics = Statistics(full, ours.labels, owners, PROBES // fewer)
+    measured = measure(statistics, values)
+    squares = family_errors(measured)
+
+    strides = full.strides(len(values))
+    strides = strides[:: -(-len(strides) // _DISTANCE_OFFSETS)]
+    sets = np.concatenate([values[None], full.values[strides]])
+    kolmogorov, wasserstein = margin_distances(full, sets)
+    distances = {
+        "kolmogorov": np.mean(kolmogorov**2, axis=1),
+        "wasserstein": np.mean((wasserstein / full.scale[: full.parameters]) ** 2, axis=1),
+    }
+    if joint and len(full.active):
+        kernels: dict[str, SpInKernel | str] = {
+            "spin_discrepancy": SpInKernel(),
+            "energy_distance": "distance",
+        }
+        for name, kernel in kernels.items():
+            distances[name] = squared_discrepancies(
+                full, values, strides, kernel, _REFERENCE_ROWS // fewer
+            )
+    for name, squared in distances.items():
+        squares.loc[name] = squared[0], squared[1:].mean(), np.nan
+
+    labels = np.array(ours.labels, object)
+    margins = pd.DataFrame(
+        {"kolmogorov": kolmogorov[0], "wasserstein": wasserstein[0]},
+        pd.Index(labels[: full.parameters], name="quantity"),
+    )
+    findings = examine(full, values, ours.labels, owners)
+    return Evidence(
+        sizes=(len(full.values), len(values)),
+        table=measured[~measured["family"].isin(PROBE_FAMILIES)],
+        squares=squares,
+        margins=margins,
+        findings=findings,
+        r_hat=pd.Series(full.r_hat(), labels[full.active]),
+        skipped=skipped,
+        picture=None if one_of_many else _picture(statistics, measured, values, labels, findings),
+    )
+
+
+def _picture(
+    statistics: Statistics,
+    measured: pd.DataFrame,
+    values: Floats,
+    labels: np.ndarray,
+    findings: list[Finding],
+) -> Picture:
+    """The pair is the one that failed a test, or else the most strongly correlated."""
+    full = statistics.full
+    pair = [j for finding in failures(findings) for j in finding.columns]
+    strengths = measured.loc[measured["family"] == "correlation", "full"].abs().to_numpy()
+    for index in np.argsort(-np.where(strengths > 1 - 1e-9, 0, strengths), kind="stable"):
+        members = full.active[statistics.pairs[:, index]].tolist()
+        if not pair or pair[0] in members:
+            pair += members
+            break
+    pair = list(dict.fromkeys(pair or [*full.active, 0][:1]))[:2]
+    rows = full.strides(min(_CLOUD_ROWS, len(full.values)))[0]
+    return Picture(
+        list(labels[full.active]),
+        ecdf_differences(full, values),
+        list(labels[pair]),
+        full.values[np.ix_(rows, pair)],
+        values[:, pair],
+    )

@@ -1,0 +1,182 @@
+"""The result of ``compare``: tables, a verdict, and its account in words."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mcmc_psp._utils.checks import listing
+from mcmc_psp.diagnostics.measurements import Evidence
+from mcmc_psp.diagnostics.statistics import ratio
+from mcmc_psp.diagnostics.subset_tests import failures
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Label = dict[Hashable, Any]
+
+_COLUMNS = ["quantity", "statistic", "full", "reduced", "error", "mcse", "error_over_mcse"]
+_R_HAT_LIMIT = 1.01
+_GOOD_PRECISION = 0.9
+
+
+class Comparison:
+    """What reduced draws kept of the full chain. Print it for a short account.
+
+    Attributes
+    ----------
+    ok : bool
+        False if the draws are further from the full chain than a random subset could be.
+    table : DataFrame
+        A row for each quantity and statistic.
+    summary : DataFrame
+        A row for each family of statistics: its root-mean-square ``error``, that of a stride,
+        the ``gain`` in squared error, and the share of the full chain's precision that is kept.
+    margins : DataFrame
+        Each margin's Kolmogorov and Wasserstein distance.
+    slices : DataFrame or None
+        For a result of ``by=``, each family's error in each slice; ``summary`` averages them.
+    """
+
+    def __init__(self, evidence: list[tuple[Label, Evidence]], *, joint: bool, divergences: int):
+        self._joint, self._divergences = joint, divergences
+        self._by = list(evidence[0][0])
+        parts = [part for _, part in evidence]
+        self._sizes, self._picture = parts[0].sizes, parts[0].picture
+        self._r_hat = pd.concat([part.r_hat for part in parts]).dropna()
+        self._skipped = list(dict.fromkeys(label for part in parts for label in part.skipped))
+        self._failures = failures(
+            [
+                replace(finding, text=f"{_place(label)}{finding.text}")
+                for label, part in evidence
+                for finding in part.findings
+            ]
+        )
+        self.ok: bool = not self._failures
+
+        rows = pd.concat(
+            [_labelled(part.table, label) for label, part in evidence], ignore_index=True
+        )
+        noise = 1e-12 * rows["scale"]  # rounding, where the MCSE is 0 too
+        for name in "error", "stride_error":
+            error = rows[name].mask(rows[name].abs() < noise, 0).to_numpy()
+            rows[f"{name}_over_mcse"] = ratio(error, rows["mcse"].to_numpy(), 0)
+        self._rows = rows
+        self.table: pd.DataFrame = rows[_COLUMNS + self._by].copy()
+        self.margins: pd.DataFrame = pd.concat([_labelled(p.margins, at) for at, p in evidence])
+
+        squares = pd.concat([part.squares for part in parts]).groupby(level=0, sort=False).mean()
+        error, stride, mcse = squares[["error", "stride_error", "mcse"]].to_numpy().T
+        self.summary: pd.DataFrame = pd.DataFrame(
+            {
+                "error": np.sqrt(error),
+                "stride_error": np.sqrt(stride),
+                "gain": ratio(stride, error, 1),
+                "precision_kept": ratio(mcse, mcse + error, 1),
+            },
+            squares.index.rename("family"),
+        )
+
+        self.slices: pd.DataFrame | None = None
+        if self._by:
+            index = pd.DataFrame([label for label, _ in evidence]).set_index(self._by).index
+            self.slices, self._stride_slices = (
+                pd.DataFrame([part.squares[name] ** 0.5 for part in parts]).set_axis(index)
+                for name in ("error", "stride_error")
+            )
+
+    def plot(self) -> Figure:
+        """The margins, the errors beside stride's, and one pair; for slices, errors along them."""
+        from mcmc_psp.diagnostics import plots
+
+        if self.slices is not None:
+            return plots.along_slices(self.slices, self._stride_slices)
+        assert self._picture is not None
+        return plots.overview(self._picture, self._rows, *self._sizes)
+
+    def __repr__(self) -> str:
+        headline, *rest = self._account()
+        summary = self._short_summary().to_string(index_names=False)
+        return "\n".join([headline, "", summary, "", *rest])
+
+    def _repr_html_(self) -> str:
+        headline, *rest = map(html.escape, self._account())
+        items = "".join(f"<li>{line}</li>" for line in rest)
+        return (
+            f"<div><p><b>{headline}</b></p>{self._short_summary().to_html()}<ul>{items}</ul></div>"
+        )
+
+    def _short_summary(self) -> pd.DataFrame:
+        kept = self.summary["precision_kept"]
+        return pd.DataFrame(
+            {
+                "gain over stride": self.summary["gain"].map("{:,.1f}".format),
+                "precision kept": kept.map("{:.1%}".format).mask(kept.isna(), ""),
+            }
+        )
+
+    def _account(self) -> list[str]:
+        total, n = self._sizes
+        draws = f"{n:,} of {total:,} draws"
+        if self.slices is not None:
+            draws += f" in each of {len(self.slices):,} slices"
+        if self.ok:
+            lines = [f"OK: {draws} are as close to the full chain as a random subset, or closer."]
+        else:
+            lines = [f"NOT OK: {draws} are further from the full chain than a random subset."]
+            lines += [f"Off: {finding.text}." for finding in self._failures[:3]]
+        sizes = self._rows["error_over_mcse"].abs()
+        worst = self._rows.loc[sizes[np.isfinite(sizes)].nlargest(3).index]
+        described = [
+            f"{row.statistic} of {row.quantity} ({abs(row.error_over_mcse):.2f})"
+            for row in worst.itertuples()
+        ]
+        lines.append(f"Largest errors, in MCSEs of the full chain: {listing(described)}.")
+        return [*lines, self._advice(), *self._cautions()]
+
+    def _advice(self) -> str:
+        kept = self.summary["precision_kept"].dropna()
+        if not self.ok:
+            return (
+                "Do not use these draws for the posterior. Thin again, steering by every variable."
+            )
+        if len(weak := kept[kept < _GOOD_PRECISION]):
+            return (
+                f"Under {_GOOD_PRECISION:.0%} of the precision is kept for: {listing(weak.index)}. "
+                "If those matter, keep more draws; suggest_n says how many."
+            )
+        return f"Every family keeps at least {_GOOD_PRECISION:.0%} of the full chain's precision."
+
+    def _cautions(self) -> list[str]:
+        lines = []
+        if len(high := self._r_hat[self._r_hat > _R_HAT_LIMIT]):
+            lines.append(
+                f"The full chain has not converged: R-hat is {high.max():.3f} for {high.idxmax()}, "
+                f"and above {_R_HAT_LIMIT} for {len(high)} of {len(self._r_hat)} quantities. "
+                "Thinning cannot mend that; sample for longer."
+            )
+        if self._divergences:
+            lines.append(
+                f"The full chain had {self._divergences} divergences, so it may itself be biased. "
+                "Reparameterise the model, or raise target_accept."
+            )
+        if not self._joint:
+            lines.append(
+                "Each variable has its own draws, so nothing is compared across variables."
+            )
+        if self._skipped:
+            lines.append(f"Not compared, for NaN or infinity: {listing(self._skipped)}.")
+        return lines
+
+
+def _place(label: Label) -> str:
+    return "".join(f"at {dim}={value}, " for dim, value in label.items())
+
+
+def _labelled(frame: pd.DataFrame, label: Label) -> pd.DataFrame:
+    return frame.assign(**{str(dim): value for dim, value in label.items()})

@@ -1,0 +1,108 @@
+"""Whether draws are further from the full chain than a random subset of their size could be.
+
+Each test counts draws or averages ranks, so its p-value holds for any distribution: discrete,
+heavy-tailed or with many modes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import bdtr, bdtrc
+
+from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp.diagnostics.full_chain import FullChain
+from mcmc_psp.diagnostics.statistics import joint_pairs, spread_of
+
+FALSE_ALARM_RATE = 0.05
+_TAIL = np.array([0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.4])
+_LEVELS = np.hstack([_TAIL, 0.5, 1 - _TAIL[::-1]])
+_DIRECTIONS = 8
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The least likely result among the tests of one quantity, and the columns it concerns."""
+
+    p_value: float
+    tests: int
+    text: str
+    columns: tuple[int, ...] = ()
+
+
+def examine(
+    full: FullChain, values: Floats, labels: list[str], owners: Integers | None
+) -> list[Finding]:
+    """Test each margin and functional, each pair's dependence, and the joint spread."""
+    findings = list(_count_tests(full, values, labels, own_columns=True))
+    if len(full.active) > 1:
+        findings += _dependence_test(full, values, labels, owners)
+    if len(full.active) > 1 and owners is None:
+        leading = full.whitening[:, -_DIRECTIONS:]
+        names = ["the distance from the centre"] + ["a principal component"] * leading.shape[1]
+        ours, theirs = (
+            np.column_stack([np.linalg.norm(standard @ full.whitening, axis=1), standard @ leading])
+            for standard in (full.standard, full.standardize(values))
+        )
+        derived = FullChain(ours, full.weights, full.chain, len(names))
+        findings += _count_tests(derived, theirs, names, own_columns=False)
+    return findings
+
+
+def failures(findings: list[Finding]) -> list[Finding]:
+    """The findings that chance does not explain, by Bonferroni's bound, worst first."""
+    limit = FALSE_ALARM_RATE / max(1, sum(finding.tests for finding in findings))
+    return sorted((f for f in findings if f.p_value < limit), key=lambda f: f.p_value)
+
+
+def _count_tests(
+    full: FullChain, values: Floats, labels: list[str], *, own_columns: bool
+) -> Iterator[Finding]:
+    n = len(values)
+    # The slack keeps equal values equal after rounding; the outer cuts catch values out of range.
+    slack = 1e-9 * np.where(full.varies, full.scale, np.abs(full.mean) + 1e-300)
+    cuts = np.vstack([full.ordered[:, 0] - 2 * slack, full.quantiles(_LEVELS)]) + slack
+    for j, label in enumerate(labels):
+        expected = full.cdf(j, cuts[:, j]).clip(0, 1)
+        if full.varies[j]:  # a new draw from the same posterior may lie beyond the range
+            expected = expected.clip(1 / len(full.values), 1 - 1 / len(full.values))
+        counts = np.sort(values[:, j]).searchsorted(cuts[:, j], "right")
+        p_values = 2 * np.minimum(bdtr(counts, n, expected), bdtrc(counts - 1, n, expected))
+        worst = np.argmin(p_values)
+        text = (
+            f"{label}: {counts[worst] / n:.1%} of the reduced draws lie below "
+            f"{cuts[worst, j]:.4g}, and {expected[worst]:.1%} of the full ones"
+        )
+        yield Finding(float(p_values[worst]), len(cuts), text, (j,) * own_columns)
+
+
+def _dependence_test(
+    full: FullChain, values: Floats, labels: list[str], owners: Integers | None
+) -> Iterator[Finding]:
+    columns = full.active[spread_of(len(full.active))]
+    allowed = joint_pairs(owners, columns)
+    if not allowed.any():
+        return
+
+    def centred_ranks(rows: Floats) -> Floats:
+        ranks = np.empty((len(columns), len(rows)))
+        for out, j in zip(ranks, columns, strict=True):
+            order = np.argsort(rows[:, j])  # a search for sorted values is several times faster
+            at = rows[order, j]
+            out[order] = full.cdf(j, at) + full.cdf(j, at, strict=True) - 1
+        return ranks
+
+    ours, theirs = centred_ranks(full.values), centred_ranks(values)
+    expected = (ours * full.weights) @ ours.T
+    variances = np.maximum((ours**2 * full.weights) @ (ours**2).T - expected**2, 0)
+    gaps = np.abs(theirs @ theirs.T / len(values) - expected)
+    # Bernstein's inequality, for products of ranks that lie between -1 and 1.
+    exponents = (
+        len(values) * gaps**2 / (2 * (variances + (1 + np.abs(expected)) * gaps / 3) + 1e-30)
+    )
+    a, b = np.unravel_index(np.argmax(exponents * allowed), gaps.shape)
+    text = f"the dependence between {labels[columns[a]]} and {labels[columns[b]]} has changed"
+    p_value = float(2 * np.exp(-exponents[a, b] * allowed[a, b]))
+    yield Finding(p_value, int(allowed.sum()), text, (int(columns[a]), int(columns[b])))

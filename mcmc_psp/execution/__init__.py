@@ -1,0 +1,1 @@
+"""Running a reduction on labelled draws: whole, by blocks or by slices, here or on Dask."""

@@ -1,0 +1,1 @@
+"""What all text formats share: encodings, separators, decimal marks and rows."""

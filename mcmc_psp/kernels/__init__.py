@@ -1,0 +1,1 @@
+"""The kernels that measure how well a few points stand for many draws."""

@@ -1,0 +1,1 @@
+"""Finding the usable draws, and putting their columns on a common scale."""

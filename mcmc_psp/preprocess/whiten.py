@@ -1,0 +1,61 @@
+"""The linear map that makes standardised draws uncorrelated."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mcmc_psp._utils.array_types import Floats
+from mcmc_psp._utils.parallel import spans, thread_map
+from mcmc_psp.preprocess.standardize import Sample, Standardizer
+
+_EXACT_WIDTH = 768  # beyond it an eigendecomposition outweighs the rest, and blocks Ctrl-C
+_SKETCH_WIDTH = 96
+_NULL_VARIANCE = 1e-10  # of one column's: above the rounding of float32 and of six-digit text
+
+
+def whitening_matrix(
+    sample: Sample, standardize: Standardizer, shares: Floats, rng: np.random.Generator
+) -> Floats:
+    """A (p, q) matrix that takes standardised draws to q uncorrelated unit directions.
+
+    Null directions are dropped. Where the draws are too few to measure every direction, or the
+    columns very many, the leading ones are kept, with each column counted by its share.
+    """
+    width = len(shares)
+    emphasis = np.sqrt(shares / shares.mean())
+    blocks = spans(len(sample), max(sample.blocks()[0].stop, 2**21 // max(width, 512)))
+
+    def weighted(span: slice) -> Floats:
+        block = standardize(sample.values(span))
+        block *= np.sqrt(sample.weights[span, None])
+        return block
+
+    def covariance_times(basis: Floats) -> Floats:
+        def of_block(span: slice) -> Floats:
+            block = weighted(span)
+            return block.T @ (block @ basis)
+
+        return np.asarray(sum(thread_map(of_block, blocks)))
+
+    def covariance_in(basis: Floats | None) -> Floats:
+        def of_block(span: slice) -> Floats:
+            block = weighted(span) if basis is None else weighted(span) @ basis
+            return block.T @ block
+
+        return np.asarray(sum(thread_map(of_block, blocks)))
+
+    if width <= _EXACT_WIDTH:
+        basis = np.diag(emphasis)
+        covariance = covariance_in(None) * np.outer(emphasis, emphasis)
+    else:
+        basis = rng.normal(size=(width, _SKETCH_WIDTH))
+        for _ in range(2):  # subspace iteration
+            image = emphasis[:, None] * covariance_times(basis)
+            basis = emphasis[:, None] * np.linalg.qr(image)[0]
+        covariance = covariance_in(basis)
+
+    variances, axes = np.linalg.eigh(covariance)
+    effective_draws = 1 / np.sum(sample.weights**2)
+    count = max(1, min(int(np.sum(variances > _NULL_VARIANCE)), int(effective_draws / 4)))
+    leading = np.maximum(variances[-count:], _NULL_VARIANCE)
+    return np.asarray(basis @ (axes[:, -count:] / np.sqrt(leading)))

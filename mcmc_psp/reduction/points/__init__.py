@@ -1,0 +1,1 @@
+"""Placing free points, which need not be draws."""

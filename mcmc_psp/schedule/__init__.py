@@ -1,1 +1,0 @@
-"""Running reductions over labelled draws: whole, by blocks or by slices, here or on Dask."""
