@@ -18,9 +18,8 @@ from mcmc_psp._utils.checks import (
 from mcmc_psp._utils.progress import progress
 from mcmc_psp.kernels.discrepancy import distinct_nearest, squared_discrepancy
 from mcmc_psp.kernels.spin import SpInKernel, check_kernel, for_columns
-from mcmc_psp.preprocess.valid_draws import Survey, survey
-from mcmc_psp.reduction.run import Job
-from mcmc_psp.reduction.settings import Settings
+from mcmc_psp.preprocess.valid_draws import ValidDraws, find_valid_draws
+from mcmc_psp.reduction.run import Outcome, Reduction
 from mcmc_psp.reduction.subset.search import require_room
 
 
@@ -41,7 +40,7 @@ def select_draws(
     ----------
     draws : array_like of shape (N, p) or (N,)
         A row for each draw. Rows that are NaN throughout are never chosen, and a column that
-        holds NaN or infinity elsewhere does not steer.
+        holds NaN or infinity elsewhere is not used for the selection.
     n : int
         How many rows to choose.
     weights : array_like of shape (N,), optional
@@ -70,23 +69,8 @@ def select_draws(
     >>> bool(abs(draws[rows].mean(0) - draws.mean(0)).max() < 0.01)
     True
     """
-    matrix = check_matrix(draws)
-    job = Job(check_size(n, len(matrix)), Settings.checked(kernel, effort, random_seed))
-    kept = None if keep is None else check_rows(keep, len(matrix))
-    require_room(len(matrix), matrix.shape[1], job.n, effort)
-    with progress(progressbar) as advance:
-        outcome = job.run(matrix, advance, None if weights is None else np.asarray(weights), kept)
-    nonfinite = listing(np.flatnonzero(outcome.nonfinite))
-    if outcome.nonfinite.any() and not outcome.steered:
-        raise ValueError(
-            f"There is nothing to steer by: columns {nonfinite} hold NaN or infinity, and no other "
-            "varies. Drop those draws, or replace those values."
-        )
-    if outcome.nonfinite.any():
-        warn(f"These columns hold NaN or infinity, and did not steer the choice: {nonfinite}.")
-    elif not outcome.steered and len(matrix) > job.n:
-        warn("Every column is constant, so the rows are evenly spaced.")
-    return outcome.result
+    reduction = Reduction.checked(n, "draws", kernel, effort, random_seed)
+    return _reduce(reduction, draws, weights, keep, progressbar)
 
 
 def psp_mm(
@@ -115,8 +99,8 @@ def psp_mm(
     >>> psp_mm(np.random.default_rng(0).normal(size=(1000, 3)), 20).shape
     (20, 3)
     """
-    settings = Settings.checked(kernel, effort, random_seed)
-    return _place("mm", draws, n, weights, keep, settings, progressbar)
+    reduction = Reduction.checked(n, "mm", kernel, effort, random_seed)
+    return _reduce(reduction, draws, weights, keep, progressbar)
 
 
 def psp_mm_seq(
@@ -141,8 +125,8 @@ def psp_mm_seq(
     >>> np.array_equal(psp_mm_seq(draws, 20, keep=first)[:10], first)
     True
     """
-    settings = Settings.checked(kernel, effort, random_seed)
-    return _place("mm_seq", draws, n, weights, keep, settings, progressbar)
+    reduction = Reduction.checked(n, "mm_seq", kernel, effort, random_seed)
+    return _reduce(reduction, draws, weights, keep, progressbar)
 
 
 def support_points(
@@ -163,8 +147,8 @@ def support_points(
     >>> support_points(np.arange(101.0), 2).round(-1).ravel().sum().item()
     100.0
     """
-    settings = Settings.checked(None, effort, random_seed)
-    return _place("support_points", draws, n, weights, None, settings, progressbar)
+    reduction = Reduction.checked(n, "support_points", None, effort, random_seed)
+    return _reduce(reduction, draws, weights, None, progressbar)
 
 
 def herding(
@@ -185,8 +169,8 @@ def herding(
     >>> herding(np.random.default_rng(0).normal(size=(1000, 2)), 5).shape
     (5, 2)
     """
-    settings = Settings.checked(None, effort, random_seed)
-    return _place("herding", draws, n, weights, None, settings, progressbar)
+    reduction = Reduction.checked(n, "herding", None, effort, random_seed)
+    return _reduce(reduction, draws, weights, None, progressbar)
 
 
 def nearest_rows(draws: ArrayLike, points: ArrayLike) -> Integers:
@@ -200,13 +184,13 @@ def nearest_rows(draws: ArrayLike, points: ArrayLike) -> Integers:
     >>> nearest_rows([0.0, 1.0, 2.0, 3.0], [2.9, 0.8, 1.1]).tolist()
     [3, 0, 1]
     """
-    found, standard, targets = _standardized(draws, points)
+    valid, _, standard, targets = _standardized(draws, points)
     if len(targets) > len(standard):
         raise ValueError(
             f"{len(targets)} points cannot have distinct rows among {len(standard)} draws. "
             f"Pass at most {len(standard)} points."
         )
-    return found.sample.rows[distinct_nearest(standard, targets)]
+    return valid.sample.rows[distinct_nearest(standard, targets)]
 
 
 def discrepancy(
@@ -229,22 +213,59 @@ def discrepancy(
     >>> discrepancy([-1.0, 1.0], [1.0], "distance")
     1.0
     """
-    found, standard, targets = _standardized(draws, points)
+    valid, columns, standard, targets = _standardized(draws, points)
     if isinstance(kernel, str):
         check_option("kernel", kernel, ["gaussian", "distance"])
     else:
-        kernel = for_columns(check_kernel(kernel), _differing(found, points), len(found.low))
+        kernel = for_columns(check_kernel(kernel), columns, len(valid.low))
     return float(np.sqrt(max(0.0, squared_discrepancy(standard, targets, kernel))))
 
 
-def _finite_survey(matrix: np.ndarray) -> Survey:
-    found = survey(matrix)
-    if found.nonfinite.any():
+def _reduce(
+    reduction: Reduction,
+    draws: ArrayLike,
+    weights: ArrayLike | None,
+    keep: ArrayLike | None,
+    progressbar: bool | None,
+) -> np.ndarray:
+    """Check the arrays, run the reduction, and tell the user of columns that it could not use."""
+    matrix, points = check_matrix(draws), reduction.gives_points
+    count, width = matrix.shape
+    check_size(reduction.n, count)
+    kept = None
+    if keep is not None and np.size(keep):
+        kept = _check_points(keep, width, "keep") if points else check_rows(keep, count)
+    require_room(count, width, reduction.n, "fast" if points else reduction.effort)
+    valid = find_valid_draws(matrix, None if weights is None else np.asarray(weights))
+    if points:
+        _require_finite(valid)
+    with progress(progressbar) as advance:
+        outcome = reduction.run_valid(valid, advance, kept)
+    if points:
+        return outcome.result.view(complex) if np.iscomplexobj(draws) else outcome.result
+    _report_unused_columns(outcome, all_kept=count == reduction.n)
+    return outcome.result
+
+
+def _report_unused_columns(outcome: Outcome, all_kept: bool) -> None:
+    nonfinite = listing(np.flatnonzero(outcome.nonfinite))
+    if outcome.nonfinite.any() and not outcome.informed:
         raise ValueError(
-            f"Columns {listing(np.flatnonzero(found.nonfinite))} of draws hold NaN or infinity. "
+            f"There is nothing to steer by: columns {nonfinite} hold NaN or infinity, and no other "
+            "varies. Drop those draws, or replace those values."
+        )
+    if outcome.nonfinite.any():
+        warn(f"These columns hold NaN or infinity, and did not steer the choice: {nonfinite}.")
+    elif not outcome.informed and not all_kept:
+        warn("Every column is constant, so the rows are evenly spaced.")
+
+
+def _require_finite(valid: ValidDraws) -> None:
+    if valid.nonfinite.any():
+        raise ValueError(
+            f"Columns {listing(np.flatnonzero(valid.nonfinite))} of draws hold NaN or infinity. "
             "Drop those columns or draws; select_draws can also carry them along."
         )
-    return found
 
 
 def _check_points(points: ArrayLike, width: int, name: str) -> Floats:
@@ -257,40 +278,20 @@ def _check_points(points: ArrayLike, width: int, name: str) -> Floats:
     return matrix
 
 
-def _differing(found: Survey, points: ArrayLike) -> Integers:
-    """The columns in which the draws vary, or the points differ from them."""
-    strays = (_check_points(points, len(found.low), "points") != found.low).any(axis=0)
-    varying = np.flatnonzero(strays | (found.low < found.high))
-    return varying if len(varying) else np.arange(1)
+def _standardized(
+    draws: ArrayLike, points: ArrayLike
+) -> tuple[ValidDraws, Integers, Floats, Floats]:
+    """The valid draws; the columns that matter; and in those, the draws and points standardised.
 
-
-def _standardized(draws: ArrayLike, points: ArrayLike) -> tuple[Survey, Floats, Floats]:
+    A column matters unless it has one and the same value in all the draws and points.
+    """
     matrix = check_matrix(draws)
-    found = _finite_survey(matrix)
-    centre, scale = found.low.copy(), np.ones(len(found.low))
-    if len(columns := found.sample.columns):
-        fitted = found.standardizer()
-        centre[columns], scale[columns] = fitted.mean, fitted.sd
-    both = matrix[found.sample.rows], _check_points(points, len(scale), "points")
-    standard, targets = (((rows - centre) / scale)[:, _differing(found, points)] for rows in both)
-    return found, standard, targets
-
-
-def _place(
-    method: str,
-    draws: ArrayLike,
-    n: int,
-    weights: ArrayLike | None,
-    keep: ArrayLike | None,
-    settings: Settings,
-    progressbar: bool | None,
-) -> Floats:
-    matrix = check_matrix(draws)
-    job = Job(check_size(n, len(matrix)), settings, method)
-    require_room(len(matrix), matrix.shape[1], job.n, "fast")
-    _finite_survey(matrix)
-    no_keep = keep is None or not np.size(keep)
-    kept = None if keep is None or no_keep else _check_points(keep, matrix.shape[1], "keep")
-    with progress(progressbar) as advance:
-        outcome = job.run(matrix, advance, None if weights is None else np.asarray(weights), kept)
-    return outcome.result.view(complex) if np.iscomplexobj(draws) else outcome.result
+    valid = find_valid_draws(matrix)
+    _require_finite(valid)
+    targets = _check_points(points, matrix.shape[1], "points")
+    differs = (targets != valid.low).any(axis=0) | (valid.low < valid.high)
+    columns = np.flatnonzero(differs) if differs.any() else np.arange(1)
+    centre, scale = valid.centre_and_scale()
+    both = matrix[valid.sample.rows], targets
+    standard, targets = (((rows - centre) / scale)[:, columns] for rows in both)
+    return valid, columns, standard, targets

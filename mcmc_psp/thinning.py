@@ -1,9 +1,10 @@
-"""``thin_psp`` and ``thin_like``: extract, reduce, take."""
+"""``thin_psp`` and ``thin_like``: open the user's object, choose rows, and take them."""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 import pandas as pd
@@ -13,7 +14,7 @@ from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.checks import Seed, check_option, check_size, listing
 from mcmc_psp._utils.progress import progress
 from mcmc_psp._version import __version__
-from mcmc_psp.adapters.columns import VarNames, steering_names
+from mcmc_psp.adapters.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.containers import Container, describe_group, open_container
 from mcmc_psp.adapters.groups import find_drawn_group, replace_with_points, take_everywhere
 from mcmc_psp.adapters.layout import Dims, Layout, SampleDims, find_layout
@@ -21,18 +22,19 @@ from mcmc_psp.adapters.provenance import check_index_survived, check_values
 from mcmc_psp.adapters.record import (
     VARIABLE,
     align_slices,
-    read_earlier,
+    read_previous,
     stored_record,
     stored_settings,
     stored_slices,
 )
 from mcmc_psp.adapters.take import make_grid
 from mcmc_psp.adapters.weights import DROPPED, drop_weights, extract_weights
-from mcmc_psp.execution.dispatch import Request
-from mcmc_psp.execution.plan import Notes
+from mcmc_psp.execution.dispatch import choose_rows, place_points
+from mcmc_psp.execution.draws import LabelledDraws
+from mcmc_psp.execution.notes import Notes
 from mcmc_psp.kernels.spin import SpInKernel
-from mcmc_psp.reduction.run import UnevenChainsError
-from mcmc_psp.reduction.settings import Settings
+from mcmc_psp.reduction.run import Reduction
+from mcmc_psp.reduction.subset.quotas import UnevenChainsError
 
 Data = TypeVar("Data")
 
@@ -65,11 +67,11 @@ def thin_psp(
     n : int
         How many draws to keep in total, over all chains.
     var_names : str or list of str, optional
-        The variables that steer the choice; ``"~name"`` excludes one. All are returned.
+        The variables that are used for the selection; ``"~name"`` excludes one. All are returned.
     filter_vars : {None, "like", "regex"}
         How ``var_names`` are matched, as in ArviZ.
     group : str
-        The group that steers. Groups with the same draws are thinned alike.
+        The group to choose the draws from. Groups with the same draws are thinned alike.
     sample_dims : str or pair of str, optional
         The dimensions that hold the draws, if they are not chain and draw, or ``sample``.
     combined : bool, optional
@@ -113,7 +115,7 @@ def thin_psp(
     check_option("method", method, ["draws", "mm", "mm_seq"])
     check_option("combined", combined, [None, True, False])
     check_option("per_variable", per_variable, [False, True])
-    settings = Settings.checked(kernel, effort, random_seed)
+    reduction = Reduction.checked(n, method, kernel, effort, random_seed)
     container = open_container(data)
     main = container.resolve(group)
     where = describe_group(main)
@@ -123,37 +125,31 @@ def thin_psp(
     container, weight_values = extract_weights(container, main, layout, weights, slices)
     chains = _chain_count(layout, n, combined, weights is not None)
     dataset = container.groups[main]
-    request = Request(
-        dataset=dataset,
-        where=where,
-        layout=layout,
-        steering=steering_names(container, main, layout, var_names, filter_vars),
-        n=n,
-        method=method,
-        settings=settings,
-        by=slices,
-        per_variable=per_variable,
-        weights=weight_values,
-        keep=None if keep is None else read_earlier(open_container(keep, "keep"), "keep"),
-    )
-    attrs = _describe(request, "posterior" if container.is_bare else main)
+    names = selection_names(container, main, layout, var_names, filter_vars)
+    columns = Columns.for_selection(dataset, names, layout, slices)
+    draws = LabelledDraws(dataset, layout, where, slices, columns, weight_values)
+    previous = None if keep is None else read_previous(open_container(keep, "keep"), "keep")
+    attrs = _describe(reduction, draws, names, per_variable)
+    attrs["group"] = "posterior" if container.is_bare else main
     attrs["thinned_again"] = int(stored_record(container) is not None)
 
     notes = Notes()
     with progress(progressbar) as advance, single_threaded_blas():
-        if method != "draws":
-            points = request.points(notes, advance)
+        arguments = draws, per_variable, previous, notes, advance
+        if reduction.gives_points:
+            points = place_points(reduction, *arguments)
         else:
+            starts = layout.starts[:-1] if chains > 1 else None
             try:
-                rows = request.rows(chains, notes, advance)
+                rows = choose_rows(replace(reduction, chain_starts=starts), *arguments)
             except UnevenChainsError:
                 if combined is not None:
                     raise
-                chains, rows = 1, request.rows(1, notes, advance)
+                chains, rows = 1, choose_rows(reduction, *arguments)
     notes.tell()
 
     grid = make_grid(layout, n, chains)
-    if method != "draws":
+    if reduction.gives_points:
         return cast(Data, replace_with_points(container, main, layout, points, grid, attrs))
     return cast(Data, take_everywhere(container, main, layout, rows, grid, attrs))
 
@@ -181,20 +177,21 @@ def thin_like(other: Data, thinned: Any) -> Data:
     >>> bool((thin_like(np.exp(mu), thinned) == np.exp(thinned)).all())
     True
     """
-    earlier = read_earlier(open_container(thinned, "thinned"), "thinned")
+    previous = read_previous(open_container(thinned, "thinned"), "thinned")
     container = open_container(other, "other")
     if not isinstance(other, xr.DataArray):
-        container = drop_weights(container, earlier.settings.get(DROPPED, ""))
-    main, layout = find_drawn_group(container, earlier)
+        container = drop_weights(container, previous.settings.get(DROPPED, ""))
+    main, layout = find_drawn_group(container, previous)
     dataset = container.groups[main]
-    rows = align_slices(earlier.rows_in(layout, describe_group(main)), dataset, "thinned")
-    steered = container.is_bare or main == earlier.settings.get("group", "posterior")
-    if steered and not isinstance(other, xr.DataArray):  # arithmetic keeps an array's name
-        check_values(earlier, rows, dataset, layout)
+    rows = align_slices(previous.rows_in(layout, describe_group(main)), dataset, "thinned")
+    same_group = container.is_bare or main == previous.settings.get("group", "posterior")
+    # `2 * mu` is still named `mu`, so a lone array's values cannot be checked against the result's.
+    if same_group and not isinstance(other, xr.DataArray):
+        check_values(previous, rows, dataset, layout)
     if isinstance(thinned, pd.DataFrame):
         check_index_survived(rows, layout)
-    grid = earlier.grid_for(layout)
-    attrs = {"n": earlier.layout.count, "method": "draws", "joint": 1} | earlier.settings
+    grid = previous.grid_for(layout)
+    attrs = {"n": previous.layout.count, "method": "draws", "joint": 1} | previous.settings
     if not container.is_bare:
         attrs["group"] = main
     return cast(Data, take_everywhere(container, main, layout, rows, grid, attrs))
@@ -223,6 +220,7 @@ def _check_slices(
 
 
 def _chain_count(layout: Layout, n: int, combined: bool | None, weighted: bool) -> int:
+    """How many chains the result has: all of the input's, or one."""
     chains = len(layout.chains)
     if combined is None or combined or chains == 1:
         return 1 if combined or weighted or n % chains else chains
@@ -237,21 +235,21 @@ def _chain_count(layout: Layout, n: int, combined: bool | None, weighted: bool) 
     return chains
 
 
-def _describe(request: Request, group: str) -> dict[str, Any]:
-    """The settings as netCDF takes them: text, and numbers of ordinary size."""
-    seed = request.settings.seed
+def _describe(
+    reduction: Reduction, draws: LabelledDraws, names: list[Hashable], per_variable: bool
+) -> dict[str, Any]:
+    """The settings for the record, in the forms that netCDF takes: text, and 64-bit numbers."""
     return {
         "mcmc_psp_version": __version__,
-        "n": request.n,
-        "source_size": request.layout.count,
-        "group": group,
-        "method": request.method,
-        "kernel": repr(request.settings.kernel),
-        "effort": request.settings.effort,
-        "random_seed": seed if seed < 2**63 else str(seed),
-        "var_names": json.dumps([str(name) for name in request.steering]),
-        "by": json.dumps([str(dim) for dim in request.by]),
-        "joint": int(not request.per_variable),
-        "weighted": int(request.weights is not None),
-        DROPPED: "" if request.weights is None else request.weights.attrs.get(DROPPED, ""),
+        "n": reduction.n,
+        "source_size": draws.layout.count,
+        "method": reduction.method,
+        "kernel": repr(reduction.kernel),
+        "effort": reduction.effort,
+        "random_seed": reduction.seed if reduction.seed < 2**63 else str(reduction.seed),
+        "var_names": json.dumps([str(name) for name in names]),
+        "by": json.dumps([str(dim) for dim in draws.by]),
+        "joint": int(not per_variable),
+        "weighted": int(draws.weights is not None),
+        DROPPED: "" if draws.weights is None else draws.weights.attrs.get(DROPPED, ""),
     }

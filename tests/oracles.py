@@ -3,6 +3,8 @@
 import itertools
 
 import numpy as np
+from scipy import stats
+from scipy.spatial.distance import cdist
 
 
 def blend(x, y, b):
@@ -15,23 +17,23 @@ def blend(x, y, b):
     distances = ((x[:, None, white] - y[None, :, white]) ** 2).sum(-1)
     return (
         b.spin * np.prod((1 + squares) ** -np.repeat(b.nu, lengths), axis=-1)
-        + b.smooth * 2 ** -(squares @ np.repeat(b.rate, lengths))
-        + b.standard2 * s**2
-        + b.white1 * w
-        + b.white2 * w**2
+        + b.gaussian * 2 ** -(squares @ np.repeat(b.rate, lengths))
+        + b.covariances * s**2
+        + b.white_means * w
+        + b.white_covariances * w**2
         - b.distance * np.sqrt(distances + b.softening)
     )
 
 
-def sweep(gram, field, chosen, bounds, noise):
-    field, chosen = field.astype(float), chosen.copy()
+def sweep(gram, witness, chosen, bounds, noise):
+    witness, chosen = witness.astype(float), chosen.copy()
     for slot, (low, high) in enumerate(bounds):
         old = chosen[slot]
-        cost = field - gram[old] + np.diag(gram) / 2 - noise[slot]
+        cost = witness - gram[old] + np.diag(gram) / 2 - noise[slot]
         allowed = [j for j in range(low, high) if j not in chosen]
         chosen[slot] = min([old, *allowed], key=lambda j: cost[j])
-        field += gram[chosen[slot]] - gram[old]
-    return chosen, field
+        witness += gram[chosen[slot]] - gram[old]
+    return chosen, witness
 
 
 def spin(x, y, nu, lam):
@@ -56,3 +58,42 @@ def pod_diagonal(theta, orders):
 
 def squared_discrepancy(x, y, kernel):
     return kernel(x, x).mean() + kernel(y, y).mean() - 2 * kernel(x, y).mean()
+
+
+def documented_kernel(draws, n):
+    """The selection's kernel between all the draws, term by term from docs/method.md."""
+    count, p = draws.shape
+    s = p / 10
+    z = stats.zscore(draws)
+    variances, axes = np.linalg.eigh(z.T @ z / count)
+    white = z @ axes / np.sqrt(p * variances)
+    radius = np.linalg.norm(white, axis=1, keepdims=True)
+    scores, radius_scores = (
+        stats.norm.ppf((stats.rankdata(x, axis=0) - 0.5) / count) for x in (draws, radius)
+    )
+    lam = 0.01 * np.clip(125 / n, 0.1, 1)
+
+    def linear(features):
+        return stats.zscore(features) @ stats.zscore(features).T / features.shape[1]
+
+    def damped_square(vectors):
+        fourth_moment = np.mean(np.sum(vectors**2, axis=1) ** 2)
+        return min(1, (1 + 2 / p) / fourth_moment) ** 1.25 * (vectors @ vectors.T) ** 2
+
+    bounded = z / np.sqrt(2 + z**2)
+    margins = spin(scores, scores, 0.1 / p, lam) * spin(radius_scores, radius_scores, 0.03, lam)
+    gaussian = 2 ** (-0.45 * s**-0.3 * cdist(scores, scores, "sqeuclidean") / p)
+    return {
+        "SpIn": 2.86 * margins,
+        "Gaussian": 2.5 / s**0.5 * gaussian,
+        "distance": -1.5 / s**0.5 * np.sqrt(cdist(white, white, "sqeuclidean") + 0.1),
+        "means": 0.6 * linear(z),
+        "whitened means": 0.15 * s**0.4 * white @ white.T,
+        "variances": 0.3 * s**0.3 * linear(z**2),
+        "covariances": 0.4 * damped_square(z / np.sqrt(p)),
+        "whitened covariances": 0.25 * damped_square(white),
+        "bounded": 0.15 * linear(bounded),
+        "bounded squares": 0.15 * linear(bounded**2),
+        "radius": 0.015 * linear(radius),
+        "squared radius": 0.008 * linear(radius**2),
+    }

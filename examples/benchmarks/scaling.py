@@ -19,7 +19,7 @@ from examples.options import study_parser
 from mcmc_psp import SpInKernel, psp_mm, psp_mm_seq, select_draws
 from mcmc_psp._compiled import gradients, pair_sums, simd
 from mcmc_psp.kernels.features import Features
-from mcmc_psp.preprocess.valid_draws import survey
+from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.reduction.subset import annealing
 
 _REDUCERS = {f.__name__: f for f in (select_draws, psp_mm, psp_mm_seq)}
@@ -73,7 +73,9 @@ def _multiply_adds(values: np.ndarray, rounds: int) -> float:
 def hot_loop(width: int) -> None:
     """Pairs a second on one core, beside the rate that its multipliers allow."""
     draws = skewed(4096, width)
-    features = Features(survey(draws), np.ones(width), SpInKernel(), 1000, np.random.default_rng(0))
+    features = Features(
+        find_valid_draws(draws), np.ones(width), SpInKernel(), 1000, np.random.default_rng(0)
+    )
     rows, half = features(draws).paired, np.full(simd.WIDTH, 0.5, np.float32)
     arguments = rows, rows[:, 0].copy(), simd.tile(rows), features.blend, np.zeros(4096), rows[:0]
     calls: dict[str, partial] = {
@@ -97,8 +99,8 @@ def _vector_shares() -> dict[str, float]:
     for loop in (
         pair_sums.add_pairs,
         annealing.sweep,
-        gradients.spin_forces,
-        gradients.radial_forces,
+        gradients.spin_gradients,
+        gradients.radial_gradients,
     ):
         (code,) = loop.inspect_asm().values()  # type: ignore[union-attr]
         kinds = re.findall(

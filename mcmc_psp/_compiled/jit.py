@@ -1,25 +1,52 @@
-"""The one place that sets compiler options, and the array types of the compiled code."""
+"""The one place that sets the compiler's options, and how its machine code is cached."""
 
 from __future__ import annotations
 
+import contextlib
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# No "nnan" or "ninf", so NaN and infinity keep their meaning. No `parallel=True` either:
-# Numba's own thread layers die in a forked child or under two calling threads.
+# Fast-math may only fuse a multiplication with an addition, so NaN and infinity keep their
+# meaning. `parallel=True` is left out because Numba's own threads crash in a forked child, or
+# when two threads call at once; `_utils/parallel.py` supplies the threads.
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+
+# Code and constants from these files are compiled into functions that live in other files.
+_SHARED_SOURCES = "_compiled/*.py", "kernels/recipe.py"
+
+
+def _digest_of_shared_sources() -> str:
+    package = Path(__file__).parents[1]
+    paths = sorted(path for pattern in _SHARED_SOURCES for path in package.glob(pattern))
+    return hashlib.blake2b(b"".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+_DIGEST = _digest_of_shared_sources()
+
+
+class _Cache(FunctionCache):
+    """Numba's cache on disk, which by itself notices edits to a function's own file only."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        index: Any = self._cache_file  # type: ignore[attr-defined]
+        index._source_stamp = (index._source_stamp, _DIGEST)
 
 
 def compiled(function: _Function) -> _Function:
     """Compile on first use, release the GIL, and cache the machine code on disk."""
-    try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # no writable cache folder: compile in each process
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    # Numba raises if it finds no folder that it may write. Each process then compiles anew.
+    with contextlib.suppress(RuntimeError):
+        dispatcher._cache = _Cache(function)
+    return cast(_Function, dispatcher)
 
 
 def inlined(function: _Function) -> _Function:

@@ -20,22 +20,25 @@ from mcmc_psp._compiled.simd import (
 )
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
 
-PRODUCT_BITS = 120  # a product starts at 2 ** -120, to use both halves of float32's range
+# Factors are multiplied before their logarithm is taken, which saves most of the logarithms. A
+# product starts at 2 ** -120, near the bottom of float32's range, so that it can grow the longest.
+PRODUCT_BITS = 120
 PRODUCT_START = 2.0**-PRODUCT_BITS
 
 
 class Blend(NamedTuple):
     """Where each part of a feature row ends, and the weight of each term of the kernel.
 
-    A row is ``[scores | standard | white | squared norm of white]``. With ``d`` the
-    difference of two rows' scores, ``s`` and ``w`` the inner products of their standard and
-    white parts, and ``D`` the squared distance of their white parts, the kernel is::
+    A row is ``[normal scores | standardised | whitened | squared norm of the whitened]``. With
+    ``d`` the difference of two rows' scores, ``s`` and ``w`` the inner products of their
+    standardised and whitened parts, and ``D`` the squared distance of the whitened, the kernel is::
 
-        spin * prod((1 + d**2) ** -nu) + smooth * 2 ** -sum(rate * d**2)
-        + standard2 * s**2 + white1 * w + white2 * w**2
+        spin * prod((1 + d**2) ** -nu) + gaussian * 2 ** -sum(rate * d**2)
+        + covariances * s**2 + white_means * w + white_covariances * w**2
         - distance * sqrt(D + softening)
 
-    The scores come in runs that share ``nu`` and ``rate``, and so need one logarithm.
+    The first term is the closed form of Mak and Joseph's SpIn kernel. The scores come in runs of
+    columns that share ``nu`` and ``rate``, so that a whole run needs only one logarithm.
     """
 
     run_ends: Integers
@@ -44,10 +47,10 @@ class Blend(NamedTuple):
     standard_end: int
     white_end: int
     spin: np.float32
-    smooth: np.float32
-    standard2: np.float32
-    white1: np.float32
-    white2: np.float32
+    gaussian: np.float32
+    covariances: np.float32
+    white_means: np.float32
+    white_covariances: np.float32
     distance: np.float32
     softening: np.float32
 
@@ -64,7 +67,8 @@ def _inner_products(
     with_a = with_b = broadcast(0)
     for j in range(start, stop):
         column = load(tiles, base + j * WIDTH)
-        with_a += column * rows[np.uint64(a), np.uint64(j)]  # unsigned: no test for wrap-around
+        # With unsigned indices, Numba leaves out its test for negative ones.
+        with_a += column * rows[np.uint64(a), np.uint64(j)]
         with_b += column * rows[np.uint64(b), np.uint64(j)]
     return with_a, with_b
 
@@ -73,7 +77,7 @@ def _inner_products(
 def _score_terms(
     tiles: Singles, base: int, rows: Singles, a: int, b: int, blend: Blend
 ) -> tuple[Lanes, Lanes]:
-    spin_a = spin_b = smooth_a = smooth_b = broadcast(0)
+    spin_a = spin_b = gaussian_a = gaussian_b = broadcast(0)
     start = 0
     for run in range(len(blend.run_ends)):
         product_a = product_b = broadcast(PRODUCT_START)
@@ -89,40 +93,40 @@ def _score_terms(
             squares_b += d_b
         spin_a -= blend.nu[run] * (log2(product_a) + PRODUCT_BITS)
         spin_b -= blend.nu[run] * (log2(product_b) + PRODUCT_BITS)
-        smooth_a -= blend.rate[run] * squares_a
-        smooth_b -= blend.rate[run] * squares_b
+        gaussian_a -= blend.rate[run] * squares_a
+        gaussian_b -= blend.rate[run] * squares_b
         start = blend.run_ends[run]
     return (
-        blend.spin * exp2(spin_a) + blend.smooth * exp2(smooth_a),
-        blend.spin * exp2(spin_b) + blend.smooth * exp2(smooth_b),
+        blend.spin * exp2(spin_a) + blend.gaussian * exp2(gaussian_a),
+        blend.spin * exp2(spin_b) + blend.gaussian * exp2(gaussian_b),
     )
 
 
 @inlined
 def _white_terms(w: Lanes, norms: Lanes, blend: Blend) -> Lanes:
     distance = sqrt(maximum(norms - 2 * w, 0) + blend.softening)
-    return w * (blend.white1 + blend.white2 * w) - blend.distance * distance
+    return w * (blend.white_means + blend.white_covariances * w) - blend.distance * distance
 
 
 @compiled
 def add_pairs(
     rows: Singles,
-    masses: Singles,
+    weights: Singles,
     tiles: Singles,
     blend: Blend,
-    field: Floats,
+    witness: Floats,
     gram: Singles,
 ) -> None:
-    """Add ``masses @ kernel(rows, candidates)`` to ``field``.
+    """Add ``weights @ kernel(rows, candidates)`` to ``witness``.
 
-    The kernel's values are added to ``gram``, unless that is empty. Rows go two at a time, a and
-    b, which share each load and keep the arithmetic units busy.
+    ``tiles`` holds the candidates. The kernel's values are added to ``gram``, unless that is empty.
+    Rows go two at a time, a and b, so that each candidate that is loaded is used twice.
     """
     count, norm = len(rows), blend.white_end
     sums = np.empty(WIDTH, np.float32)
     for t in range(len(tiles)):
         base = t * tiles.shape[1] * WIDTH
-        for first in range(0, count, 128):  # float32 sums stay short
+        for first in range(0, count, 128):  # A longer sum would lose digits in float32.
             partial = broadcast(0)
             for a in range(first, min(first + 128, count), 2):
                 b = min(a + 1, count - 1)
@@ -130,8 +134,8 @@ def add_pairs(
 
                 start, stop = blend.run_ends[-1], blend.standard_end
                 s_a, s_b = _inner_products(tiles, base, rows, a, b, start, stop)
-                k_a += blend.standard2 * s_a * s_a
-                k_b += blend.standard2 * s_b * s_b
+                k_a += blend.covariances * s_a * s_a
+                k_b += blend.covariances * s_b * s_b
 
                 w_a, w_b = _inner_products(tiles, base, rows, a, b, stop, blend.white_end)
                 norms = load(tiles, base + norm * WIDTH)
@@ -143,7 +147,7 @@ def add_pairs(
                     sum_a, sum_b = load(gram, at_a) + k_a, load(gram, at_b) + k_b
                     store(gram, at_a, sum_a)
                     store(gram, at_b, sum_b)
-                partial += masses[a] * k_a + (masses[b] if b > a else 0) * k_b
+                partial += weights[a] * k_a + (weights[b] if b > a else 0) * k_b
             store(sums, 0, partial)
             for lane in range(WIDTH):
-                field[t * WIDTH + lane] += sums[lane]
+                witness[t * WIDTH + lane] += sums[lane]

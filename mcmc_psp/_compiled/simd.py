@@ -1,4 +1,4 @@
-"""A SIMD value for compiled code: 64 float32 lanes, with arithmetic operators.
+"""The vector type of the compiled code: 64 float32 numbers ("lanes") that are computed at once.
 
 Loops written with these are vector code by construction, at the processor's full width: LLVM
 splits a value over four AVX-512, eight AVX2 or sixteen NEON registers. Wherever lanes are
@@ -27,7 +27,7 @@ _INTS = ir.VectorType(ir.IntType(32), WIDTH)
 _MANTISSA_BITS = 23
 _FUSE = ("contract",)
 
-# Untyped, because callers do not pass the first parameter, which is the compiler's.
+# Typed as Any, because an intrinsic's first parameter is Numba's own and callers do not pass it.
 intrinsic: Any = extending.intrinsic
 
 
@@ -58,7 +58,7 @@ def padded(count: int) -> int:
 
 
 def tile(rows: np.ndarray) -> Singles:
-    """Store rows by column, in tiles of one vector's width that are padded with zeros."""
+    """(rows, columns) as (tiles, columns, WIDTH), so that one load gives a column of WIDTH rows."""
     count, width = rows.shape
     tiles = aligned_zeros(padded(count) // WIDTH, width, WIDTH)
     whole = count // WIDTH

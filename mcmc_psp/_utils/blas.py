@@ -1,4 +1,8 @@
-"""Holding BLAS to one thread: its rounding depends on their number, and idle ones spin."""
+"""Holding BLAS to one thread while a reduction runs.
+
+Its rounding depends on the number of threads, which would change the draws that are chosen. Its
+idle threads also wait busily, and so take the cores from ours.
+"""
 
 from __future__ import annotations
 
@@ -16,12 +20,15 @@ from threadpoolctl import ThreadpoolController
 
 @functools.cache
 def _libraries(with_scipy: bool) -> ThreadpoolController:
-    """The BLAS libraries that are loaded. SciPy brings its own, so the search is then made anew."""
+    """The loaded BLAS libraries. The argument is the cache's key, as SciPy loads one more."""
     return ThreadpoolController().select(user_api="blas")
 
 
-def _on_passing_thread(call: Callable[[], Any]) -> Any:
-    """threadpoolctl ignores other threads for as long as the one that set a limit lives."""
+def _on_short_lived_thread(call: Callable[[], Any]) -> Any:
+    """Call on a thread that ends at once.
+
+    For as long as the thread that set a limit lives, threadpoolctl ignores all other threads.
+    """
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(call).result()
 
@@ -41,7 +48,7 @@ class _SharedLimit:
         with self._lock:
             libraries = _libraries("scipy.linalg" in sys.modules)
             if not self._users:
-                self._limit = _on_passing_thread(lambda: libraries.limit(limits=1))
+                self._limit = _on_short_lived_thread(lambda: libraries.limit(limits=1))
             self._users += 1
         return libraries
 
@@ -49,7 +56,7 @@ class _SharedLimit:
         with self._lock:
             self._users -= 1
             if not self._users:
-                _on_passing_thread(self._limit.restore_original_limits)
+                _on_short_lived_thread(self._limit.restore_original_limits)
 
 
 _shared_limit = _SharedLimit()
@@ -61,7 +68,8 @@ if hasattr(os, "register_at_fork"):
 def single_threaded_blas() -> Iterator[None]:
     """BLAS has one thread inside this block, which may be entered from many threads at once."""
     with _shared_limit as libraries:
-        # A limit that the caller has set, or a library that counts by thread, yields to it alone.
-        unmoved = any(found["num_threads"] > 1 for found in libraries.info())
-        with libraries.limit(limits=1) if unmoved else nullcontext():
+        # The shared limit has no effect if this thread has set its own, or if the library keeps a
+        # count for each thread. Then the limit must be set from this thread too.
+        unlimited = any(found["num_threads"] > 1 for found in libraries.info())
+        with libraries.limit(limits=1) if unlimited else nullcontext():
             yield

@@ -84,7 +84,7 @@ def check_matrix(values: ArrayLike, name: str = "draws") -> np.ndarray:
             matrix = matrix.astype(float)
         except (TypeError, ValueError):
             raise TypeError(
-                f"{name} has dtype {matrix.dtype}, so there is nothing numeric to steer by. Pass "
+                f"{name} has dtype {matrix.dtype}, so there is nothing numeric to select by. Pass "
                 "an array of numbers, or use thin_psp, which carries other columns along."
             ) from None
     if matrix.ndim == 1:

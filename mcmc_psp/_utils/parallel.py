@@ -42,7 +42,7 @@ def serial() -> Iterator[None]:
         _state.serial = before
 
 
-def checkpoint() -> None:
+def stop_if_cancelled() -> None:
     """Leave a worker promptly after Ctrl-C, which Python delivers to the main thread only."""
     if _state.stop is not None and _state.stop.is_set():
         raise _Cancelled
@@ -58,7 +58,7 @@ def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> 
     workers = min(thread_count(), len(items))
     if workers <= 1:
         for item in items:
-            checkpoint()
+            stop_if_cancelled()
             yield function(item)
         return
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from mcmc_psp._utils.checks import check_option
-from mcmc_psp._utils.parallel import checkpoint
+from mcmc_psp._utils.parallel import stop_if_cancelled
 
 Advance = Callable[[float], None]
 """Takes the fraction of the whole work that was just finished."""
@@ -17,8 +17,8 @@ _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
 def silent(_: float) -> None:
-    """Report to no one."""
-    checkpoint()
+    """Show no progress, but still stop after Ctrl-C."""
+    stop_if_cancelled()
 
 
 def portion(advance: Advance, share: float) -> Advance:
@@ -35,7 +35,7 @@ def progress(progressbar: bool | None, title: str = "Choosing draws") -> Iterato
 
     def advance(fraction: float) -> None:
         nonlocal bar, done, show_at
-        if done == 0 and not progressbar:  # the first step may have held the compilation
+        if done == 0 and not progressbar:  # Time from here, as the first step includes compiling.
             show_at = time.monotonic() + _PATIENCE
         done = min(1.0, done + fraction)
         if bar is not None:

@@ -1,4 +1,4 @@
-"""Variables as the columns of a matrix: which ones, in what order, and with what say."""
+"""Variables as the columns of a matrix: which ones, in what order, and with what weight."""
 
 from __future__ import annotations
 
@@ -16,7 +16,9 @@ from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.checks import check_option, listing
 from mcmc_psp.adapters.containers import Container, describe_group
 from mcmc_psp.adapters.layout import Dims, Layout
-from mcmc_psp.adapters.names import is_sampler_column, natural_order, split_element
+from mcmc_psp.adapters.names import natural_order, split_element
+from mcmc_psp.adapters.tables import is_sampler_column
+from mcmc_psp.kernels import recipe
 
 VarNames = Hashable | Sequence[Hashable] | None
 
@@ -71,7 +73,7 @@ def numeric_names(dataset: xr.Dataset, layout: Layout) -> list[Hashable]:
     ]
 
 
-def steering_names(
+def selection_names(
     container: Container, group: str, layout: Layout, var_names: VarNames, filter_vars: str | None
 ) -> list[Hashable]:
     """The numeric variables asked for. By default a table's sampler columns are not among them."""
@@ -83,21 +85,21 @@ def steering_names(
     numeric = set(numeric_names(dataset, layout))
     if not numeric.intersection(names):
         raise ValueError(
-            f"There is nothing numeric to steer by in {where}, among: {listing(names)}. Give it, "
+            f"There is nothing numeric to select by in {where}, among: {listing(names)}. Give it, "
             f"or name in var_names, a variable that has a number for every draw."
         )
     return [name for name in names if name in numeric]
 
 
 @dataclass(frozen=True)
-class Field:
-    """One variable's part of a draw. One that does not steer only tells padding from draws."""
+class VariableColumns:
+    """One variable's columns. If it is not ``selected``, it only helps to recognise padding."""
 
     name: Hashable
     dims: Dims
     shape: tuple[int, ...]
     dtype: np.dtype
-    steers: bool = True
+    selected: bool = True
 
     @property
     def width(self) -> int:
@@ -107,70 +109,80 @@ class Field:
 
 @dataclass(frozen=True)
 class Columns:
-    """The fields that make up a row of the matrix."""
+    """The variables that make up a row of the matrix, side by side."""
 
-    fields: tuple[Field, ...]
+    variables: tuple[VariableColumns, ...]
 
     @classmethod
     def of(cls, dataset: xr.Dataset, names: Iterable[Hashable], outer_dims: Dims) -> Columns:
         """Columns for the named variables, less the dimensions of draws and slices."""
-        fields = []
+        variables = []
         for name in names:
             variable = dataset.variables[name]
             inner = {dim: size for dim, size in variable.sizes.items() if dim not in outer_dims}
-            fields.append(Field(name, tuple(inner), tuple(inner.values()), variable.dtype))
-        return cls(tuple(fields))
+            variables.append(
+                VariableColumns(name, tuple(inner), tuple(inner.values()), variable.dtype)
+            )
+        return cls(tuple(variables))
 
     @classmethod
-    def for_steering(
-        cls, dataset: xr.Dataset, names: list[Hashable], others: list[Hashable], outer_dims: Dims
+    def for_selection(
+        cls, dataset: xr.Dataset, names: list[Hashable], layout: Layout, by: Dims
     ) -> Columns:
-        """Steering columns, sorted because stores reorder variables, and one witness.
+        """The named variables, sorted because a store may reorder them, and one more column.
 
-        A NaN in the steering variables is padding only if the witness, one number of another
-        variable, is NaN too.
+        That column is one number of a variable that is not named. A draw whose named variables
+        are all NaN is then padding only if this number is NaN too.
         """
-        fields = cls.of(dataset, sorted(names, key=natural_order), outer_dims).fields
-        if others:
+        variables = cls.of(dataset, sorted(names, key=natural_order), (*layout.dims, *by)).variables
+        if others := set(numeric_names(dataset, layout)).difference(names):
             name = min(others, key=lambda name: (dataset.variables[name].size, str(name)))
-            fields += (Field(name, (), (), dataset.variables[name].dtype, steers=False),)
-        return cls(fields)
+            variables += (VariableColumns(name, (), (), dataset.variables[name].dtype, False),)
+        return cls(variables)
+
+    @property
+    def names(self) -> list[Hashable]:
+        """The selected variables."""
+        return [part.name for part in self.variables if part.selected]
 
     @property
     def width(self) -> int:
         """How many columns there are."""
-        return sum(field.width for field in self.fields)
+        return sum(part.width for part in self.variables)
 
     def spans(self) -> list[slice]:
-        """Each field's columns."""
-        ends = [0, *itertools.accumulate(field.width for field in self.fields)]
+        """Each variable's columns."""
+        ends = [0, *itertools.accumulate(part.width for part in self.variables)]
         return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
-    def shares(self) -> Floats:
-        """Each column's say: size ** -0.5 of its variable, so no long vector drowns a scalar."""
-        bases = [split_element(field.name)[0] for field in self.fields]
+    def weights(self) -> Floats:
+        """How much each column counts. ``x[0]`` and ``x[1]`` of a table count as one variable."""
+        bases = [split_element(part.name)[0] for part in self.variables]
         sizes: Counter[Hashable] = Counter()
-        for base, field in zip(bases, self.fields, strict=True):
-            sizes[base] += field.width
-        shares = [f.steers * sizes[b] ** -0.5 for b, f in zip(bases, self.fields, strict=True)]
-        return np.repeat(shares, [field.width for field in self.fields])
+        for base, part in zip(bases, self.variables, strict=True):
+            sizes[base] += part.width
+        weights = [
+            part.selected * sizes[base] ** recipe.VARIABLE_SIZE_EXPONENT
+            for base, part in zip(bases, self.variables, strict=True)
+        ]
+        return np.repeat(weights, [part.width for part in self.variables])
 
-    def variables(self, dataset: xr.Dataset, outer_dims: Dims) -> list[xr.Variable]:
-        """The data of each field, not yet loaded."""
+    def data(self, dataset: xr.Dataset, outer_dims: Dims) -> list[xr.Variable]:
+        """The data of each variable, not yet loaded."""
         found = []
-        for field in self.fields:
-            variable = dataset.variables[field.name]
-            surplus = set(variable.dims) - {*outer_dims, *field.dims}
+        for part in self.variables:
+            variable = dataset.variables[part.name]
+            surplus = set(variable.dims) - {*outer_dims, *part.dims}
             found.append(variable.isel(dict.fromkeys(surplus, 0)) if surplus else variable)
         return found
 
     def owners(self, mask: np.ndarray) -> list[Hashable]:
         """The variables that have a column in the mask."""
-        pairs = zip(self.fields, self.spans(), strict=True)
-        return [field.name for field, span in pairs if mask[span].any()]
+        pairs = zip(self.variables, self.spans(), strict=True)
+        return [part.name for part, span in pairs if mask[span].any()]
 
     def join(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        """One (rows, *shape) array for each field, side by side."""
+        """One (rows, *shape) array for each variable, side by side."""
         parts = [array.reshape(len(array), -1) for array in arrays]
         parts = [
             np.ascontiguousarray(part).view(part.real.dtype) if part.dtype.kind == "c" else part
@@ -181,19 +193,19 @@ class Columns:
     def split(self, points: np.ndarray, *, cast: bool = True) -> dict[Hashable, np.ndarray]:
         """The inverse of ``join``, for any leading dimensions, and for Dask arrays too."""
         arrays = {}
-        for field, span in zip(self.fields, self.spans(), strict=True):
-            part = points[..., span]
-            if field.dtype.kind == "c":
-                part = part[..., ::2] + 1j * part[..., 1::2]
-            part = part.reshape(*part.shape[:-1], *field.shape)
-            arrays[field.name] = part.astype(field.dtype) if cast else part
+        for part, span in zip(self.variables, self.spans(), strict=True):
+            values = points[..., span]
+            if part.dtype.kind == "c":
+                values = values[..., ::2] + 1j * values[..., 1::2]
+            values = values.reshape(*values.shape[:-1], *part.shape)
+            arrays[part.name] = values.astype(part.dtype) if cast else values
         return arrays
 
     def labels(self, dataset: xr.Dataset) -> list[str]:
         """A name for each column, as ArviZ writes it: ``theta[Choate]``."""
         labels = []
-        for field in self.fields:
-            for key in itertools.product(*(dataset.get_index(dim) for dim in field.dims)):
-                label = f"{field.name}[{', '.join(map(str, key))}]" if key else str(field.name)
-                labels += [f"{label}.real", f"{label}.imag"] if field.dtype.kind == "c" else [label]
+        for part in self.variables:
+            for key in itertools.product(*(dataset.get_index(dim) for dim in part.dims)):
+                label = f"{part.name}[{', '.join(map(str, key))}]" if key else str(part.name)
+                labels += [f"{label}.real", f"{label}.imag"] if part.dtype.kind == "c" else [label]
         return labels

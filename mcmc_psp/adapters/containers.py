@@ -65,7 +65,7 @@ def open_container(data: Any, name: str = "data") -> Container:
             lambda groups, record: dataset_to_frame(groups[BARE], data, record.attrs),
             table=data,
         )
-    # ArviZ 1 warns at any mention of InferenceData, so it is known by its shape.
+    # ArviZ 1 warns at any mention of InferenceData, so that type is recognised by its methods.
     if callable(getattr(type(data), "groups", None)) and hasattr(data, "attrs"):
         return Container(
             {group: data[group] for group in data.groups()},
@@ -113,7 +113,8 @@ def _open_tree(tree: xr.DataTree) -> Container:
     groups = {}
     for node in tree.subtree:
         dataset = node.to_dataset()
-        # Inherited labels move down to the groups that use them, whose sizes may come to differ.
+        # A group keeps only the inherited labels that it uses, and as its own. Left at the root,
+        # draw labels would force the prior to have as many draws as the thinned posterior.
         used = {dim for variable in dataset.values() for dim in variable.dims}
         own = node.to_dataset(inherit=False).coords if dataset.data_vars else ()
         unused = [name for name in dataset.indexes if name not in used and name not in own]

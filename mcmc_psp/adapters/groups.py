@@ -1,4 +1,7 @@
-"""Carrying one choice of draws through every group of a container."""
+"""Applying one choice of draws to every group that holds the same draws.
+
+The *main* group is the one that the draws were chosen from, and its *followers* are the others.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ from mcmc_psp._utils.checks import listing, warn
 from mcmc_psp.adapters.containers import BARE, RECORD_GROUP, Container, Groups, describe_group
 from mcmc_psp.adapters.layout import Layout, find_layout, sample_dims_of
 from mcmc_psp.adapters.reading import inner_dims
-from mcmc_psp.adapters.record import VARIABLE, Earlier, align_slices, write_record
+from mcmc_psp.adapters.record import VARIABLE, PreviousResult, align_slices, write_record
 from mcmc_psp.adapters.take import (
     Grid,
     onto_grid,
@@ -25,7 +28,10 @@ _LARGE_BYTES = 2**26
 
 
 def family(group: str) -> tuple[str, str]:
-    """Groups can hold the same draws only within a family: one fit, one run of the sampler."""
+    """A group's parent, and the run that made it. Only groups of one run can share their draws.
+
+    The prior and the warm-up may well have the posterior's labels, but they are other draws.
+    """
     parent, _, name = group.rpartition("/")
     if name.startswith("warmup_"):
         return parent, "warmup"
@@ -79,7 +85,7 @@ def _sort_groups(
 
 
 def _take_main(dataset: xr.Dataset, layout: Layout, rows: xr.DataArray, grid: Grid) -> xr.Dataset:
-    """The chosen draws of the group that steered. A variable is repeated for slices it lacks."""
+    """The chosen draws of the main group. A variable is repeated for slices it lacks."""
     each_its_own = VARIABLE in rows.dims
     reduced = {}
     for name in per_draw_names(dataset, layout):
@@ -176,14 +182,14 @@ def replace_with_points(
     return _rebuild(container, groups, write_record(layout, None, grid, settings))
 
 
-def find_drawn_group(container: Container, earlier: Earlier) -> tuple[str, Layout]:
-    """The group from which to take an earlier result's draws: its own, or else a relative."""
-    own = BARE if container.is_bare else earlier.settings.get("group", "posterior")
+def find_drawn_group(container: Container, previous: PreviousResult) -> tuple[str, Layout]:
+    """The group from which to take a previous result's draws: its own, or else a relative."""
+    own = BARE if container.is_bare else previous.settings.get("group", "posterior")
     relatives = [name for name in container.groups if _is_relative(name, own)]
     for name in [own] if own in container.groups else relatives:
-        if (layout := layout_like(container.groups[name], earlier.layout, name)) is not None:
+        if (layout := layout_like(container.groups[name], previous.layout, name)) is not None:
             return name, layout
     raise ValueError(
-        f"other has no draws along {earlier.layout.dims} that go with {describe_group(own)}. Pass "
+        f"other has no draws along {previous.layout.dims} that go with {describe_group(own)}. Pass "
         "an object with the chain and draw labels of the data that were thinned."
     )

@@ -21,8 +21,18 @@ SampleDims = str | Sequence[Hashable] | None
 class Layout:
     """The sample dimensions of a dataset, and the chain and draw labels along them.
 
-    Draws lie on a grid of chains by draws, or along one dimension. There, ``order`` gives each
-    row's position, ``draws`` has a label for each row, and chain c starts at row ``starts[c]``.
+    Attributes
+    ----------
+    dims
+        Two dimensions for a grid of chains by draws, or one, as in a stacked dataset or a table.
+    out_dims
+        The dimensions of a result. A stacked dimension comes back as its two levels.
+    chains, draws
+        The labels. With one dimension, ``draws`` has a label for every row.
+    starts
+        Chain c has the rows from ``starts[c]`` up to ``starts[c + 1]``.
+    order
+        With one dimension whose chains are mixed: each row's position along it.
     """
 
     dims: Dims

@@ -66,8 +66,12 @@ def stored_slices(container: Container) -> Dims:
 
 
 @dataclass(frozen=True)
-class Earlier:
-    """An earlier result: its reduced group, and its sources unless it holds free points."""
+class PreviousResult:
+    """A result of `thin_psp` that was passed back in, as ``keep`` or to `thin_like`.
+
+    ``role`` is the argument's name, for messages. ``dataset`` is the reduced main group, if it
+    came along. ``sources`` has each draw's source labels, and is None for free points.
+    """
 
     role: str
     settings: dict[str, Any]
@@ -111,7 +115,7 @@ class Earlier:
         return make_grid(layout, own.count, len(own.chains) if equal else 1)
 
 
-def read_earlier(container: Container, role: str) -> Earlier:
+def read_previous(container: Container, role: str) -> PreviousResult:
     """Read what ``thin_psp`` returned, which errors call ``role``."""
     settings = stored_settings(container)
     if container.table is not None:
@@ -119,7 +123,7 @@ def read_earlier(container: Container, role: str) -> Earlier:
         labels = {f"source_{name}": dataset[name].variable for name in ("chain", "draw")}
         whole_rows = settings.get("method", "draws") == "draws" and settings.get("joint", 1)
         sources = xr.Dataset(labels) if whole_rows else None
-        return Earlier(role, settings, dataset, find_layout(dataset, None, role), sources)
+        return PreviousResult(role, settings, dataset, find_layout(dataset, None, role), sources)
 
     record = stored_record(container)
     if record is None:
@@ -136,7 +140,7 @@ def read_earlier(container: Container, role: str) -> Earlier:
     group = BARE if container.is_bare else settings.get("group", "posterior")
     sources = record if "source_draw" in record else None
     layout = find_layout(record, dims or None, role)
-    return Earlier(role, settings, container.groups.get(group), layout, sources)
+    return PreviousResult(role, settings, container.groups.get(group), layout, sources)
 
 
 def align_slices(array: xr.DataArray, dataset: xr.Dataset, role: str) -> xr.DataArray:

@@ -1,19 +1,95 @@
-"""DataFrames as datasets with a variable for each column, and back."""
+"""What each column of a table means, for DataFrames and for files alike."""
 
 from __future__ import annotations
 
 import copy
+import re
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing, warn
-from mcmc_psp.adapters.names import chain_column, draw_column, is_bookkeeping
 
 TABLE_SETTINGS = "method", "joint"
 ROW = "__row__"
 _POSITION = "__position__"
+
+_UNNAMED = re.compile(r"|unnamed: \d+|\.\.\.1")
+
+# In order of preference. R's .draw runs on across chains, and its .iteration starts anew.
+_CHAIN_NAMES = ".chain", "chain", "chain__"
+_DRAW_NAMES = ".iteration", "draw", "iter__", "iteration", "iter", ".draw", "draw__"
+SOURCE_NAMES = "source_chain", "source_draw"
+_STATISTICS = {
+    *("lp", "log_density", "acceptance_rate", "is_accept", "n_steps", "tree_depth", "diverging"),
+    *("step_size", "nom_step_size", "numerical_error", "hamiltonian_energy"),
+    *("hamiltonian_energy_error", "max_hamiltonian_energy_error"),
+}
+
+
+def _plain(name: Hashable) -> str:
+    return str(name).strip().lower()
+
+
+def _first_named(names: Iterable[Hashable], spellings: tuple[str, ...]) -> Hashable | None:
+    found = {_plain(name): name for name in names}
+    return next((found[spelling] for spelling in spellings if spelling in found), None)
+
+
+def is_bookkeeping(name: Hashable) -> bool:
+    """Whether a column counts chains, draws or rows."""
+    plain = _plain(name)
+    return plain in (*_CHAIN_NAMES, *_DRAW_NAMES, *SOURCE_NAMES) or bool(_UNNAMED.fullmatch(plain))
+
+
+def is_sampler_column(name: Hashable) -> bool:
+    """Whether a column describes the sampler, as Stan, Turing and ArviZ's frames name those."""
+    text = str(name)
+    grouped = text.startswith(("('sample_stats', ", "('log_likelihood', "))
+    return grouped or text in _STATISTICS or (text.endswith("__") and not is_bookkeeping(name))
+
+
+@dataclass(frozen=True)
+class Roles:
+    """A table's columns by role. Bookkeeping, such as a saved index, is in neither list."""
+
+    chain: Hashable | None
+    draw: Hashable | None
+    statistics: list[Hashable]
+    parameters: list[Hashable]
+
+    @classmethod
+    def of(cls, columns: Iterable[Hashable], index_names: Iterable[Hashable] = ()) -> Roles:
+        """Decide the roles. The labels of chains and draws may also be levels of the index."""
+        columns = list(columns)
+        labels = [*index_names, *columns]
+        data = [name for name in columns if not is_bookkeeping(name)]
+        return cls(
+            chain=_first_named(labels, _CHAIN_NAMES),
+            draw=_first_named(labels, _DRAW_NAMES),
+            statistics=[name for name in data if is_sampler_column(name)],
+            parameters=[name for name in data if not is_sampler_column(name)],
+        )
+
+
+def read_labels(frame: pd.DataFrame) -> tuple[Roles, np.ndarray | None, np.ndarray | None]:
+    """A table's roles, and its checked chain and draw labels, where it has them."""
+    if not frame.columns.is_unique:
+        repeated = listing(frame.columns[frame.columns.duplicated()].unique())
+        raise ValueError(f"The DataFrame repeats column names: {repeated}. Rename them.")
+    roles = Roles.of(frame.columns, filter(None, frame.index.names))
+
+    def labels(name: Hashable | None) -> np.ndarray | None:
+        if name is None:
+            return None
+        return (frame[name] if name in frame else frame.index.get_level_values(name)).to_numpy()
+
+    chain, draw = labels(roles.chain), labels(roles.draw)
+    _check_labels(frame, chain, draw)
+    return roles, chain, draw
 
 
 def column_values(column: pd.Series) -> np.ndarray:
@@ -27,7 +103,7 @@ def column_values(column: pd.Series) -> np.ndarray:
     return column.to_numpy(object)
 
 
-def check_labels(frame: pd.DataFrame, chain: np.ndarray | None, draw: np.ndarray | None) -> None:
+def _check_labels(frame: pd.DataFrame, chain: np.ndarray | None, draw: np.ndarray | None) -> None:
     """Refuse parameters that are named like labels, and warn of a table in long form."""
     for name, labels in ("chain", chain), ("draw", draw):
         if labels is not None and labels.dtype.kind == "f" and (labels % 1 > 0).any():
@@ -48,22 +124,15 @@ def check_labels(frame: pd.DataFrame, chain: np.ndarray | None, draw: np.ndarray
 
 def frame_to_dataset(frame: pd.DataFrame) -> xr.Dataset:
     """The columns along one dimension, with chain and draw labels from columns or the index."""
-    if not frame.columns.is_unique:
-        repeated = listing(frame.columns[frame.columns.duplicated()].unique())
-        raise ValueError(f"The DataFrame repeats column names: {repeated}. Rename them.")
-    labels = {name: frame.index.get_level_values(name) for name in frame.index.names if name}
-    labels |= {name: pd.Index(frame[name]) for name in frame.columns if is_bookkeeping(name)}
-    chain, draw = chain_column(labels), draw_column(labels)
-    check_labels(frame, *(None if key is None else labels[key].to_numpy() for key in (chain, draw)))
+    roles, chain, draw = read_labels(frame)
     coords = {
-        "chain": np.zeros(len(frame), int) if chain is None else labels[chain].to_numpy(),
-        "draw": (frame.index if draw is None else labels[draw]).to_numpy(),
+        "chain": np.zeros(len(frame), int) if chain is None else chain,
+        "draw": frame.index.to_numpy() if draw is None else draw,
         _POSITION: np.arange(len(frame)),
     }
+    data = {*roles.parameters, *roles.statistics}
     variables = {
-        name: (ROW, column_values(column))
-        for name, column in frame.items()
-        if not is_bookkeeping(name)
+        name: (ROW, column_values(column)) for name, column in frame.items() if name in data
     }
     return xr.Dataset(variables, {name: (ROW, values) for name, values in coords.items()})
 
@@ -75,7 +144,8 @@ def dataset_to_frame(reduced: xr.Dataset, source: pd.DataFrame, settings: dict) 
         return source.loc[:, [is_bookkeeping(c) or c in reduced for c in source]].iloc[rows].copy()
     chain, draw = (grid.values.ravel() for grid in xr.broadcast(reduced["chain"], reduced["draw"]))
     columns = {name: variable.values.ravel() for name, variable in reduced.items()}
-    columns |= {chain_column(source.columns): chain, draw_column(source.columns): draw}
+    roles = Roles.of(source.columns)
+    columns |= {roles.chain: chain, roles.draw: draw}
     frame = pd.DataFrame({name: columns[name] for name in source.columns if name in columns})
     frame.attrs = copy.deepcopy(source.attrs) | {key: settings[key] for key in TABLE_SETTINGS}
     return frame

@@ -38,7 +38,7 @@ def extract_weights(
             )
         weights = container.groups[home][name]
     elif home is not None and not _same_values(container.groups[home][name], weights):
-        home = None  # only derived from that variable, whose name it inherited
+        home = None  # The weights were computed from that variable, and only inherited its name.
     if isinstance(weights, pd.Series) and container.table is not None:
         weights = _in_table_order(weights, container.table.index)
     variable = _as_variable(weights, dataset, layout, by).to_base_variable().copy(deep=False)

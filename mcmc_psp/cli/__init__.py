@@ -1,114 +1,30 @@
-"""The ``mcmc-psp`` command: its arguments, messages and exit codes."""
+"""The ``mcmc-psp`` command and its exit codes."""
 
 from __future__ import annotations
 
-import argparse
-import re
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from typing import NoReturn
 
-from mcmc_psp._version import __version__
+from mcmc_psp.cli.arguments import BAD_INPUT, make_parser
+from mcmc_psp.cli.messages import say
 
-NOT_OK, BAD_INPUT, INTERRUPTED = 1, 2, 130
-
-# A remedy that names a Python argument is reworded to name the flag.
-_FLAGS = {
-    r"the exponential as weights=": "--log-weights NAME",
-    r"np\.exp\(log_weights - log_weights\.max\(\)\)": "--log-weights NAME",
-    r"combined=True": "--combined",
-    r"combined=False": "--no-combined",
-    r"\bin var_names\b": "in --var-names",
-    r"\b(weights|group|by|method|encoding|decimal|var_names|sample_dims)=(?=(['(])?)": (
-        lambda found: f"--{found[1].replace('_', '-')}{' ' if found[2] else ''}"
-    ),
-}
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(BAD_INPUT, f"mcmc-psp: error: {message}. See {self.prog} --help.\n")
-
-
-def _add_reading(parser: argparse.ArgumentParser, name: str) -> None:
-    add = parser.add_argument
-    add("inputs", nargs="+", metavar=name, help="netCDF, Zarr, Stan CSV, emcee, .npy or tables")
-    add("--var-names", nargs="+", action="extend", metavar="NAME", help="'~NAME' excludes one")
-    add("--filter-vars", choices=["like", "regex"], help="match names by part or by pattern")
-    add("--group", default="posterior", help="the group of draws (default: posterior)")
-    add("--sample-dims", nargs="+", metavar="DIM", help="if they are not chain and draw")
-    add(
-        "--burn-in",
-        type=float,
-        default=0,
-        metavar="K",
-        help="drop K draws of each chain, or that fraction if K < 1",
-    )
-    weights = parser.add_mutually_exclusive_group()
-    weights.add_argument("--weights", metavar="NAME", help="the column of weights or counts")
-    weights.add_argument("--log-weights", metavar="NAME", help="the column of log weights")
-    add("--encoding", help="of text files (default: detected)")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="of tables (default: detected)")
-    add("--force", action="store_true", help="replace an output that exists")
-    add("--progressbar", action=argparse.BooleanOptionalAction, help="default: for long work")
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="mcmc-psp", description="Thin MCMC output by projected support points.")
-    parser.add_argument("--version", action="version", version=f"mcmc-psp {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-
-    thin = commands.add_parser("thin", help="keep the draws that best stand for the whole chain")
-    add = thin.add_argument
-    add("-n", type=int, default=1000, help="draws to keep, over all chains (default: 1000)")
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help="a .nc, .zarr or .csv path")
-    _add_reading(thin, "INPUT")
-    add("--combined", action=argparse.BooleanOptionalAction, help="give one chain, or keep them")
-    add("--by", nargs="+", metavar="DIM", help="give each slice its own draws")
-    add("--per-variable", action="store_true", help="give each variable its own draws")
-    add("--keep", metavar="FILE", help="an earlier result, whose draws stay among the n")
-    add("--method", choices=["draws", "mm", "mm_seq"], default="draws", help="mm: free points")
-    add(
-        "--effort",
-        choices=["fast", "balanced", "thorough"],
-        default="balanced",
-        help="how long to search",
-    )
-    add("--nu", type=float, help="the SpIn kernel's shape (default: 0.1 / p)")
-    add("--lam", type=float, default=0.01, help="the SpIn kernel's rate (default: 0.01)")
-    add("--random-seed", "--seed", type=int, default=0, metavar="SEED", help="default: 0")
-
-    compare = commands.add_parser("compare", help="show what was kept; exit 1 if it is not ok")
-    add = compare.add_argument
-    add("--reduced", required=True, metavar="FILE", help="the reduced draws")
-    _add_reading(compare, "FULL")
-    add("--plot", type=Path, metavar="FILE", help="save the picture as .png, .pdf or .svg")
-    add("--json", type=Path, metavar="FILE", help="save the verdict and the tables")
-    return parser
-
-
-def _say(kind: str, message: object) -> None:
-    text = " ".join(str(message).split())
-    for pattern, flag in _FLAGS.items():
-        text = re.sub(pattern, flag, text)  # type: ignore[call-overload]
-    print(f"mcmc-psp: {kind}: {text}", file=sys.stderr)
+NOT_OK, INTERRUPTED = 1, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
-    options = _parser().parse_args(argv)
-    # Ending by exception lets a half-written output be removed.
+    options = make_parser().parse_args(argv)
+    # Treat SIGTERM like Ctrl-C: the exception lets a half-written output be removed.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        from mcmc_psp.cli import commands  # slow to import, so --help and --version come first
+        from mcmc_psp.cli import commands  # It is slow to import, so --help comes first.
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
             if options.command == "thin":
                 print(commands.thin(options), file=sys.stderr)
                 return 0
@@ -116,10 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(comparison)
             return 0 if comparison.ok else NOT_OK
     except (ValueError, TypeError, OSError, MemoryError) as error:
-        _say("error", str(error) or "out of memory")
+        say("error", str(error) or "out of memory")
         return BAD_INPUT
     except KeyboardInterrupt:
-        _say("error", "interrupted")
+        say("error", "interrupted")
         return INTERRUPTED
     finally:
         signal.signal(signal.SIGTERM, previous)

@@ -60,11 +60,11 @@ def thin(options: Namespace) -> str:
 
     before = find_layout(tree[options.group].to_dataset(), options.sample_dims, "the input")
     after = find_layout(thinned[RECORD_GROUP].to_dataset(), before.out_dims, "the result")
-    steering = json.loads(thinned[RECORD_GROUP].attrs["var_names"])
+    selected = json.loads(thinned[RECORD_GROUP].attrs["var_names"])
     what = "draws" if options.method == "draws" else "free points"
     lines = [
         f"Kept {after.count} {what} ({after.describe()}) for {before.describe()} draws, "
-        f"steered by {listing(steering)}.",
+        f"selected by {listing(selected)}.",
         f"Wrote {output}. To see how close they are, run mcmc-psp compare.",
     ]
     written = options.group, RECORD_GROUP, "sample_stats"

@@ -14,7 +14,7 @@ from mcmc_psp.adapters.columns import VarNames
 from mcmc_psp.adapters.layout import SampleDims
 from mcmc_psp.diagnostics.inputs import Functionals, open_full, open_reduced
 from mcmc_psp.diagnostics.matching import each_slice, match_reduced
-from mcmc_psp.diagnostics.measurements import gather
+from mcmc_psp.diagnostics.measurements import measure_draws
 from mcmc_psp.diagnostics.report import Comparison
 
 
@@ -67,24 +67,30 @@ def compare(
     if settings.get("weighted") and weights is None:
         raise ValueError("reduced was thinned with weights. Pass the same weights= to compare.")
     group = settings.get("group", "posterior") if group is None else group
-    ours, divergences = open_full(full, var_names, filter_vars, group, sample_dims, weights, by)
+    full_source, divergences = open_full(
+        full, var_names, filter_vars, group, sample_dims, weights, by
+    )
     if var_names is None and settings.get("method", "draws") != "draws" and "var_names" in settings:
-        steered = json.loads(settings["var_names"])  # the others have no free points
-        ours = replace(
-            ours, names=[name for name in ours.names if str(name) in steered] or ours.names
+        selected = json.loads(settings["var_names"])  # Only these variables have free points.
+        full_source = replace(
+            full_source,
+            names=[name for name in full_source.names if str(name) in selected]
+            or full_source.names,
         )
     ignored = {weights if isinstance(weights, str) else getattr(weights, "name", None)}
-    theirs = match_reduced(container, ours, group, by, ignored if var_names is None else None)
+    reduced_source = match_reduced(
+        container, full_source, group, by, ignored if var_names is None else None
+    )
 
     joint = bool(settings.get("joint", 1))
-    count = math.prod(theirs.dataset.sizes[dim] for dim in by)
-    evidence = []
+    count = math.prod(reduced_source.dataset.sizes[dim] for dim in by)
+    measured = []
     with progress(progressbar, "Comparing") as advance, single_threaded_blas():
-        for label, whole, part in each_slice(ours, theirs, by):
+        for label, whole, part in each_slice(full_source, reduced_source, by):
             draws = whole.read(functionals, "full"), part.read(functionals, "reduced")
-            evidence.append((label, gather(*draws, joint=joint, one_of_many=bool(by))))
+            measured.append((label, measure_draws(*draws, joint=joint, one_of_many=bool(by))))
             advance(1 / count)
-    return Comparison(evidence, joint=joint, divergences=divergences)
+    return Comparison(measured, joint=joint, divergences=divergences)
 
 
 def check_functionals(functionals: Functionals) -> None:

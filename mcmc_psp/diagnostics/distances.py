@@ -6,8 +6,8 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp.diagnostics.full_chain import FullChain
-from mcmc_psp.kernels.discrepancy import potential_for
-from mcmc_psp.kernels.kernel_mean import Cloud
+from mcmc_psp.kernels.discrepancy import compile_kernel
+from mcmc_psp.kernels.kernel_mean import WeightedSample
 from mcmc_psp.kernels.spin import SpInKernel
 
 ECDF_LEVELS = np.linspace(0.005, 0.995, 100)
@@ -24,7 +24,8 @@ def margin_distances(full: FullChain, sets: Floats) -> tuple[Floats, Floats]:
         gaps = np.maximum(after - level, full.cdf(j, ordered, strict=True) - before)
         kolmogorov[:, j] = gaps.max(axis=1).clip(min=0)
 
-        # The area between two quantile functions, from the running integral of the full one.
+        # The Wasserstein distance is the area between the two quantile functions. Each step of the
+        # reduced one is split where the full one crosses it, whose integral then gives both parts.
         levels = full.levels[j]
         integral = np.append(0, np.cumsum(np.diff(levels) * (full.ordered[j] - full.mean[j])))
         crossing = np.clip(level, before, after)
@@ -50,16 +51,16 @@ def squared_discrepancies(
 ) -> Floats:
     """The squared discrepancy of the values, then of each stride.
 
-    It is the mean of the witness function over the set, minus its mean over the full draws. That
-    is exact up to ``most_rows`` draws. Beyond, a stride of the draws gives the second mean at
-    linear cost, and closely, because the witness is small everywhere.
+    The witness function is the set's kernel mean minus the full chain's. The squared discrepancy
+    is its mean over the set, minus its mean over the full draws. Beyond ``most_rows`` draws, a
+    stride of them gives the second mean at linear cost, and closely, as the witness is small.
     """
     sets = [full.standardize(values), *full.standard[strides]]
-    potential = potential_for(kernel, full.standard, sets[0])
-    everything = Cloud.of(full.standard, full.weights)
+    compiled = compile_kernel(kernel, full.standard, sets[0])
+    everything = WeightedSample.of(full.standard, full.weights)
 
-    def mean_kernel(points: Floats, cloud: Cloud) -> Floats:
-        return potential.pull(points, cloud, slopes=False).values
+    def mean_kernel(points: Floats, sample: WeightedSample) -> Floats:
+        return compiled.mean(points, sample, gradients=False).values
 
     exact = len(full.values) <= most_rows
     reference = full.standard if exact else full.standard[full.strides(most_rows)[0]]
@@ -67,7 +68,7 @@ def squared_discrepancies(
     among_full = np.average(mean, 0, full.weights if exact else None)
     found = []
     for points, rows in zip(sets, [None, *strides], strict=True):
-        own = Cloud.of(points, 1 / len(points))
+        own = WeightedSample.of(points, 1 / len(points))
         toward = np.mean(
             mean[rows] if exact and rows is not None else mean_kernel(points, everything)
         )

@@ -10,25 +10,26 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.parallel import spans
-from mcmc_psp.preprocess.valid_draws import survey
+from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.preprocess.whiten import whitening_matrix
 
 _MOST_OFFSETS = 64
 
 
 class FullChain:
-    """Finite, weighted draws. The first ``parameters`` columns span the joint distribution."""
+    """Finite, weighted draws: first ``parameters`` columns of parameters, then the functionals.
+
+    ``active`` lists the parameters that vary. ``ordered[j]`` is column j sorted, and
+    ``levels[j, i]`` is the weight of its i smallest values.
+    """
 
     def __init__(self, values: Floats, weights: Floats, chain: Integers, parameters: int) -> None:
         self.values, self.weights, self.chain = values, weights, chain
         self.parameters = parameters
         self.weighted = bool(np.ptp(weights) > 0)
-        found = survey(values, weights)
-        self.mean, self.scale = found.low.copy(), np.ones(values.shape[1])
-        self.varies = found.low < found.high
-        if self.varies.any():
-            fitted = found.standardizer()
-            self.mean[self.varies], self.scale[self.varies] = fitted.mean, fitted.sd
+        valid = find_valid_draws(values, weights)
+        self.mean, self.scale = valid.centre_and_scale()
+        self.varies = valid.low < valid.high
         self.active = np.flatnonzero(self.varies[:parameters])
 
         order = np.argsort(values.T, axis=1)
@@ -49,11 +50,9 @@ class FullChain:
     @cached_property
     def whitening(self) -> Floats:
         """The matrix that makes standardised draws uncorrelated."""
-        found = survey(self.standard, self.weights)
-        shares = np.ones(len(self.active))
-        return whitening_matrix(
-            found.sample, found.standardizer(), shares, np.random.default_rng(0)
-        )
+        valid = find_valid_draws(self.standard, self.weights)
+        equal, rng = np.ones(len(self.active)), np.random.default_rng(0)
+        return whitening_matrix(valid.sample, valid.standardizer(), equal, rng)
 
     def quantiles(self, probabilities: Floats) -> Floats:
         """(probabilities, columns). With equal weights these are NumPy's default quantiles."""
@@ -71,7 +70,7 @@ class FullChain:
         ]
 
     def strides(self, n: int) -> Integers:
-        """The rows that stride thinning keeps, at each offset. With weights it is systematic."""
+        """The rows that a stride keeps, at each offset. With weights, systematic resampling."""
         count = len(self.values)
         step = max(1, count // n)
         offsets = np.unique(np.linspace(0, step - 1, _MOST_OFFSETS).round().astype(np.int64))
@@ -106,7 +105,7 @@ class FullChain:
         if count < 8:
             return np.full(series.shape[1], float(count))
         inflation = np.ones(series.shape[1])
-        if self.weighted:  # the error of a weighted mean is that of the mean of these terms
+        if self.weighted:  # A weighted mean's error is the plain mean of N * w * (x - mean).
             centred = series - self.weights @ series
             series = count * self.weights[:, None] * centred
             variances = self.weights @ centred**2

@@ -12,13 +12,13 @@ import xarray as xr
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import check_matrix
 from mcmc_psp._utils.memory import require_memory
-from mcmc_psp.adapters.columns import Columns, VarNames, steering_names
+from mcmc_psp.adapters.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.containers import BARE, Container, describe_group, open_container
 from mcmc_psp.adapters.layout import Dims, Layout, SampleDims, find_layout
 from mcmc_psp.adapters.reading import read_all
 from mcmc_psp.adapters.record import stored_settings, stored_slices
 from mcmc_psp.adapters.weights import extract_weights
-from mcmc_psp.preprocess.valid_draws import survey
+from mcmc_psp.preprocess.valid_draws import find_valid_draws
 
 Functionals = Mapping[str, Callable[[xr.Dataset], Any]] | None
 
@@ -56,14 +56,14 @@ class Source:
         arrays = [read_all(self.dataset.variables[name], layout) for name in self.names]
         parts, labels = [columns.join(arrays)], columns.labels(self.dataset)
         weights = None if self.weights is None else read_all(self.weights, layout)
-        sample = survey(parts[0], weights).sample
+        sample = find_valid_draws(parts[0], weights).sample
         for name, function in (functionals or {}).items():
             evaluated = xr.Dataset({name: self._evaluate(name, function, role)})
             own = Columns.of(evaluated, [name], layout.dims)
             parts.append(own.join([read_all(evaluated.variables[name], layout)]))
             labels += own.labels(evaluated)
         values = np.hstack(parts, dtype=float)[sample.rows]
-        owners = np.repeat(np.arange(len(arrays)), [field.width for field in columns.fields])
+        owners = np.repeat(np.arange(len(arrays)), [part.width for part in columns.variables])
         chain = layout.chain_of(sample.rows)
         return Draws(values, labels, owners, columns.width, sample.weights, chain)
 
@@ -121,7 +121,7 @@ def open_full(
     main = container.resolve(group)
     layout = find_layout(container.groups[main], sample_dims, describe_group(main))
     container, weight_values = extract_weights(container, main, layout, weights, by)
-    names = steering_names(container, main, layout, var_names, filter_vars)
+    names = selection_names(container, main, layout, var_names, filter_vars)
     stats = container.groups.get("sample_stats" if main == "posterior" else BARE, xr.Dataset())
     divergences = sum(
         int(stats[name].sum()) for name in ("diverging", "divergent__") if name in stats

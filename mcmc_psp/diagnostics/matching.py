@@ -13,7 +13,7 @@ from mcmc_psp.adapters.columns import Columns, numeric_names
 from mcmc_psp.adapters.containers import Container
 from mcmc_psp.adapters.groups import layout_like
 from mcmc_psp.adapters.layout import Dims, find_layout
-from mcmc_psp.adapters.names import is_sampler_column
+from mcmc_psp.adapters.tables import is_sampler_column
 from mcmc_psp.diagnostics.inputs import Source
 
 
@@ -50,17 +50,17 @@ def match_reduced(
             "were dropped, or read a table's columns as arrays with read_draws."
         )
     for name in full.names:
-        ours = [dim for dim in full.dataset[name].dims if dim not in full.layout.dims]
-        dataset = _borrow_dims(dataset, name, ours, full.dataset)
-        theirs = set(dataset[name].dims) - set(layout.dims)
-        if theirs - set(by) != set(ours) - set(by):
+        in_full = [dim for dim in full.dataset[name].dims if dim not in full.layout.dims]
+        dataset = _borrow_dims(dataset, name, in_full, full.dataset)
+        in_reduced = set(dataset[name].dims) - set(layout.dims)
+        if in_reduced - set(by) != set(in_full) - set(by):
             raise ValueError(
-                f"{name!r} has dimensions {tuple(ours)} in full and {tuple(theirs)} in reduced. "
-                "Select the same in both; after by=, pass the whole result."
+                f"{name!r} has dimensions {tuple(in_full)} in full and {tuple(in_reduced)} in "
+                "reduced. Select the same in both; after by=, pass the whole result."
             )
-        for dim in set(ours) - set(by):
+        for dim in set(in_full) - set(by):
             dataset = _align(dataset, full.dataset, dim, name)
-        if dataset[name].dims != (order := (*layout.dims, *ours, *(theirs - set(ours)))):
+        if dataset[name].dims != (order := (*layout.dims, *in_full, *(in_reduced - set(in_full)))):
             dataset = dataset.assign({name: dataset[name].variable.transpose(*order)})
     return Source(dataset, layout, full.names)
 
@@ -83,17 +83,17 @@ def _borrow_dims(
 
 
 def _align(dataset: xr.Dataset, full: xr.Dataset, dim: Hashable, name: Hashable) -> xr.Dataset:
-    ours, theirs = full.get_index(dim), dataset.get_index(dim)
-    if ours.equals(theirs):
+    in_full, in_reduced = full.get_index(dim), dataset.get_index(dim)
+    if in_full.equals(in_reduced):
         return dataset
-    if len(ours) == len(theirs) and not (dim in dataset.coords and dim in full.coords):
-        return dataset.assign_coords({dim: ours})
-    if len(ours) == len(theirs) and theirs.is_unique and ours.isin(theirs).all():
-        return dataset.isel({dim: theirs.get_indexer(ours)})
+    if len(in_full) == len(in_reduced) and not (dim in dataset.coords and dim in full.coords):
+        return dataset.assign_coords({dim: in_full})
+    if len(in_full) == len(in_reduced) and in_reduced.is_unique and in_full.isin(in_reduced).all():
+        return dataset.isel({dim: in_reduced.get_indexer(in_full)})
     raise ValueError(
         f"The coordinate {dim!r} of {name!r} differs. Only in full: "
-        f"{listing(ours[~ours.isin(theirs)])}. Only in reduced: "
-        f"{listing(theirs[~theirs.isin(ours)])}. Select the same labels in both."
+        f"{listing(in_full[~in_full.isin(in_reduced)])}. Only in reduced: "
+        f"{listing(in_reduced[~in_reduced.isin(in_full)])}. Select the same labels in both."
     )
 
 
@@ -107,7 +107,7 @@ def _label_array(array: np.ndarray, full: Source) -> Source:
     dims = full.layout.dims
     points = array.astype(float).reshape(*(1,) * (len(dims) - 1), -1, columns.width)
     arrays = columns.split(points, cast=False)
-    variables = {f.name: ((*dims, *f.dims), arrays[f.name]) for f in columns.fields}
+    variables = {f.name: ((*dims, *f.dims), arrays[f.name]) for f in columns.variables}
     dataset = xr.Dataset(variables, full.dataset.drop_dims(dims).coords)
     return Source(dataset, find_layout(dataset, dims, "reduced"), full.names)
 
@@ -129,18 +129,18 @@ def each_slice(
     for index in np.ndindex(*map(len, places.values())):
         at = dict(zip(by, index, strict=True))
         there = {dim: slice(places[dim][i], places[dim][i] + 1) for dim, i in at.items()}
-        ours = full.dataset.isel(there)
-        theirs = reduced.dataset.isel({dim: slice(i, i + 1) for dim, i in at.items()})
-        for name in set(ours.data_vars) & set(theirs.data_vars):
-            if repeated := [d for d in by if d in theirs[name].dims and d not in ours[name].dims]:
-                theirs[name] = theirs[name].variable.squeeze(repeated)
+        whole = full.dataset.isel(there)
+        part = reduced.dataset.isel({dim: slice(i, i + 1) for dim, i in at.items()})
+        for name in set(whole.data_vars) & set(part.data_vars):
+            if repeated := [d for d in by if d in part[name].dims and d not in whole[name].dims]:
+                part[name] = part[name].variable.squeeze(repeated)
         weights = None if full.weights is None else full.weights.isel(there, missing_dims="ignore")
         yield (
             {dim: reduced.dataset.get_index(dim)[i] for dim, i in at.items()},
             Source(
-                ours, full.layout, full.names, weights if weights is None else _flat(weights, by)
+                whole, full.layout, full.names, weights if weights is None else _flat(weights, by)
             ),
-            Source(theirs, reduced.layout, full.names),
+            Source(part, reduced.layout, full.names),
         )
 
 

@@ -19,7 +19,7 @@ from mcmc_psp.kernels.spin import SpInKernel
 PROBES = 32
 _REFERENCE_ROWS = 4096
 _DISTANCE_OFFSETS = 4
-_CLOUD_ROWS = 5000
+_SCATTER_ROWS = 5000
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,17 @@ class Picture:
     labels: list[str]
     differences: Floats
     pair: list[str]
-    full_cloud: Floats
-    reduced_cloud: Floats
+    full_pair: Floats
+    reduced_pair: Floats
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """``squares`` has each family's mean squared error, with stride's and the squared MCSE."""
+class Measurements:
+    """What `Comparison` reports on one slice.
+
+    ``squares`` has a row for each family of statistics: its mean squared error, that of a stride,
+    and its mean squared MCSE. ``skipped`` names the columns that hold NaN or infinity.
+    """
 
     sizes: tuple[int, int]
     table: pd.DataFrame
@@ -73,26 +77,29 @@ def finite_columns(draws: Draws) -> Mask:
     return finite
 
 
-def gather(ours: Draws, theirs: Draws, *, joint: bool, one_of_many: bool) -> Evidence:
-    """Measure the reduced draws. One slice of many gets fewer probes, as they are pooled."""
-    if len(ours.labels) != len(theirs.labels):
-        odd = sorted(set(ours.labels) ^ set(theirs.labels))
+def measure_draws(
+    full_draws: Draws, reduced_draws: Draws, *, joint: bool, one_of_many: bool
+) -> Measurements:
+    """Measure the reduced draws. One slice of many gets fewer random functions, to save time."""
+    if len(full_draws.labels) != len(reduced_draws.labels):
+        odd = sorted(set(full_draws.labels) ^ set(reduced_draws.labels))
         raise ValueError(
             f"A functional's shape differs between the full and the reduced draws: {listing(odd)}. "
             "Return the same shape for each draw."
         )
-    finite = finite_columns(ours)
-    skipped = [label for label, usable in zip(ours.labels, finite, strict=True) if not usable]
-    ours, values = only_columns(ours, finite), theirs.values[:, finite]
+    finite = finite_columns(full_draws)
+    skipped = [full_draws.labels[j] for j in np.flatnonzero(~finite)]
+    full_draws, values = only_columns(full_draws, finite), reduced_draws.values[:, finite]
     if (broken := ~np.isfinite(values).all(axis=0)).any():
         raise ValueError(
             f"The reduced draws hold NaN or infinity where the full ones do not: "
-            f"{listing(np.array(ours.labels)[broken])}. Pass draws that were reduced from these."
+            f"{listing(np.array(full_draws.labels)[broken])}. Pass draws that were reduced from "
+            "these."
         )
     fewer = 4 if one_of_many else 1
-    full = FullChain(ours.values, ours.weights, ours.chain, ours.parameters)
-    owners = None if joint else ours.owners
-    statistics = Statistics(full, ours.labels, owners, PROBES // fewer)
+    full = FullChain(full_draws.values, full_draws.weights, full_draws.chain, full_draws.parameters)
+    owners = None if joint else full_draws.owners
+    statistics = Statistics(full, full_draws.labels, owners, PROBES // fewer)
     measured = measure(statistics, values)
     squares = family_errors(measured)
 
@@ -116,13 +123,13 @@ def gather(ours: Draws, theirs: Draws, *, joint: bool, one_of_many: bool) -> Evi
     for name, squared in distances.items():
         squares.loc[name] = squared[0], squared[1:].mean(), np.nan
 
-    labels = np.array(ours.labels, object)
+    labels = np.array(full_draws.labels, object)
     margins = pd.DataFrame(
         {"kolmogorov": kolmogorov[0], "wasserstein": wasserstein[0]},
         pd.Index(labels[: full.parameters], name="quantity"),
     )
-    findings = examine(full, values, ours.labels, owners)
-    return Evidence(
+    findings = examine(full, values, full_draws.labels, owners)
+    return Measurements(
         sizes=(len(full.values), len(values)),
         table=measured[~measured["family"].isin(PROBE_FAMILIES)],
         squares=squares,
@@ -151,7 +158,7 @@ def _picture(
             pair += members
             break
     pair = list(dict.fromkeys(pair or [*full.active, 0][:1]))[:2]
-    rows = full.strides(min(_CLOUD_ROWS, len(full.values)))[0]
+    rows = full.strides(min(_SCATTER_ROWS, len(full.values)))[0]
     return Picture(
         list(labels[full.active]),
         ecdf_differences(full, values),

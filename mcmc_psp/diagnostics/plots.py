@@ -84,7 +84,7 @@ def _draw_errors(axes: Axes, rows: pd.DataFrame) -> None:
 
 
 def _draw_pair(axes: Axes, picture: Picture) -> None:
-    full, reduced = picture.full_cloud, picture.reduced_cloud
+    full, reduced = picture.full_pair, picture.reduced_pair
     if len(picture.pair) == 1:
         bins = np.histogram_bin_edges(full, 30).tolist()
         axes.hist(full[:, 0], bins, density=True, color=_FULL, label="full")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.diagnostics.measurements import Evidence
+from mcmc_psp.diagnostics.measurements import Measurements
 from mcmc_psp.diagnostics.statistics import ratio
 from mcmc_psp.diagnostics.subset_tests import failures
 
@@ -43,32 +43,36 @@ class Comparison:
         For a result of ``by=``, each family's error in each slice; ``summary`` averages them.
     """
 
-    def __init__(self, evidence: list[tuple[Label, Evidence]], *, joint: bool, divergences: int):
+    def __init__(
+        self, measured: list[tuple[Label, Measurements]], *, joint: bool, divergences: int
+    ):
         self._joint, self._divergences = joint, divergences
-        self._by = list(evidence[0][0])
-        parts = [part for _, part in evidence]
+        self._by = list(measured[0][0])
+        parts = [part for _, part in measured]
         self._sizes, self._picture = parts[0].sizes, parts[0].picture
         self._r_hat = pd.concat([part.r_hat for part in parts]).dropna()
         self._skipped = list(dict.fromkeys(label for part in parts for label in part.skipped))
         self._failures = failures(
             [
                 replace(finding, text=f"{_place(label)}{finding.text}")
-                for label, part in evidence
+                for label, part in measured
                 for finding in part.findings
             ]
         )
         self.ok: bool = not self._failures
 
         rows = pd.concat(
-            [_labelled(part.table, label) for label, part in evidence], ignore_index=True
+            [_labelled(part.table, label) for label, part in measured], ignore_index=True
         )
-        noise = 1e-12 * rows["scale"]  # rounding, where the MCSE is 0 too
+        noise = (
+            1e-12 * rows["scale"]
+        )  # A smaller error is rounding, and an MCSE of 0 must allow it.
         for name in "error", "stride_error":
             error = rows[name].mask(rows[name].abs() < noise, 0).to_numpy()
             rows[f"{name}_over_mcse"] = ratio(error, rows["mcse"].to_numpy(), 0)
         self._rows = rows
         self.table: pd.DataFrame = rows[_COLUMNS + self._by].copy()
-        self.margins: pd.DataFrame = pd.concat([_labelled(p.margins, at) for at, p in evidence])
+        self.margins: pd.DataFrame = pd.concat([_labelled(p.margins, at) for at, p in measured])
 
         squares = pd.concat([part.squares for part in parts]).groupby(level=0, sort=False).mean()
         error, stride, mcse = squares[["error", "stride_error", "mcse"]].to_numpy().T
@@ -84,7 +88,7 @@ class Comparison:
 
         self.slices: pd.DataFrame | None = None
         if self._by:
-            index = pd.DataFrame([label for label, _ in evidence]).set_index(self._by).index
+            index = pd.DataFrame([label for label, _ in measured]).set_index(self._by).index
             self.slices, self._stride_slices = (
                 pd.DataFrame([part.squares[name] ** 0.5 for part in parts]).set_axis(index)
                 for name in ("error", "stride_error")
@@ -143,7 +147,7 @@ class Comparison:
         kept = self.summary["precision_kept"].dropna()
         if not self.ok:
             return (
-                "Do not use these draws for the posterior. Thin again, steering by every variable."
+                "Do not use these draws for the posterior. Thin again, selecting by every variable."
             )
         if len(weak := kept[kept < _GOOD_PRECISION]):
             return (

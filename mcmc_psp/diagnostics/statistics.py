@@ -14,8 +14,8 @@ from mcmc_psp.diagnostics.full_chain import FullChain
 LEVELS = {"q25": 0.25, "q50": 0.5, "q75": 0.75, "eti89_lb": 0.055, "eti89_ub": 0.945}
 PROBE_FAMILIES = "bump", "projection", "joint_probability"
 MOST_PAIRS = 100
-WIDEST_MATRIX = 2048  # beyond so many parameters, pairs are sought among an even spread of them
-_ONE_SIGMA = 0.1586553, 0.8413447
+WIDEST_MATRIX = 2048  # With more parameters, pairs are sought among this many, evenly spaced.
+_ONE_SIGMA = 0.1586553, 0.8413447  # The normal distribution function at -1 and 1.
 
 
 def spread_of(count: int) -> Integers:
@@ -87,19 +87,23 @@ class Statistics:
 
     def _mcse(self, series: Floats, ddof: int = 1) -> Floats:
         weights = self.full.weights
-        variances = weights @ (series - weights @ series) ** 2 / self._shrinkage(ddof)
+        variances = weights @ (series - weights @ series) ** 2 / self._bessel(ddof)
         return np.sqrt(variances / self.full.effective_size(series))
 
-    def _shrinkage(self, ddof: int = 1) -> float:
+    def _bessel(self, ddof: int = 1) -> float:
+        """Bessel's correction for weighted draws: ``(N - ddof) / N`` if the weights are equal."""
         return max(1 - ddof * float(np.sum(self.full.weights**2)), 1e-12)
 
     def _margins(self) -> Iterator[pd.DataFrame]:
-        """ArviZ's formulas for the MCSE, on its ESS: version 0.23 fails at ``method="sd"``."""
+        """Means, sds and quantiles, with the MCSEs of Vehtari and others (2021), as in ArviZ.
+
+        Only the ESS is ArviZ's own, because its version 0.23 fails at ``mcse(method="sd")``.
+        """
         full, own = self.full, slice(self.full.parameters)
         labels, scale, values = self._labels[own], full.scale[own], full.values[:, own]
         units = (values - full.mean[own]) / scale
         yield _frame(labels, "mean", "mean", full.mean[own], scale * self._mcse(units), scale)
-        sd = scale * full.varies[own] / np.sqrt(self._shrinkage())
+        sd = scale * full.varies[own] / np.sqrt(self._bessel())
         yield _frame(labels, "sd", "sd", sd, scale * self._mcse(units**2, ddof=0) / 2, scale)
 
         quantiles = full.quantiles(np.array(list(LEVELS.values())))[:, own]
@@ -119,6 +123,7 @@ class Statistics:
     def _correlations(self) -> Iterator[pd.DataFrame]:
         left, right = (self.full.standard[:, side] for side in self.pairs)
         correlations = self.full.weights @ (left * right)
+        # To first order, a correlation's error is the mean of its influence function.
         influence = left * right - correlations * (left**2 + right**2) / 2
         labels = [" ~ ".join(pair) for pair in self._labels[self.full.active[self.pairs.T]]]
         yield _frame(labels, "correlation", "correlation", correlations, self._mcse(influence), 1.0)

@@ -42,12 +42,12 @@ def examine(
     if len(full.active) > 1 and owners is None:
         leading = full.whitening[:, -_DIRECTIONS:]
         names = ["the distance from the centre"] + ["a principal component"] * leading.shape[1]
-        ours, theirs = (
+        of_full, of_reduced = (
             np.column_stack([np.linalg.norm(standard @ full.whitening, axis=1), standard @ leading])
             for standard in (full.standard, full.standardize(values))
         )
-        derived = FullChain(ours, full.weights, full.chain, len(names))
-        findings += _count_tests(derived, theirs, names, own_columns=False)
+        derived = FullChain(of_full, full.weights, full.chain, len(names))
+        findings += _count_tests(derived, of_reduced, names, own_columns=False)
     return findings
 
 
@@ -60,8 +60,10 @@ def failures(findings: list[Finding]) -> list[Finding]:
 def _count_tests(
     full: FullChain, values: Floats, labels: list[str], *, own_columns: bool
 ) -> Iterator[Finding]:
+    """In a random subset, the number of draws below a cut c is about Binomial(n, F(c))."""
     n = len(values)
-    # The slack keeps equal values equal after rounding; the outer cuts catch values out of range.
+    # Each cut is raised a little, so that rounding cannot lift a tied value above it. The first
+    # cut lies just below the full draws' range, and catches values outside it.
     slack = 1e-9 * np.where(full.varies, full.scale, np.abs(full.mean) + 1e-300)
     cuts = np.vstack([full.ordered[:, 0] - 2 * slack, full.quantiles(_LEVELS)]) + slack
     for j, label in enumerate(labels):
@@ -94,11 +96,13 @@ def _dependence_test(
             out[order] = full.cdf(j, at) + full.cdf(j, at, strict=True) - 1
         return ranks
 
-    ours, theirs = centred_ranks(full.values), centred_ranks(values)
-    expected = (ours * full.weights) @ ours.T
-    variances = np.maximum((ours**2 * full.weights) @ (ours**2).T - expected**2, 0)
-    gaps = np.abs(theirs @ theirs.T / len(values) - expected)
-    # Bernstein's inequality, for products of ranks that lie between -1 and 1.
+    full_ranks, reduced_ranks = centred_ranks(full.values), centred_ranks(values)
+    expected = (full_ranks * full.weights) @ full_ranks.T
+    variances = np.maximum((full_ranks**2 * full.weights) @ (full_ranks**2).T - expected**2, 0)
+    gaps = np.abs(reduced_ranks @ reduced_ranks.T / len(values) - expected)
+    # Bernstein's inequality: a mean of n terms with variance v, each within M of its expectation,
+    # is off by t with probability at most 2 exp(-n t**2 / (2 (v + M t / 3))). The terms are
+    # products of centred ranks, which lie between -1 and 1.
     exponents = (
         len(values) * gaps**2 / (2 * (variances + (1 + np.abs(expected)) * gaps / 3) + 1e-30)
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,8 +18,8 @@ from mcmc_psp.diagnostics.full_chain import FullChain
 from mcmc_psp.diagnostics.inputs import Functionals, open_full
 from mcmc_psp.diagnostics.measurements import PROBES, finite_columns, only_columns
 from mcmc_psp.diagnostics.statistics import Statistics, family_errors, measure, ratio
-from mcmc_psp.reduction.run import Job
-from mcmc_psp.reduction.settings import Settings
+from mcmc_psp.kernels import recipe
+from mcmc_psp.reduction.run import Reduction
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,14 +89,15 @@ def suggest_n(
     if not isinstance(precision, numbers.Real) or not 0 < float(precision) < 1:
         raise ValueError(f"precision={precision!r} is not between 0 and 1. Try precision=0.9.")
     check_functionals(functionals)
-    settings = Settings.checked(None, effort, random_seed)
+    reduction = Reduction.checked(_FIRST_SIZE, "draws", None, effort, random_seed)
     source, _ = open_full(data, var_names, filter_vars, group, sample_dims, weights)
     draws = source.read(functionals, "full")
     draws = only_columns(draws, finite_columns(draws))
     full = FullChain(draws.values, draws.weights, draws.chain, draws.parameters)
     statistics = Statistics(full, draws.labels, None, PROBES)
 
-    shares = np.bincount(draws.owners)[draws.owners] ** -0.5
+    sizes = np.bincount(draws.owners)[draws.owners]
+    reduction = replace(reduction, column_weights=sizes**recipe.VARIABLE_SIZE_EXPONENT)
     starts, lengths = np.unique(draws.chain, return_index=True, return_counts=True)[1:]
     chains = 1 if full.weighted else len(starts)
     most, allowed = len(draws.values), _allowed_error(precision)
@@ -104,9 +106,9 @@ def suggest_n(
     with progress(progressbar, "Trying sizes") as advance:
         while True:
             even = chains > 1 and n % chains == 0 and n // chains <= lengths.min()
-            job = Job(n, settings, shares=shares, starts=starts if even else None)
+            trial = replace(reduction, n=n, chain_starts=starts if even else None)
             matrix = draws.values[:, : draws.parameters]
-            rows = job.run(matrix, silent, draws.weights if full.weighted else None).result
+            rows = trial.run(matrix, silent, draws.weights if full.weighted else None).result
             errors[n] = _weakest_family(measure(statistics, draws.values[rows]))
             advance(n / most / 2)
             if errors[n][0] <= allowed or n == most:
@@ -122,13 +124,13 @@ def suggest_n(
 def _weakest_family(measured: pd.DataFrame) -> tuple[float, float]:
     # A discrete quantile with an MCSE of 0 can be missed by a whole step at any n short of all.
     squares = family_errors(measured[measured["mcse"] > 0])
-    ours, stride = (
+    reduced, stride = (
         float(
             np.sqrt(ratio(squares[name].to_numpy(), squares["mcse"].to_numpy(), 0).max(initial=0))
         )
         for name in ("error", "stride_error")
     )
-    return ours, stride
+    return reduced, stride
 
 
 def _crossing(curve: pd.DataFrame, allowed: float) -> float:
@@ -136,5 +138,6 @@ def _crossing(curve: pd.DataFrame, allowed: float) -> float:
     sizes, errors = curve.index.to_numpy()[-2:], curve["error"].to_numpy()[-2:]
     if len(sizes) == 1 or errors[1] > allowed:
         return float(sizes[-1])
-    # Squared error falls as 1 / n - 1 / N or faster, so a line in 1 / n errs toward more draws.
+    # A random subset's squared error is linear in 1 / n, and reduced falls faster. So interpolating
+    # linearly in 1 / n overstates the error between the two sizes, and suggests more draws.
     return float(1 / np.interp(allowed**2, errors[::-1] ** 2, 1 / sizes[::-1]))

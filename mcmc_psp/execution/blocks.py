@@ -1,7 +1,8 @@
-"""Reducing all the draws together: at once if they are few, or else block by block.
+"""Reducing a chain that is too long to hold, block by block.
 
-Each block of a long chain is first reduced to a few draws, weighted by the block's mass. The
-same blocks are used in memory, from a file and on Dask, so that all three choose the same draws.
+Each block is first reduced to a few draws, which share out the block's weight. The result is then
+chosen among those. The blocks are the same in memory, from a file and on Dask, so that all three
+choose the same draws.
 """
 
 from __future__ import annotations
@@ -13,132 +14,119 @@ from typing import Any
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
-from mcmc_psp._utils.checks import check_size, check_weights
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import serial, spans
 from mcmc_psp._utils.progress import Advance, portion, silent
-from mcmc_psp.adapters.reading import is_dask, read_all, read_rows
-from mcmc_psp.execution.plan import Plan, Reducer
-from mcmc_psp.preprocess.valid_draws import padding_rows
-from mcmc_psp.reduction.run import Job, Outcome
+from mcmc_psp.adapters.columns import Columns
+from mcmc_psp.adapters.reading import is_dask, read_rows
+from mcmc_psp.execution.draws import LabelledDraws, reduce_matrix
+from mcmc_psp.preprocess.valid_draws import padding_rows, require_enough, row_weights
+from mcmc_psp.reduction.run import Outcome, Reduction
 from mcmc_psp.reduction.subset.search import require_room
 
 BLOCK_VALUES = 2**23
 LEAST_BLOCK_ROWS = 2**14
-_BLOCKS_AT_ONCE = 4  # so many blocks are still read and reduced as one
+_MOST_BLOCKS_HELD = 4  # A chain of up to this many blocks is simply reduced whole.
 
 
 @dataclass(frozen=True)
-class _Digest:
-    """The draws that stand for one block."""
+class _BlockSummary:
+    """The weighted draws that stand for one block."""
 
     rows: Integers
     values: np.ndarray
-    masses: Floats
+    weights: Floats
     nonfinite: Mask
 
 
-def reduce_together(plan: Plan, advance: Advance) -> Outcome:
-    """The rows or points for a plan without slices."""
-    reducer = plan.reducer
-    job, count, width = reducer.job, plan.layout.count, reducer.columns.width
-    keep = None if plan.keep is None else plan.keep.values
-    size = max(LEAST_BLOCK_ROWS, BLOCK_VALUES // width)
-    if count > _BLOCKS_AT_ONCE * size and count > 32 * job.n:
-        require_room(size, width, job.n, job.settings.effort, 16 * size * width)
-        return _reduce_by_blocks(plan, size, keep, advance)
-
-    require_room(count, width, job.n, job.settings.effort, 16 * count * width)
-    variables = plan.inputs
-    if any(map(is_dask, variables)):
-        import dask
-
-        variables = list(dask.compute(*variables))
-    matrix, weights = _unpack(reducer, [read_all(v, plan.layout) for v in variables])
-    return reducer(matrix, advance, weights, keep)
+def needs_blocks(reduction: Reduction, draws: LabelledDraws) -> bool:
+    """Whether the chain is long, and n so much smaller that the summaries would save memory."""
+    return draws.layout.count > max(_MOST_BLOCKS_HELD * _block_rows(draws), 32 * reduction.n)
 
 
-def _unpack(reducer: Reducer, arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray | None]:
-    fields = len(reducer.columns.fields)
-    return reducer.columns.join(arrays[:fields]), arrays[fields] if len(arrays) > fields else None
-
-
-def _reduce_by_blocks(plan: Plan, size: int, keep: np.ndarray | None, advance: Advance) -> Outcome:
-    reducer = plan.reducer
-    job, layout = reducer.job, plan.layout
-    per_block = max(1024, min(job.n, size // 32), 16 * job.n * size // layout.count)
+def reduce_by_blocks(reduction: Reduction, draws: LabelledDraws, advance: Advance) -> Outcome:
+    """Summarise each block, here or as a Dask task, and reduce the summaries."""
+    n, layout, width, size = reduction.n, draws.layout, draws.columns.width, _block_rows(draws)
+    require_room(size, width, n, reduction.effort, 16 * size * width)
+    # The summaries together offer at least 16 candidates for each draw of the result.
+    per_block = max(1024, min(n, size // 32), 16 * n * size // layout.count)
     require_memory(
-        (layout.count // size + 1) * per_block * (24 * reducer.columns.width + 128),
-        f"Reducing {layout.count:,} draws of {reducer.columns.width:,} parameters by blocks",
-        "Steer by fewer variables (var_names=), or thin a part of the chain at a time.",
+        (layout.count // size + 1) * per_block * (24 * width + 128),
+        f"Reducing {layout.count:,} draws of {width:,} parameters by blocks",
+        "Select by fewer variables (var_names=), or thin a part of the chain at a time.",
     )
-    blocks = spans(layout.count, size)
-    kept = keep if keep is not None and job.method == "draws" else np.empty(0, np.int64)
+    of_block = replace(reduction, n=per_block, method="draws", chain_starts=None)
+    keep = None if draws.keep is None else draws.keep.values
+    kept_rows = np.empty(0, np.int64) if keep is None or reduction.gives_points else keep
+    blocks, inputs = spans(layout.count, size), draws.inputs()
 
     def arguments(span: slice) -> tuple[Any, ...]:
         rows = np.arange(span.start, span.stop)
-        arrays = [read_rows(variable, layout, rows) for variable in plan.inputs]
-        return (
-            arrays,
-            reducer,
-            span.start,
-            per_block,
-            kept[(kept >= span.start) & (kept < span.stop)],
-        )
+        arrays = [read_rows(variable, layout, rows) for variable in inputs]
+        weights = None if draws.weights is None else arrays.pop()
+        kept = kept_rows[(kept_rows >= span.start) & (kept_rows < span.stop)]
+        return of_block, draws.columns, arrays, weights, span.start, kept
 
-    if any(map(is_dask, plan.inputs)):
+    if any(map(is_dask, inputs)):
         import dask
 
-        tasks = [dask.delayed(_digest_on_worker)(*arguments(span)) for span in blocks]
-        digests = dask.compute(*tasks)
+        summaries = dask.compute(*(dask.delayed(_on_worker)(*arguments(s)) for s in blocks))
     else:
         share = portion(advance, 1 / len(blocks))
-        digests = tuple(_digest(share, *arguments(span)) for span in blocks)
-    return _merge(plan, digests, keep)
+        summaries = tuple(_summarise(share, *arguments(span)) for span in blocks)
+    return _merge(reduction, draws, summaries, keep)
 
 
-def _digest_on_worker(*arguments: Any) -> _Digest:
+def _block_rows(draws: LabelledDraws) -> int:
+    return max(LEAST_BLOCK_ROWS, BLOCK_VALUES // draws.columns.width)
+
+
+def _on_worker(*arguments: Any) -> _BlockSummary:
     with serial():
-        return _digest(silent, *arguments)
+        return _summarise(silent, *arguments)
 
 
-def _digest(
+def _summarise(
     advance: Advance,
+    reduction: Reduction,
+    columns: Columns,
     arrays: Sequence[np.ndarray],
-    reducer: Reducer,
-    first: int,
-    n: int,
+    weights: np.ndarray | None,
+    first_row: int,
     kept: Integers,
-) -> _Digest:
-    matrix, weights = _unpack(reducer, arrays)
-    present = ~padding_rows(matrix)
-    mass = present.astype(float)
-    if weights is not None:
-        mass = check_weights(np.where(present, weights, 0), len(matrix))
+) -> _BlockSummary:
+    matrix = columns.join(arrays)
+    mass = row_weights(~padding_rows(matrix), weights)
     rows, nonfinite = np.flatnonzero(mass), np.zeros(matrix.shape[1], bool)
     masses = mass[rows]
-    if len(rows) > (n := n + len(kept)):
-        job = Job(n, reducer.job.settings.spawn(first), shares=reducer.job.shares)
-        outcome = job.run(matrix, advance, weights, np.unique(kept) - first)
+    if len(rows) > (n := reduction.n + len(kept)):
+        own = replace(reduction.spawn(first_row), n=n)
+        outcome = own.run(matrix, advance, weights, np.unique(kept) - first_row)
         rows, repeats = np.unique(outcome.result, return_counts=True)
         masses, nonfinite = repeats * (mass.sum() / n), outcome.nonfinite
-    return _Digest(first + rows, matrix[rows], masses, nonfinite)
+    return _BlockSummary(first_row + rows, matrix[rows], masses, nonfinite)
 
 
-def _merge(plan: Plan, digests: Sequence[_Digest], keep: np.ndarray | None) -> Outcome:
-    job = plan.reducer.job
-    rows = np.hstack([digest.rows for digest in digests])
-    if plan.weights is None:
-        check_size(job.n, len(rows), " that are not padding (NaN throughout)")
-    elif not len(rows):
-        raise ValueError("The weights are all zero. Give at least one draw a positive weight.")
-    values = np.vstack([digest.values for digest in digests])
-    masses = np.hstack([digest.masses for digest in digests])
-    nonfinite = np.any([digest.nonfinite for digest in digests], axis=0)
-    starts = None if job.starts is None else np.searchsorted(rows, job.starts)
-    if job.method != "draws":
+def _merge(
+    reduction: Reduction,
+    draws: LabelledDraws,
+    summaries: Sequence[_BlockSummary],
+    keep: np.ndarray | None,
+) -> Outcome:
+    rows = np.hstack([summary.rows for summary in summaries])
+    require_enough(reduction.n, len(rows), draws.weights is not None)
+    values = np.vstack([summary.values for summary in summaries])
+    weights = np.hstack([summary.weights for summary in summaries])
+    # The draw that held a NaN may be in no summary, but its column must still be left out.
+    nonfinite = np.any([summary.nonfinite for summary in summaries], axis=0)
+    if reduction.gives_points:
         values = np.where(nonfinite, np.inf, values)
-        return plan.reducer(values, silent, masses, keep)
-    final = replace(job, starts=starts, shares=plan.reducer.columns.shares() * ~nonfinite)
-    outcome = final.run(values, silent, masses, None if keep is None else rows.searchsorted(keep))
-    return Outcome(rows[outcome.result], outcome.nonfinite | nonfinite, outcome.steered)
+        return reduce_matrix(reduction, draws.columns, values, silent, weights, keep)
+    starts = reduction.chain_starts
+    final = replace(
+        reduction,
+        chain_starts=None if starts is None else np.searchsorted(rows, starts),
+        column_weights=draws.columns.weights() * ~nonfinite,
+    )
+    outcome = final.run(values, silent, weights, None if keep is None else rows.searchsorted(keep))
+    return Outcome(rows[outcome.result], outcome.nonfinite | nonfinite, outcome.informed)

@@ -1,131 +1,118 @@
-"""From a checked request to rows or points: who steers, and whether the chains are kept."""
+"""From labelled draws to rows or points: jointly or variable by variable, and by which route."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.progress import Advance, portion
-from mcmc_psp.adapters.columns import Columns, numeric_names
-from mcmc_psp.adapters.layout import Dims, Layout
+from mcmc_psp.adapters.columns import Columns
 from mcmc_psp.adapters.provenance import kept_points, kept_rows
-from mcmc_psp.adapters.record import VARIABLE, Earlier
+from mcmc_psp.adapters.record import VARIABLE, PreviousResult
 from mcmc_psp.adapters.take import KEPT, has_draws
-from mcmc_psp.execution.blocks import LEAST_BLOCK_ROWS, reduce_together
-from mcmc_psp.execution.plan import COLUMN, Notes, Plan, Reducer, refusal
+from mcmc_psp.execution.blocks import LEAST_BLOCK_ROWS, needs_blocks, reduce_by_blocks
+from mcmc_psp.execution.draws import COLUMN, LabelledDraws, refuse_points
+from mcmc_psp.execution.notes import Notes
 from mcmc_psp.execution.slices import reduce_slices, seed_key
-from mcmc_psp.reduction.run import Job
-from mcmc_psp.reduction.settings import Settings
+from mcmc_psp.execution.whole import reduce_whole
+from mcmc_psp.reduction.run import Reduction
 from mcmc_psp.reduction.subset.search import require_room
 
 
-@dataclass(frozen=True)
-class Request:
-    """Everything that ``thin_psp`` was asked, checked, for the group that steers."""
+def choose_rows(
+    reduction: Reduction,
+    draws: LabelledDraws,
+    per_variable: bool,
+    previous: PreviousResult | None,
+    notes: Notes,
+    advance: Advance,
+) -> xr.DataArray:
+    """The chosen rows: a set for each slice, and for each variable if so asked."""
+    dataset, selected = draws.dataset, draws.columns.names
+    kept = None if previous is None else _kept_rows(previous, draws, per_variable)
+    coords = {dim: dataset[dim].variable for dim in draws.by if dim in dataset.coords}
+    if not per_variable:
+        draws = replace(draws, keep=None if kept is None else kept.variable)
+        return xr.DataArray(_reduce(reduction, draws, notes, advance), coords)
 
-    dataset: xr.Dataset
-    where: str
-    layout: Layout
-    steering: list[Hashable]
-    n: int
-    method: str
-    settings: Settings
-    by: Dims
-    per_variable: bool
-    weights: xr.Variable | None
-    keep: Earlier | None
+    names = [name for name, data in dataset.items() if has_draws(data.variable, draws.layout)]
+    each, share = [], portion(advance, 1 / len(names))
+    for name in names:
+        # A variable that var_names leaves out gets no columns, and so evenly spaced draws.
+        used = [name] if name in selected else []
+        own = replace(draws, columns=Columns.for_selection(dataset, used, draws.layout, draws.by))
+        if kept is not None:
+            rows = kept.sel({VARIABLE: str(name)}) if VARIABLE in kept.dims else kept
+            own = replace(own, keep=rows.variable)
+        stream = reduction.spawn(seed_key(str(name)))
+        each.append(_reduce(stream, own, notes if used else Notes(), share, alone=True))
+    coords[VARIABLE] = xr.Variable(VARIABLE, [str(name) for name in names])
+    return xr.DataArray(xr.Variable.concat(each, VARIABLE), coords)
 
-    def rows(self, chains: int, notes: Notes, advance: Advance) -> xr.DataArray:
-        """The chosen rows: a set for each slice, and for each variable if so asked."""
-        kept = self._kept_rows()
-        coords = {dim: self.dataset[dim].variable for dim in self.by if dim in self.dataset.coords}
-        if not self.per_variable:
-            keep = None if kept is None else kept.variable
-            plan = self._plan(self._columns(self.steering), chains, keep, self.settings)
-            return xr.DataArray(self._run(plan, notes, advance), coords)
 
-        names = [
-            name for name, data in self.dataset.items() if has_draws(data.variable, self.layout)
-        ]
-        each = []
-        for name in names:
-            keep = None
-            if kept is not None:
-                keep = (kept.sel({VARIABLE: str(name)}) if VARIABLE in kept.dims else kept).variable
-            settings = self.settings.spawn(seed_key(str(name)))
-            plan = self._plan(
-                self._columns([name] * (name in self.steering)), chains, keep, settings
-            )
-            heard = notes if name in self.steering else Notes()
-            each.append(self._run(plan, heard, portion(advance, 1 / len(names))))
-        coords[VARIABLE] = xr.Variable(VARIABLE, [str(name) for name in names])
-        return xr.DataArray(xr.Variable.concat(each, VARIABLE), coords)
+def place_points(
+    reduction: Reduction,
+    draws: LabelledDraws,
+    per_variable: bool,
+    previous: PreviousResult | None,
+    notes: Notes,
+    advance: Advance,
+) -> dict[Hashable, xr.Variable]:
+    """The free points of each selected variable, with ``KEPT`` in place of the draws."""
+    dataset, selected = draws.dataset, draws.columns.names
+    discrete = [name for name in selected if dataset[name].dtype.kind in "biu"]
+    refuse_points(reduction, discrete, "is discrete")
+    sets = [[name] for name in selected] if per_variable else [selected]
+    found, share = {}, portion(advance, 1 / len(sets))
+    for names in sets:
+        columns = Columns.of(dataset, names, draws.outer_dims)
+        own = replace(draws, columns=columns)
+        if previous is not None:
+            own = replace(own, keep=kept_points(previous, dataset, columns, draws.by, COLUMN))
+        stream = reduction.spawn(seed_key(str(names[0]))) if per_variable else reduction
+        arrays = columns.split(_reduce(stream, own, notes, share, alone=per_variable).data)
+        for part in columns.variables:
+            found[part.name] = xr.Variable((*draws.by, KEPT, *part.dims), arrays[part.name])
+    return found
 
-    def points(self, notes: Notes, advance: Advance) -> dict[Hashable, xr.Variable]:
-        """The free points of each steering variable, with ``KEPT`` for the draws."""
-        if discrete := [name for name in self.steering if self.dataset[name].dtype.kind in "biu"]:
-            raise ValueError(refusal(self.method, discrete, "is discrete"))
-        sets = [[name] for name in self.steering] if self.per_variable else [self.steering]
-        found = {}
-        for names in sets:
-            columns = Columns.for_steering(self.dataset, names, [], (*self.layout.dims, *self.by))
-            keep = None
-            if self.keep is not None:
-                keep = kept_points(self.keep, self.dataset, columns, self.by, COLUMN)
-            settings = self.settings.spawn(seed_key(str(names[0]))) if self.per_variable else None
-            plan = self._plan(columns, 1, keep, settings or self.settings)
-            points = self._run(plan, notes, portion(advance, 1 / len(sets)))
-            arrays = columns.split(points.data)
-            for field in columns.fields:
-                found[field.name] = xr.Variable((*self.by, KEPT, *field.dims), arrays[field.name])
-        return found
 
-    def _kept_rows(self) -> xr.DataArray | None:
-        if self.keep is None:
-            return None
-        rows = kept_rows(self.keep, self.dataset, self.layout, self.where)
-        if surplus := set(rows.dims[:-1]) - {*self.by, *[VARIABLE] * self.per_variable}:
-            raise ValueError(
-                f"keep has its own draws along {listing(surplus)}. Pass the same by= and "
-                "per_variable= that made it."
-            )
-        if VARIABLE in rows.dims and (
-            new := set(map(str, self.steering)) - {*rows[VARIABLE].values}
-        ):
-            raise ValueError(f"keep has no draws for {listing(new)}. Pass a result of these data.")
-        return rows
+def _reduce(
+    reduction: Reduction, draws: LabelledDraws, notes: Notes, advance: Advance, alone: bool = False
+) -> xr.Variable:
+    """Reduce by slices, by blocks or whole. ``alone`` says that this is one variable of several."""
+    count, columns = draws.layout.count, draws.columns
+    # This is the least that any route needs. It comes first, because with a huge number of
+    # columns even their weights would not fit in memory.
+    require_room(min(count, LEAST_BLOCK_ROWS), columns.width, reduction.n, "fast")
+    reduction = replace(reduction, column_weights=columns.weights())
+    if draws.by:
+        return reduce_slices(reduction, draws, notes, advance)
+    route = reduce_by_blocks if needs_blocks(reduction, draws) else reduce_whole
+    outcome = route(reduction, draws, advance)
+    if alone or reduction.n == count:
+        # A constant variable loses nothing by evenly spaced draws, nor does a chain kept whole.
+        outcome = replace(outcome, informed=True)
+    elif not outcome.informed and outcome.nonfinite.any():
+        raise ValueError(
+            f"There is nothing to steer by in {draws.where}: "
+            f"{listing(map(repr, columns.owners(outcome.nonfinite)))} hold NaN or infinity, "
+            "and nothing else varies. Drop those draws, or name others in var_names."
+        )
+    notes.add(outcome, columns, draws.where)
+    return xr.Variable((KEPT, COLUMN)[: outcome.result.ndim], outcome.result)
 
-    def _columns(self, names: list[Hashable]) -> Columns:
-        steering = set(names)
-        others = [name for name in numeric_names(self.dataset, self.layout) if name not in steering]
-        return Columns.for_steering(self.dataset, names, others, (*self.layout.dims, *self.by))
 
-    def _plan(
-        self, columns: Columns, chains: int, keep: xr.Variable | None, settings: Settings
-    ) -> Plan:
-        # The least that any way of running it needs; even the shares could be too large to make.
-        require_room(min(self.layout.count, LEAST_BLOCK_ROWS), columns.width, self.n, "fast")
-        starts = self.layout.starts[:-1] if chains > 1 else None
-        job = Job(self.n, settings, self.method, columns.shares(), starts)
-        variables = columns.variables(self.dataset, (*self.layout.dims, *self.by))
-        slices = {dim: self.dataset.get_index(dim) for dim in self.by}
-        return Plan(Reducer(job, columns), self.layout, variables, self.weights, keep, slices)
-
-    def _run(self, plan: Plan, notes: Notes, advance: Advance) -> xr.Variable:
-        if self.by:
-            return reduce_slices(plan, notes, advance)
-        outcome = reduce_together(plan, advance)
-        columns = plan.reducer.columns
-        if self.per_variable or self.n == self.layout.count:  # nothing is lost by not steering
-            outcome = replace(outcome, steered=True)
-        elif not outcome.steered and outcome.nonfinite.any():
-            raise ValueError(
-                f"There is nothing to steer by in {self.where}: "
-                f"{listing(map(repr, columns.owners(outcome.nonfinite)))} hold NaN or infinity, "
-                "and nothing else varies. Drop those draws, or name others in var_names."
-            )
-        notes.add(outcome, columns, self.where)
-        return xr.Variable((KEPT, COLUMN)[: outcome.result.ndim], outcome.result)
+def _kept_rows(previous: PreviousResult, draws: LabelledDraws, per_variable: bool) -> xr.DataArray:
+    rows = kept_rows(previous, draws.dataset, draws.layout, draws.where)
+    if surplus := set(rows.dims[:-1]) - {*draws.by, *[VARIABLE] * per_variable}:
+        raise ValueError(
+            f"keep has its own draws along {listing(surplus)}. Pass the same by= and "
+            "per_variable= that made it."
+        )
+    selected = set(map(str, draws.columns.names))
+    if VARIABLE in rows.dims and (new := selected - {*rows[VARIABLE].values}):
+        raise ValueError(f"keep has no draws for {listing(new)}. Pass a result of these data.")
+    return rows

@@ -7,7 +7,7 @@ import itertools
 import numbers
 import uuid
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ import xarray as xr
 
 from mcmc_psp._utils.parallel import serial, thread_count, thread_map
 from mcmc_psp._utils.progress import Advance, portion, silent
+from mcmc_psp.adapters.columns import Columns
 from mcmc_psp.adapters.layout import Layout
 from mcmc_psp.adapters.reading import (
     as_rows,
@@ -27,13 +28,14 @@ from mcmc_psp.adapters.reading import (
     pieces,
 )
 from mcmc_psp.adapters.take import KEPT
-from mcmc_psp.execution.plan import COLUMN, Notes, Plan, Reducer
-from mcmc_psp.reduction.run import Outcome
+from mcmc_psp.execution.draws import COLUMN, LabelledDraws, reduce_matrix
+from mcmc_psp.execution.notes import Notes
+from mcmc_psp.reduction.run import Outcome, Reduction
 from mcmc_psp.reduction.subset.search import require_room
 
 _CHUNK_BYTES = 2**26
-_EARLIER = "__earlier__"
-_told: set[tuple[str, str]] = set()
+_PREVIOUS = "__previous__"  # The kept draws' dimension, which differs in length from the result's.
+_warned: set[tuple[str, str]] = set()  # The calls and the kinds of warning that were given here.
 
 
 def seed_key(label: str) -> int:
@@ -42,7 +44,7 @@ def seed_key(label: str) -> int:
 
 
 def _slice_labels(slices: Mapping[Hashable, pd.Index]) -> xr.Variable:
-    def text(value: object) -> str:  # a store may turn 3 into 3.0
+    def text(value: object) -> str:  # A store may turn 3 into 3.0, which must give the same seed.
         whole = isinstance(value, numbers.Real) and float(value).is_integer()
         return str(int(value) if whole else value)  # type: ignore[call-overload]
 
@@ -53,9 +55,14 @@ def _slice_labels(slices: Mapping[Hashable, pd.Index]) -> xr.Variable:
 
 @dataclass(frozen=True)
 class _Slicer:
-    """Reduces every slice of some arrays, whose leading axes broadcast against the labels'."""
+    """Reduces each slice of the arrays: the columns' variables, any weights, and any kept draws.
 
-    reducer: Reducer
+    The last ``ranks[i]`` axes of array i belong to one slice. Its other axes number the slices,
+    and broadcast against those of the labels.
+    """
+
+    reduction: Reduction
+    columns: Columns
     layout: Layout
     ranks: list[int]
     weighted: bool
@@ -75,7 +82,7 @@ class _Slicer:
         results = []
         outcomes = thread_map(of_slice, np.ndindex(labels.shape))
         for label, outcome in zip(labels.flat, outcomes, strict=True):
-            notes.add(outcome, self.reducer.columns, str(label))
+            notes.add(outcome, self.columns, str(label))
             results.append(outcome.result)
             advance(1 / labels.size)
         return np.reshape(results, labels.shape + results[0].shape)
@@ -83,11 +90,10 @@ class _Slicer:
     def _reduce(self, label: str, arrays: list[np.ndarray]) -> Outcome:
         keep = arrays.pop() if self.keeps else None
         weights = as_rows(arrays.pop(), self.layout) if self.weighted else None
-        matrix = self.reducer.columns.join([as_rows(array, self.layout) for array in arrays])
-        job = self.reducer.job
-        job = replace(job, settings=job.settings.spawn(seed_key(label)))
+        matrix = self.columns.join([as_rows(array, self.layout) for array in arrays])
+        reduction = self.reduction.spawn(seed_key(label))
         try:
-            return replace(self.reducer, job=job)(matrix, silent, weights, keep)
+            return reduce_matrix(reduction, self.columns, matrix, silent, weights, keep)
         except Exception as error:
             if len(error.args) == 1 and isinstance(error.args[0], str):
                 error.args = (f"In the slice {label}: {error.args[0]}",)
@@ -100,41 +106,43 @@ class _Slicer:
         notes = Notes()
         with serial():
             result = self(labels, *arrays, notes=notes, advance=silent)
-        if notes.unsteered:
-            notes.unsteered = [f"some slices, such as {notes.unsteered[0]}"]
+        if notes.uninformed:
+            notes.uninformed = [f"some slices, such as {notes.uninformed[0]}"]
         for kind, found in vars(notes).items():
-            if found and (call, kind) in _told:
+            if found and (call, kind) in _warned:
                 found.clear()
             elif found:
-                _told.add((call, kind))
+                _warned.add((call, kind))
         notes.tell()
         return result
 
 
-def reduce_slices(plan: Plan, notes: Notes, advance: Advance) -> xr.Variable:
+def reduce_slices(
+    reduction: Reduction, draws: LabelledDraws, notes: Notes, advance: Advance
+) -> xr.Variable:
     """The rows or points of each slice; lazy if the draws are on Dask."""
-    job, columns, layout = plan.reducer.job, plan.reducer.columns, plan.layout
-    by = tuple(plan.slices)
-    inputs = plan.inputs
-    core_dims = [(*layout.dims, *field.dims) for field in columns.fields]
-    core_dims += [layout.dims] * (plan.weights is not None)
+    columns, layout, by, inputs = draws.columns, draws.layout, draws.by, draws.inputs()
+    core_dims = [(*layout.dims, *part.dims) for part in columns.variables]
+    core_dims += [layout.dims] * (draws.weights is not None)
     slice_bytes = sum(bytes_per_slice(variable, by) for variable in inputs)
     require_room(
-        layout.count, columns.width, job.n, job.settings.effort, 2 * thread_count() * slice_bytes
+        layout.count, columns.width, reduction.n, reduction.effort, 2 * thread_count() * slice_bytes
     )
-    out_sizes = {KEPT: job.n} | ({} if job.method == "draws" else {COLUMN: columns.width})
-    if plan.keep is not None:
-        dims = tuple(_EARLIER if dim == KEPT else dim for dim in plan.keep.dims)
-        inputs.append(xr.Variable(dims, plan.keep.values))
-        core_dims.append((_EARLIER, *list(out_sizes)[1:]))
+    out_sizes = {KEPT: reduction.n} | ({COLUMN: columns.width} if reduction.gives_points else {})
+    if draws.keep is not None:
+        dims = tuple(_PREVIOUS if dim == KEPT else dim for dim in draws.keep.dims)
+        inputs.append(xr.Variable(dims, draws.keep.values))
+        core_dims.append((_PREVIOUS, *list(out_sizes)[1:]))
 
     ranks = [len(dims) for dims in core_dims]
-    slicer = _Slicer(plan.reducer, layout, ranks, plan.weights is not None, plan.keep is not None)
+    slicer = _Slicer(
+        reduction, columns, layout, ranks, draws.weights is not None, draws.keep is not None
+    )
     apply = partial(
         xr.apply_ufunc, input_core_dims=[(), *core_dims], output_core_dims=[[*out_sizes]]
     )
-    labels = _slice_labels(plan.slices)
-    dtype = np.int64 if job.method == "draws" else np.float64
+    labels = _slice_labels({dim: draws.dataset.get_index(dim) for dim in by})
+    dtype = np.float64 if reduction.gives_points else np.int64
 
     if any(map(is_dask, inputs)):
         chunks = _slice_chunks(inputs, labels.sizes, slice_bytes)

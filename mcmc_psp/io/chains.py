@@ -50,7 +50,7 @@ def stack_padded(arrays: list[np.ndarray], length: int) -> np.ndarray:
     padding = "" if is_text else complex(np.nan, np.nan) if dtype.kind == "c" else np.nan
     stacked = np.empty((sum(map(len, arrays)), length, *arrays[0].shape[2:]), dtype)
     start = 0
-    while arrays:  # each is freed once it is copied
+    while arrays:  # Each array is freed once it is copied.
         array = arrays.pop(0)
         rows = stacked[start : start + len(array)]
         rows[:, : array.shape[1]] = array
@@ -75,8 +75,8 @@ def join_files(files: list[tuple[str, Groups]]) -> Groups:
         dataset = first[group]
         if not {"chain", "draw"} <= set(dataset.dims) or "prior" in group.replace("log_prior", ""):
             joined[group] = dataset
-        elif group != "thinning":  # its labels would no longer name one source
-            del dataset
+        elif group != "thinning":  # That group is dropped: joined files have no single source.
+            del dataset  # Hold no second reference, so that each file's copy can be freed.
             holders = [(name, groups.pop(group)) for name, groups in files if group in groups]
             if len(holders) < len(files) and not group.startswith("warmup_"):
                 raise ValueError(f"Only some files have the group {group!r} of {first_name}.")

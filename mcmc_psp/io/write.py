@@ -46,7 +46,8 @@ def replacing(path: Path, force: bool) -> Iterator[Path]:
             yield new
             check_output(path, [], force)  # something may have appeared during the work
             try:
-                if path.exists() and (path.is_dir() or new.is_dir()):  # no rename replaces these
+                # A rename cannot replace a folder, so the old output is first moved aside.
+                if path.exists() and (path.is_dir() or new.is_dir()):
                     path.rename(old)
                 new.replace(path)
             except BaseException:

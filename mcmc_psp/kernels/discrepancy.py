@@ -6,24 +6,28 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.parallel import spans
-from mcmc_psp.kernels.kernel_mean import Cloud, Potential
+from mcmc_psp.kernels.kernel_mean import CompiledKernel, WeightedSample
 from mcmc_psp.kernels.spin import SpInKernel, is_fixed, is_gamma_product
 
 _DOUBLE_PRECISION_WORK = 2**24
 
 
-def potential_for(kernel: SpInKernel | str, *arrays: Floats) -> Potential:
+def compile_kernel(kernel: SpInKernel | str, *arrays: Floats) -> CompiledKernel:
     """The compiled form of a kernel, fit for the rows of these arrays."""
     width = arrays[0].shape[1]
     if isinstance(kernel, SpInKernel):
-        return Potential.spin(kernel, width, 2 * max(np.abs(array).max() for array in arrays))
+        return CompiledKernel.spin(kernel, width, 2 * max(np.abs(array).max() for array in arrays))
     if kernel == "gaussian":
-        return Potential.gaussians(np.ones((1, width)))
-    return Potential.distance(width)
+        return CompiledKernel.gaussians(np.ones((1, width)))
+    return CompiledKernel.distance(width)
 
 
 def squared_discrepancy(draws: Floats, points: Floats, kernel: SpInKernel | str) -> float:
-    """The double sum of the kernel over the difference of two sets' distributions."""
+    """``mean k(X, X) + mean k(Y, Y) - 2 mean k(X, Y)``, for the draws X and the points Y.
+
+    This is the square of the kernel discrepancy of Hickernell (1998), as Mak and Joseph use it.
+    Small problems are summed in float64, and others by the compiled float32 loops.
+    """
     from scipy.spatial.distance import cdist
 
     spin = SpInKernel(prior=1.0) if kernel == "gaussian" else kernel
@@ -33,14 +37,15 @@ def squared_discrepancy(draws: Floats, points: Floats, kernel: SpInKernel | str)
     def mean_kernel(x: Floats, y: Floats) -> float:
         if small:
             return float(np.mean(-cdist(x, y) if isinstance(spin, str) else spin(x, y)))
-        potential = potential_for(kernel, draws, points)
-        return float(potential.pull(x, Cloud.of(y, 1.0), slopes=False).values.mean() / len(y))
+        compiled = compile_kernel(kernel, draws, points)
+        sums = compiled.mean(x, WeightedSample.of(y, 1.0), gradients=False).values
+        return float(sums.mean() / len(y))
 
     return mean_kernel(draws, draws) + mean_kernel(points, points) - 2 * mean_kernel(points, draws)
 
 
 def distinct_nearest(draws: Floats, points: Floats) -> Integers:
-    """A different row for each point. Points nearest to a row choose first."""
+    """A different row for each point. Of two points with the same nearest row, the nearer wins."""
     norms = np.einsum("ij,ij->i", draws, draws)
     nearest = np.hstack(
         [
@@ -48,7 +53,7 @@ def distinct_nearest(draws: Floats, points: Floats) -> Integers:
             for span in spans(len(points), 2**23 // len(draws))
         ]
     )
-    penalty = np.zeros(len(draws))
+    penalty = np.zeros(len(draws))  # It is infinite for a row that is taken.
     displaced = []
     for i in np.argsort(np.linalg.norm(points - draws[nearest], axis=1), kind="stable"):
         if penalty[nearest[i]]:

@@ -1,6 +1,8 @@
-"""The recipe: what selection sees of a draw, and how much each view of it counts.
+"""The selection's kernel, as features of each draw.
 
-docs/method.md says what each term keeps, and how the weights were found.
+The kernel is a weighted sum of terms, which docs/method.md lists and `recipe` weighs. Some terms
+must be evaluated for each pair of draws; `Blend` gives their formula. The others are inner
+products of features, so that their sum over many draws needs only the features' sum.
 """
 
 from __future__ import annotations
@@ -11,190 +13,250 @@ import numpy as np
 
 from mcmc_psp._compiled.jit import compiled
 from mcmc_psp._compiled.pair_sums import Blend, product_length
-from mcmc_psp._utils.array_types import Floats, Singles
+from mcmc_psp._utils.array_types import Floats, Integers, Singles
 from mcmc_psp._utils.parallel import spans
-from mcmc_psp.kernels.spin import (
-    TOTAL_SHAPE,
-    SpInKernel,
-    for_columns,
-    is_gamma_product,
-    sample_omegas,
-    shape_of,
-)
+from mcmc_psp.kernels import recipe
+from mcmc_psp.kernels.spin import SpInKernel, for_columns, is_gamma_product, sample_omegas, shape_of
 from mcmc_psp.preprocess.normal_scores import SCORE_LIMIT, NormalScores
-from mcmc_psp.preprocess.standardize import BLOCK_VALUES
-from mcmc_psp.preprocess.valid_draws import Survey
+from mcmc_psp.preprocess.standardize import BLOCK_VALUES, Sample
+from mcmc_psp.preprocess.valid_draws import ValidDraws
 from mcmc_psp.preprocess.whiten import whitening_matrix
 
-# The terms that need pairs see this many columns at most, which keeps a tile in the cache.
-_MOST_CLOSE = 768
-_PILOT_ROWS = 8192
-_PILOT_VALUES = 2**23
-_FOURIER_FEATURES = 1024
-_RADIUS_SHARE = 0.3  # of the whole SpIn exponent
-_WHITE_LIMIT = 1e3
+_WHITE_LIMIT = 1e3  # Whitened values are clipped here, so that their powers fit in float32.
+_LEAST_VARIANCE = 1e-4  # A feature that hardly varies is not scaled up beyond this.
 
 
 def feature_count(width: int) -> int:
     """A bound on the number of features of one draw, for planning memory."""
-    return 2 * width + 8 * min(width, _MOST_CLOSE) + _FOURIER_FEATURES
+    return 2 * width + 8 * min(width, recipe.MOST_PAIRWISE_COLUMNS) + recipe.FOURIER_FEATURES
 
 
-class Rows(NamedTuple):
+class FeatureRows(NamedTuple):
     """Draws as features. Their kernel is `Blend` on ``paired``, plus ``linear @ linear.T``."""
 
     paired: Singles
     linear: Singles
 
 
+class _Scales(NamedTuple):
+    """A block of draws on each scale. ``raw`` and ``pairwise`` have the pairwise columns only."""
+
+    raw: Floats
+    pairwise: Floats
+    white: Floats
+
+
 class Features:
-    """The map from draws to `Rows`, fitted to one sample."""
+    """The map from draws to `FeatureRows`, fitted to one chain and to the n that will be kept.
+
+    The *pairwise columns* are those that the terms on pairs of draws see: all of them, unless the
+    posterior is very wide.
+    """
 
     def __init__(
-        self, survey: Survey, shares: Floats, kernel: SpInKernel, n: int, rng: np.random.Generator
+        self,
+        valid: ValidDraws,
+        column_weights: Floats,
+        kernel: SpInKernel,
+        n: int,
+        rng: np.random.Generator,
     ) -> None:
-        sample = survey.sample
-        width = len(sample.columns)
-        # The close columns are those of largest share, in runs of equal share.
-        shuffled = rng.permutation(width) if width > _MOST_CLOSE else np.arange(width)
-        self._close = shuffled[np.argsort(-shares[shuffled], kind="stable")][:_MOST_CLOSE]
-        self._shares = shares[self._close] / shares[self._close].sum()
-        self._standardize = survey.standardizer()
-        self._whiten = whitening_matrix(sample, self._standardize, shares, rng)
-        self._whiten /= np.sqrt(self._whiten.shape[1])
+        sample = valid.sample
+        self._pairwise = _heaviest_columns(column_weights, rng)
+        self._weights = column_weights[self._pairwise] / column_weights[self._pairwise].sum()
+        self._standardize = valid.standardizer()
+        self._whiten = whitening_matrix(sample, self._standardize, column_weights, rng)
+        self._whiten /= np.sqrt(self._whiten.shape[1])  # A typical draw then has a radius of 1.
 
-        typical = sample.typical_rows(int(np.clip(_PILOT_VALUES // width, 2048, _PILOT_ROWS)), rng)
-        pieces = [
-            self._views(sample.values(typical[span]))
-            for span in spans(len(typical), 8 * BLOCK_VALUES // width)
-        ]
-        raw, standard, white = (np.vstack(parts) for parts in zip(*pieces, strict=True))
-        radius = np.linalg.norm(white, axis=1, keepdims=True)
-        self._score, self._score_radius = NormalScores.fit(raw), NormalScores.fit(radius)
+        pilot = self._pilot(sample, rng)
+        radius = np.linalg.norm(pilot.white, axis=1, keepdims=True)
+        self._score, self._score_radius = NormalScores.fit(pilot.raw), NormalScores.fit(radius)
+        self._lam = _resolution(kernel, n)
+        self._fourier = _fourier_features(kernel, sample, self._pairwise, rng)
+        self._fit_moments(column_weights / column_weights.sum())
+        self._fit_tails(pilot.pairwise, radius)
+        self.blend = self._weigh_pairwise_terms(kernel, pilot.pairwise, radius)
 
-        # More draws resolve a margin more finely, so the default kernel narrows with n.
-        narrowing = np.clip(125 / n, 0.1, 1) if kernel == SpInKernel() else 1
-        self._lam = float(kernel.lam * narrowing)
-        self._waves: tuple[Floats, Floats] | None = None
-        if not is_gamma_product(kernel):
-            kernel = for_columns(kernel, sample.columns[self._close], sample.matrix.shape[1])
-            omegas = sample_omegas(kernel, _FOURIER_FEATURES, len(self._close), rng)
-            frequencies = np.sqrt(2 * omegas) * rng.normal(
-                size=(_FOURIER_FEATURES, omegas.shape[1])
-            )
-            self._waves = frequencies.T, rng.uniform(0, 2 * np.pi, _FOURIER_FEATURES)
-
-        self._fit_linear(shares / shares.sum(), standard, radius)
-        self.blend = self._weigh_terms(kernel, standard, radius)
         self.paired_width = self.blend.white_end + 1
-        self.linear_width = 2 * width + 2 * len(self._close) + 2
-        self.linear_width += 0 if self._waves is None else _FOURIER_FEATURES
+        self.linear_width = 2 * len(column_weights) + 2 * len(self._pairwise) + 2
+        self.linear_width += 0 if self._fourier is None else recipe.FOURIER_FEATURES
 
-    def _views(self, values: Floats, standard: Floats | None = None) -> tuple[Floats, ...]:
-        """The close columns, raw and standardised, and the whitened draws."""
-        standard = self._standardize(values) if standard is None else standard
+    def __call__(self, values: Floats) -> FeatureRows:
+        """The features of a contiguous block of draws."""
+        standard = self._standardize(values)
+        scales = self._scales(values, standard)
+        scores = self._score(scales.raw)
+        squared_radius = np.einsum("ij,ij->i", scales.white, scales.white)
+        return FeatureRows(
+            self._paired(scales, scores, squared_radius),
+            self._linear(standard, scales.pairwise, scores, squared_radius),
+        )
+
+    def _paired(self, scales: _Scales, scores: Floats, squared_radius: Floats) -> Singles:
+        """Rows in the order that `Blend` describes."""
+        width, unit = len(self._pairwise), self._lam**-0.5
+        paired = np.empty((len(scores), self.paired_width), np.float32)
+        paired[:, :width] = unit * scores
+        paired[:, width] = unit * self._score_radius(np.sqrt(squared_radius)[:, None])[:, 0]
+        paired[:, width + 1 : 2 * width + 1] = scales.pairwise * np.sqrt(self._weights)
+        paired[:, 2 * width + 1 : -1] = scales.white
+        paired[:, -1] = squared_radius
+        return paired
+
+    def _linear(
+        self, standard: Floats, pairwise: Floats, scores: Floats, squared_radius: Floats
+    ) -> Singles:
+        """Powers of the columns, then powers of the radius, then any Fourier features."""
+        linear = np.empty((len(scores), self.linear_width), np.float32)
+        bounded = self._bounded_centres, self._bounded_scales
+        at = fill_powers(standard, self._moment_scales, pairwise, *bounded, linear)
+        for k, power in enumerate([np.sqrt(squared_radius), squared_radius]):
+            linear[:, at + k] = (power - self._radius_centres[k]) * self._radius_scales[k]
+        if self._fourier is not None:
+            frequencies, phases = self._fourier
+            # sqrt(2 / count) would give the kernel itself. This gives it a weight of 3, which is
+            # about what the closed form has.
+            linear[:, at + 2 :] = np.cos(scores @ frequencies + phases) * np.sqrt(6 / len(phases))
+        return linear
+
+    def _scales(self, values: Floats, standard: Floats) -> _Scales:
         white = np.clip(standard @ self._whiten, -_WHITE_LIMIT, _WHITE_LIMIT)
-        if np.array_equal(self._close, np.arange(values.shape[1])):
-            return values, standard, white
-        return values.take(self._close, axis=1), standard.take(self._close, axis=1), white
+        if np.array_equal(self._pairwise, np.arange(values.shape[1])):
+            return _Scales(values, standard, white)
+        return _Scales(values.take(self._pairwise, 1), standard.take(self._pairwise, 1), white)
 
-    def _fit_linear(self, shares: Floats, standard: Floats, radius: Floats) -> None:
-        size = _size(shares)
-        mean_weight = 0.6 * (size / _size(self._shares)) ** 0.4
-        square_weight = 0.3 * size**0.3 / np.maximum(self._standardize.kurtosis - 1, 0.5)
-        if len(shares) > _MOST_CLOSE:  # small variables keep the larger say that they have there
-            shares = shares.copy()
-            small = self._shares > self._shares[-1]
-            shares[self._close[small]] = self._shares[small]
-        self._moment_gains = np.sqrt([mean_weight * shares, square_weight * shares])
-        # Bounded powers let the few far draws of a heavy tail count, without ruling the rest.
-        squashed = standard / np.sqrt(2 + standard**2)
+    def _pilot(self, sample: Sample, rng: np.random.Generator) -> _Scales:
+        """A sample of equally weighted draws, to which ranks and scales are fitted."""
+        width = len(sample.columns)
+        count = int(np.clip(recipe.PILOT_VALUES // width, *recipe.PILOT_ROWS))
+        rows = sample.resample(count, rng)
+        blocks = (sample.values(rows[span]) for span in spans(len(rows), 8 * BLOCK_VALUES // width))
+        pieces = [self._scales(block, self._standardize(block)) for block in blocks]
+        return _Scales(*(np.vstack(parts) for parts in zip(*pieces, strict=True)))
+
+    def _fit_moments(self, weights: Floats) -> None:
+        """Scale ``z`` and ``z**2 - 1`` of each column. The latter has variance kurtosis - 1."""
+        size = _size(weights)
+        means = recipe.MEANS(size / _size(self._weights))
+        square_variances = np.maximum(self._standardize.kurtosis - 1, recipe.LEAST_SQUARE_VARIANCE)
+        variances = recipe.VARIANCES(size) / square_variances
+        if len(weights) > recipe.MOST_PAIRWISE_COLUMNS:
+            # Use the pairwise weights here too, so that a long vector cannot outweigh a scalar.
+            weights = weights.copy()
+            heavier = self._weights > self._weights[-1]
+            weights[self._pairwise[heavier]] = self._weights[heavier]
+        self._moment_scales = np.sqrt([means * weights, variances * weights])
+
+    def _fit_tails(self, standard: Floats, radius: Floats) -> None:
+        """Centre the bounded powers and the radius's, and scale each variance to its weight."""
+        squashed = standard / np.sqrt(recipe.BOUNDED_KNEE + standard**2)
         bounded = np.array([squashed, squashed**2])
         self._bounded_centres = bounded.mean(axis=1)
-        self._bounded_gains = np.sqrt(0.15 * self._shares / np.maximum(bounded.var(axis=1), 1e-4))
+        variances = np.maximum(bounded.var(axis=1), _LEAST_VARIANCE)
+        self._bounded_scales = np.sqrt(recipe.BOUNDED_POWERS * self._weights / variances)
         powers = radius ** np.array([1, 2])
-        self._radius_centre = powers.mean(0)
-        self._radius_gain = np.sqrt(np.array([0.015, 0.008]) / np.maximum(powers.var(0), 1e-4))
+        self._radius_centres = powers.mean(0)
+        variances = np.maximum(powers.var(0), _LEAST_VARIANCE)
+        self._radius_scales = np.sqrt(np.array(recipe.RADIUS_POWERS) / variances)
 
-    def _weigh_terms(self, kernel: SpInKernel, standard: Floats, radius: Floats) -> Blend:
-        shares, size = self._shares, _size(self._shares)
-        width, directions = len(shares), self._whiten.shape[1]
-        longest = product_length(2 * SCORE_LIMIT, self._lam)
-        changes = np.flatnonzero(np.diff(shares)) + 1
-        ends = np.unique([*changes, *range(longest, width, longest), width])
-        run_shares = shares[ends - 1]
-
-        closed = self._waves is None
-        shape = shape_of(kernel, width) * width if closed else TOTAL_SHAPE
-        weights = {
-            "spin": 1 / -np.expm1(-4.3 * max(shape, 1e-3)),  # a centred diagonal of about 1
-            "smooth": 2.5 * size**-0.5,
-            "standard2": 0.4 * _tail_damping(standard**2 @ shares, 10 * size),
-            "white1": 0.15 * size**0.4,
-            "white2": 0.25 * _tail_damping(radius**2, directions),
-            "distance": 1.5 * size**-0.5,
-            "softening": 0.1,
+    def _weigh_pairwise_terms(self, kernel: SpInKernel, standard: Floats, radius: Floats) -> Blend:
+        weights, size = self._weights, _size(self._weights)
+        width, directions = len(weights), self._whiten.shape[1]
+        ends = _run_ends(weights, product_length(2 * SCORE_LIMIT, self._lam))
+        closed_form = self._fourier is None
+        shape = shape_of(kernel, width) * width if closed_form else recipe.SPIN_TOTAL_SHAPE
+        # The last run is the radius, which the SpIn term sees and the Gaussian term does not.
+        nu = shape * np.append(weights[ends - 1] * closed_form, recipe.SPIN_RADIUS_SHAPE)
+        rate = recipe.GAUSSIAN_RATE(size) * self._lam * np.append(weights[ends - 1], 0)
+        terms = {
+            # The term then differs by about 1 between two equal draws and two typical ones.
+            "spin": 1 / -np.expm1(-recipe.SPIN_DECAY * max(shape, 1e-3)),
+            "gaussian": recipe.GAUSSIAN(size),
+            "covariances": recipe.COVARIANCES * _tail_damping(standard**2 @ weights, 10 * size),
+            "white_means": recipe.WHITE_MEANS(size),
+            "white_covariances": recipe.WHITE_COVARIANCES * _tail_damping(radius**2, directions),
+            "distance": recipe.DISTANCE(size),
+            "softening": recipe.DISTANCE_SOFTENING,
         }
         return Blend(
             run_ends=np.append(ends, width + 1),
-            nu=(shape * np.append(run_shares * closed, _RADIUS_SHARE)).astype(np.float32),
-            rate=(0.45 * size**-0.3 * self._lam * np.append(run_shares, 0)).astype(np.float32),
+            nu=nu.astype(np.float32),
+            rate=rate.astype(np.float32),
             standard_end=2 * width + 1,
             white_end=2 * width + 1 + directions,
-            **{name: np.float32(weight) for name, weight in weights.items()},
+            **{name: np.float32(weight) for name, weight in terms.items()},
         )
-
-    def __call__(self, values: Floats) -> Rows:
-        """The features of a contiguous block of draws."""
-        everything = self._standardize(values)
-        raw, standard, white = self._views(values, everything)
-        scores = self._score(raw)
-        squared_radius = np.einsum("ij,ij->i", white, white)
-        radius = np.sqrt(squared_radius)
-        close, unit = len(self._close), self._lam**-0.5
-
-        paired = np.empty((len(values), self.paired_width), np.float32)
-        paired[:, :close] = unit * scores
-        paired[:, close] = unit * self._score_radius(radius[:, None])[:, 0]
-        paired[:, close + 1 : 2 * close + 1] = standard * np.sqrt(self._shares)
-        paired[:, 2 * close + 1 : -1] = white
-        paired[:, -1] = squared_radius
-
-        linear = np.empty((len(values), self.linear_width), np.float32)
-        bounded = self._bounded_centres, self._bounded_gains
-        at = fill_powers(everything, self._moment_gains, standard, *bounded, linear)
-        for k, power in enumerate([radius, squared_radius]):
-            linear[:, at + k] = (power - self._radius_centre[k]) * self._radius_gain[k]
-        if self._waves is not None:  # a kernel with no closed form, as random Fourier features
-            frequencies, phases = self._waves
-            linear[:, at + 2 :] = np.cos(scores @ frequencies + phases) * np.sqrt(6 / len(phases))
-        return Rows(paired, linear)
 
 
 @compiled
 def fill_powers(
-    everything: Floats, gains: Floats, close: Floats, centres: Floats, scales: Floats, out: Singles
+    standard: Floats,
+    moment_scales: Floats,
+    pairwise: Floats,
+    centres: Floats,
+    scales: Floats,
+    out: Singles,
 ) -> int:
-    """Write two powers of every column, and two bounded ones of each close column; count them."""
-    width, few = everything.shape[1], close.shape[1]
+    """Write two powers of each column and two bounded ones of each pairwise column; count them."""
+    width, few = standard.shape[1], pairwise.shape[1]
     for i in range(len(out)):
         for j in range(width):
-            z = everything[i, j]
-            out[i, j] = gains[0, j] * z
-            out[i, width + j] = gains[1, j] * (z * z - 1)
+            z = standard[i, j]
+            out[i, j] = moment_scales[0, j] * z
+            out[i, width + j] = moment_scales[1, j] * (z * z - 1)
         for j in range(few):
-            squashed = close[i, j] / np.sqrt(2 + close[i, j] ** 2)
+            squashed = pairwise[i, j] / np.sqrt(recipe.BOUNDED_KNEE + pairwise[i, j] ** 2)
             out[i, 2 * width + j] = scales[0, j] * (squashed - centres[0, j])
             out[i, 2 * width + few + j] = scales[1, j] * (squashed * squashed - centres[1, j])
     return 2 * (width + few)
 
 
-def _size(shares: Floats) -> float:
-    """The effective number of columns, over 10."""
-    return float(0.1 / np.sum(shares**2))
+def _heaviest_columns(weights: Floats, rng: np.random.Generator) -> Integers:
+    """The pairwise columns, by falling weight. If some must be left out, ties fall at random."""
+    width, most = len(weights), recipe.MOST_PAIRWISE_COLUMNS
+    order = rng.permutation(width) if width > most else np.arange(width)
+    return order[np.argsort(-weights[order], kind="stable")][:most]
+
+
+def _run_ends(weights: Floats, longest: int) -> Integers:
+    """Where each run of at most ``longest`` columns of equal weight ends."""
+    changes = np.flatnonzero(np.diff(weights)) + 1
+    return np.unique([*changes, *range(longest, len(weights), longest), len(weights)])
+
+
+def _resolution(kernel: SpInKernel, n: int) -> float:
+    """The SpIn term's ``lam``. The default narrows with n; a user's own is left as it is."""
+    if kernel != SpInKernel():
+        return float(kernel.lam)
+    return float(kernel.lam * np.clip(recipe.SPIN_NARROWS_FROM / n, recipe.SPIN_NARROWEST, 1))
+
+
+def _fourier_features(
+    kernel: SpInKernel, sample: Sample, pairwise: Integers, rng: np.random.Generator
+) -> tuple[Floats, Floats] | None:
+    """Frequencies and phases of random Fourier features, for a kernel that has no closed form.
+
+    With ``f ~ N(0, 2 Omega)`` and a uniform phase b, ``2 cos(f.x + b) cos(f.y + b)`` has the mean
+    ``exp(-(x - y)' Omega (x - y))`` (Rahimi and Recht, 2007). Each feature draws its own Omega.
+    """
+    if is_gamma_product(kernel):
+        return None
+    kernel = for_columns(kernel, sample.columns[pairwise], sample.matrix.shape[1])
+    count = recipe.FOURIER_FEATURES
+    omegas = sample_omegas(kernel, count, len(pairwise), rng)
+    frequencies = np.sqrt(2 * omegas) * rng.normal(size=(count, len(pairwise)))
+    return frequencies.T, rng.uniform(0, 2 * np.pi, count)
+
+
+def _size(weights: Floats) -> float:
+    """The effective number of columns, ``1 / sum(weights**2)``, over 10."""
+    return float(0.1 / np.sum(weights**2))
 
 
 def _tail_damping(squared_norms: Floats, dimension: float) -> float:
-    """1 for normal draws; less where a few far ones would rule a squared inner product."""
+    """1 for normal draws, and less for heavier tails.
+
+    If a normal vector's squared norm has mean 1, its square has mean ``1 + 2 / dimension``.
+    """
     normal = 1 + 2 / dimension
-    return float(normal / max(normal, np.mean(squared_norms**2))) ** 1.25
+    return float(normal / max(normal, np.mean(squared_norms**2))) ** recipe.TAIL_DAMPING

@@ -1,4 +1,8 @@
-"""Product-and-order weights, by the recursion in the paper's appendix."""
+"""Product-and-order (POD) weights, by the recursion in the appendix of Mak and Joseph.
+
+A set u of variables has the weight ``Gamma[|u|] * prod(theta[u])``, where ``theta`` has a weight
+for each variable and ``Gamma`` one for each order of interaction.
+"""
 
 from __future__ import annotations
 

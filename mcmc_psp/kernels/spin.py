@@ -12,10 +12,8 @@ from numpy.typing import ArrayLike
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.checks import check_matrix
+from mcmc_psp.kernels import recipe
 from mcmc_psp.kernels.order_weights import pod_diagonal
-
-TOTAL_SHAPE = 0.1  # nu * p by default: two typical draws then have a kernel near 0.65 at any p
-_PRIOR_DRAWS = 1024
 
 
 def _nonnegative(values: Any, name: str) -> Floats:
@@ -55,6 +53,11 @@ class SpInKernel:
     prior : array_like, distribution or callable, optional
         In place of the Gamma prior: fixed weights (one, or one for each column), a frozen SciPy
         distribution, or ``prior(rng, size)``, which returns an array of that shape.
+
+    References
+    ----------
+    Simon Mak and V. Roshan Joseph, *Projected support points: a new method for high-dimensional
+    data reduction*. The closed form is their Proposition 1.
 
     Examples
     --------
@@ -125,7 +128,7 @@ def is_fixed(kernel: SpInKernel) -> bool:
 
 def shape_of(kernel: SpInKernel, width: int) -> float:
     """The Gamma prior's shape for draws of this many columns."""
-    return TOTAL_SHAPE / width if kernel.nu is None else float(kernel.nu)
+    return recipe.SPIN_TOTAL_SHAPE / width if kernel.nu is None else float(kernel.nu)
 
 
 def for_columns(kernel: SpInKernel, columns: np.ndarray, width: int) -> SpInKernel:
@@ -149,7 +152,7 @@ def sample_omegas(kernel: SpInKernel, count: int, width: int, rng: np.random.Gen
 
 def reference_omegas(kernel: SpInKernel, width: int) -> Floats:
     """The fixed sample that stands for the prior wherever a value must be repeatable."""
-    return sample_omegas(kernel, _PRIOR_DRAWS, width, np.random.default_rng(0))
+    return sample_omegas(kernel, recipe.PRIOR_DRAWS, width, np.random.default_rng(0))
 
 
 def _sample_prior(kernel: SpInKernel, count: int, width: int, rng: np.random.Generator) -> Floats:

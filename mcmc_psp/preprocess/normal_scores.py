@@ -1,4 +1,8 @@
-"""Normal scores of ranks, read from a small quantile table so that draws can stream past."""
+"""Normal scores, ``inverse_Phi(F(x))`` for a column's distribution function F.
+
+They are interpolated in a small table of quantiles, so that a block of draws can be scored
+without ranking the whole chain.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,7 @@ from mcmc_psp._compiled.jit import compiled
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.parallel import spans, thread_map
 
-_KNOTS = 64  # a power of two, for the search without branches
+_KNOTS = 64  # A power of two, so that the binary search below needs no branches.
 SCORE_LIMIT = 4.0
 _GRID = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 801)
 _GRID_LEVELS = np.array([NormalDist().cdf(score) for score in _GRID])
@@ -19,7 +23,7 @@ _GRID_LEVELS = np.array([NormalDist().cdf(score) for score in _GRID])
 
 @compiled
 def _interpolate(block: Floats, knots: Floats, scores: Floats, out: Floats) -> None:
-    for first in range(0, block.shape[1], 16):  # as many tables as fit in the nearest cache
+    for first in range(0, block.shape[1], 16):  # The tables of 16 columns fit in the L1 cache.
         for i in range(block.shape[0]):
             for j in range(first, min(first + 16, block.shape[1])):
                 value = block[i, j]
@@ -28,8 +32,8 @@ def _interpolate(block: Floats, knots: Floats, scores: Floats, out: Floats) -> N
                     k += step * (knots[j, k + step] <= value)
                 score = scores[j, k]
                 if k < _KNOTS - 1 and value > knots[j, k]:
-                    share = (value - knots[j, k]) / (knots[j, k + 1] - knots[j, k])
-                    score += share * (scores[j, k + 1] - score)
+                    fraction = (value - knots[j, k]) / (knots[j, k + 1] - knots[j, k])
+                    score += fraction * (scores[j, k + 1] - score)
                 out[i, j] = score
 
 

@@ -11,7 +11,8 @@ from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.parallel import spans, thread_map
 
 BLOCK_VALUES = 2**18
-# Only a draw of negligible weight can lie further out; its powers must stay within float32.
+# Standardised values are clipped here, so that their powers fit in float32. Only a draw of
+# negligible weight can lie further out.
 _LIMIT = 1e3
 
 
@@ -36,16 +37,21 @@ class Sample:
             block = block.take(self.columns, axis=1)
         return np.ascontiguousarray(block, dtype=np.float64)
 
-    def typical_rows(self, most: int, rng: np.random.Generator) -> Integers:
-        """Up to ``most`` rows that count equally: one from each equal share of the weight."""
+    def resample(self, most: int, rng: np.random.Generator) -> Integers:
+        """The positions of up to ``most`` rows that stand for the sample with equal weights."""
         if len(self) <= most and np.ptp(self.weights) == 0:
             return np.arange(len(self))
-        levels = (np.arange(most) + rng.random(most)) / most
-        return np.minimum(np.searchsorted(np.cumsum(self.weights), levels), len(self) - 1)
+        return stratified_sample(self.weights, most, rng)
 
     def blocks(self) -> list[slice]:
         """Runs of rows that fit in the cache."""
         return spans(len(self), max(64, BLOCK_VALUES // max(1, len(self.columns))))
+
+
+def stratified_sample(probabilities: Floats, count: int, rng: np.random.Generator) -> Integers:
+    """Stratified resampling: one position from each of ``count`` equal slices of probability."""
+    levels = (np.arange(count) + rng.random(count)) / count
+    return np.minimum(np.searchsorted(np.cumsum(probabilities), levels), len(probabilities) - 1)
 
 
 @compiled

@@ -8,21 +8,25 @@ from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp.preprocess.standardize import Sample, Standardizer
 
-_EXACT_WIDTH = 768  # beyond it an eigendecomposition outweighs the rest, and blocks Ctrl-C
+# Beyond this many columns, a full eigendecomposition would take longer than all the other work,
+# and Ctrl-C could not interrupt it. Only `_SKETCH_WIDTH` leading directions are then sought.
+_EXACT_WIDTH = 768
 _SKETCH_WIDTH = 96
-_NULL_VARIANCE = 1e-10  # of one column's: above the rounding of float32 and of six-digit text
+# A direction with less variance than this holds only rounding, as of float32 or six-digit text.
+_NULL_VARIANCE = 1e-10
 
 
 def whitening_matrix(
-    sample: Sample, standardize: Standardizer, shares: Floats, rng: np.random.Generator
+    sample: Sample, standardize: Standardizer, column_weights: Floats, rng: np.random.Generator
 ) -> Floats:
     """A (p, q) matrix that takes standardised draws to q uncorrelated unit directions.
 
-    Null directions are dropped. Where the draws are too few to measure every direction, or the
-    columns very many, the leading ones are kept, with each column counted by its share.
+    This is PCA whitening: for the covariance ``V diag(d) V'``, the matrix is ``V diag(d**-0.5)``.
+    Directions without variance are dropped. Where the draws are too few to measure every
+    direction, or the columns very many, the leading directions of the weighted columns are kept.
     """
-    width = len(shares)
-    emphasis = np.sqrt(shares / shares.mean())
+    width = len(column_weights)
+    emphasis = np.sqrt(column_weights / column_weights.mean())
     blocks = spans(len(sample), max(sample.blocks()[0].stop, 2**21 // max(width, 512)))
 
     def weighted(span: slice) -> Floats:
@@ -49,7 +53,7 @@ def whitening_matrix(
         covariance = covariance_in(None) * np.outer(emphasis, emphasis)
     else:
         basis = rng.normal(size=(width, _SKETCH_WIDTH))
-        for _ in range(2):  # subspace iteration
+        for _ in range(2):  # Randomised subspace iteration (Halko, Martinsson and Tropp, 2011).
             image = emphasis[:, None] * covariance_times(basis)
             basis = emphasis[:, None] * np.linalg.qr(image)[0]
         covariance = covariance_in(basis)

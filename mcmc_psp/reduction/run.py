@@ -1,57 +1,77 @@
-"""One reduction of one matrix, by any method: the single way into the reducers."""
+"""One reduction of one matrix, by any method. Every public function comes through here."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.blas import single_threaded_blas
-from mcmc_psp._utils.checks import check_size
+from mcmc_psp._utils.checks import Seed, check_option, check_seed, check_size
 from mcmc_psp._utils.progress import Advance
-from mcmc_psp.preprocess.valid_draws import Survey, survey
-from mcmc_psp.reduction.points.algorithms import (
-    Placer,
-    place_at_once,
-    place_by_herding,
-    place_in_turn,
-    place_points,
-    place_support_points,
-)
-from mcmc_psp.reduction.settings import Settings
-from mcmc_psp.reduction.subset.search import choose_rows
-
-PLACERS: dict[str, Placer] = {
-    "mm": place_at_once,
-    "mm_seq": place_in_turn,
-    "support_points": place_support_points,
-    "herding": place_by_herding,
-}
-
-
-class UnevenChainsError(ValueError):
-    """The chains cannot give equally many draws each."""
+from mcmc_psp.kernels import recipe
+from mcmc_psp.kernels.spin import SpInKernel, check_kernel
+from mcmc_psp.preprocess.valid_draws import ValidDraws, find_valid_draws, require_enough
+from mcmc_psp.reduction.points.algorithms import place_points
+from mcmc_psp.reduction.subset.quotas import allocate
+from mcmc_psp.reduction.subset.search import choose_counts
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Sorted rows or free points, with what the user should hear about."""
+    """Sorted row numbers or free points, with what the user may need to be told.
+
+    ``nonfinite`` marks the columns that were left out for NaN or infinity. ``informed`` is False if
+    no usable column was left, so that the rows are merely evenly spaced.
+    """
 
     result: np.ndarray
     nonfinite: Mask
-    steered: bool
+    informed: bool
 
 
 @dataclass(frozen=True)
-class Job:
-    """What to do with a matrix. ``starts`` are the chains' first rows, if chains are kept."""
+class Reduction:
+    """How to reduce a matrix. It holds no draws, so it is cheap to send to a worker.
+
+    Attributes
+    ----------
+    n, method, kernel, effort, seed
+        As the user gave them, checked.
+    spawn_key
+        Names an independent random stream under the seed, such as that of one slice.
+    column_weights
+        How much each column counts; equally if None. See `find_valid_draws` for a weight of 0.
+    chain_starts
+        Each chain's first row, if each must give equally many draws.
+    """
 
     n: int
-    settings: Settings
-    method: str = "draws"
-    shares: Floats | None = None
-    starts: Integers | None = None
+    method: str
+    kernel: SpInKernel
+    effort: str
+    seed: int
+    spawn_key: tuple[int, ...] = ()
+    column_weights: Floats | None = None
+    chain_starts: Integers | None = None
+
+    @classmethod
+    def checked(
+        cls, n: int, method: str, kernel: object, effort: str, random_seed: Seed
+    ) -> Reduction:
+        """A reduction from a user's arguments."""
+        check_option("effort", effort, recipe.EFFORTS)
+        return cls(check_size(n), method, check_kernel(kernel), effort, check_seed(random_seed))
+
+    @property
+    def gives_points(self) -> bool:
+        """Whether the result is free points, and not row numbers."""
+        return self.method != "draws"
+
+    def spawn(self, key: int) -> Reduction:
+        """The same reduction with an independent random stream, named by ``key``."""
+        return replace(self, spawn_key=(*self.spawn_key, key))
 
     def run(
         self,
@@ -60,60 +80,55 @@ class Job:
         weights: np.ndarray | None = None,
         keep: np.ndarray | None = None,
     ) -> Outcome:
-        """Reduce the matrix. ``keep`` holds rows, or points if the method gives points."""
+        """Reduce the matrix. ``keep`` holds row numbers, or points if the method gives points."""
+        return self.run_valid(find_valid_draws(matrix, weights, self.column_weights), advance, keep)
+
+    def run_valid(self, valid: ValidDraws, advance: Advance, keep: np.ndarray | None) -> Outcome:
+        """`run`, for a caller that has already found the valid draws."""
         if keep is not None and len(keep) > self.n:
             raise ValueError(
                 f"keep holds {len(keep)} draws, more than n={self.n}. n is the total, with the "
                 f"kept draws: ask for at least {len(keep)}."
             )
-        found = survey(matrix, weights, self.shares)
-        if weights is None:
-            check_size(self.n, len(found.sample), " that are not padding (NaN throughout)")
-        if self.method != "draws":
-            import scipy.optimize  # noqa: F401  # its BLAS must be loaded before it can be limited
+        require_enough(self.n, len(valid.sample), valid.weighted)
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=self.spawn_key))
+        if self.gives_points:
+            # SciPy brings its own BLAS, which must be loaded before its threads can be limited.
+            import scipy.optimize  # noqa: F401
         with single_threaded_blas():
-            if self.method == "draws":
-                result: np.ndarray = self._rows(found, advance, keep)
-            else:
-                kept = np.empty((0, matrix.shape[1])) if keep is None else keep
-                placer = PLACERS[self.method]
-                result = place_points(placer, found, self.n, self.settings, advance, kept)
-        return Outcome(result, found.nonfinite, len(found.sample.columns) > 0)
+            result = (self._points if self.gives_points else self._rows)(valid, keep, rng, advance)
+        return Outcome(result, valid.nonfinite, len(valid.sample.columns) > 0)
 
-    def _rows(self, found: Survey, advance: Advance, keep: Integers | None) -> Integers:
-        rows = found.sample.rows
-        keep = np.empty(0, np.int64) if keep is None else keep
-        kept = np.minimum(np.searchsorted(rows, keep), len(rows) - 1)
-        if (rows[kept] != keep).any():
-            raise ValueError(
-                "keep holds draws that are padding or have zero weight here. Pass a result that "
-                "was made from the same draws and weights."
-            )
-        if not found.weighted and len(np.unique(keep)) < len(keep):
-            raise ValueError("keep holds a draw twice, which only weights allow. Pass each once.")
-        chain, chains = None, 1
-        if self.starts is not None:
-            chain, chains = np.searchsorted(self.starts, rows, "right") - 1, len(self.starts)
-            _check_quotas(chain, kept, chains, self.n // chains)
-        return choose_rows(
-            found,
-            self.n,
-            self.settings,
-            advance,
-            kept=kept,
-            shares=self.shares,
-            chain=chain,
-            chains=chains,
-        )
+    def _points(
+        self, valid: ValidDraws, keep: np.ndarray | None, rng: np.random.Generator, advance: Advance
+    ) -> np.ndarray:
+        kept = np.empty((0, len(valid.low))) if keep is None else keep
+        options = self.kernel, self.effort, rng
+        return place_points(self.method, valid, self.n, kept, *options, advance)
+
+    def _rows(
+        self, valid: ValidDraws, keep: np.ndarray | None, rng: np.random.Generator, advance: Advance
+    ) -> np.ndarray:
+        sample = valid.sample
+        starts = np.zeros(1, np.int64) if self.chain_starts is None else self.chain_starts
+        chain = np.searchsorted(starts, sample.rows, "right") - 1
+        allocation = allocate(self.n, sample.weights, _among(valid, keep), chain, len(starts))
+        weights = np.ones(len(valid.low)) if self.column_weights is None else self.column_weights
+        options = self.kernel, self.effort, rng
+        counts = choose_counts(valid, allocation, weights[sample.columns], *options, advance)
+        return np.repeat(sample.rows, counts)
 
 
-def _check_quotas(chain: Integers, kept: Integers, chains: int, quota: int) -> None:
-    remedy = "Pass combined=True to get one chain."
-    if (shortest := np.bincount(chain, minlength=chains).min()) < quota:
-        raise UnevenChainsError(
-            f"Each chain must give {quota} draws, but the shortest has {shortest}. {remedy}"
+def _among(valid: ValidDraws, keep: Integers | None) -> Integers:
+    """The positions of kept rows among the valid draws."""
+    rows = valid.sample.rows
+    keep = np.empty(0, np.int64) if keep is None else keep
+    positions = np.minimum(np.searchsorted(rows, keep), len(rows) - 1)
+    if (rows[positions] != keep).any():
+        raise ValueError(
+            "keep holds draws that are padding or have zero weight here. Pass a result that "
+            "was made from the same draws and weights."
         )
-    if (most := np.bincount(chain[kept], minlength=chains).max()) > quota:
-        raise UnevenChainsError(
-            f"Each chain must give {quota} draws, but keep has {most} from one of them. {remedy}"
-        )
+    if not valid.weighted and len(np.unique(keep)) < len(keep):
+        raise ValueError("keep holds a draw twice, which only weights allow. Pass each once.")
+    return positions

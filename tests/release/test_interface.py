@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mcmc_psp
-from mcmc_psp.cli import _parser as make_parser
+from mcmc_psp.cli.arguments import make_parser
 
 RUN = {"effort": "balanced", "random_seed": 0, "progressbar": None}
 NAMES = {"var_names": None, "filter_vars": None, "sample_dims": None, "weights": None}

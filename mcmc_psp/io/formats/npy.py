@@ -10,7 +10,7 @@ import pandas as pd
 from mcmc_psp._utils.checks import warn
 from mcmc_psp.adapters.containers import Groups
 from mcmc_psp.io.chains import to_group
-from mcmc_psp.io.formats.frame import frame_to_groups
+from mcmc_psp.io.columns import frame_to_groups
 
 
 def read_npy(path: Path) -> Groups:

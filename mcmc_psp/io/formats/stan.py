@@ -1,4 +1,4 @@
-"""CmdStan's CSV: one chain, with its settings in comments."""
+"""CmdStan's CSV: one chain, with the sampler's settings in comments above the column names."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import stanio
 
 from mcmc_psp._utils.checks import warn
 from mcmc_psp.adapters.containers import Groups
-from mcmc_psp.adapters.names import is_bookkeeping, is_sampler_column
+from mcmc_psp.adapters.tables import is_bookkeeping, is_sampler_column
 from mcmc_psp.io.chains import statistic_name, to_group
 from mcmc_psp.io.text.reader import TextFile
 
@@ -19,13 +19,14 @@ _COLUMN = re.compile(r"[^\W\d]\w*([.:]\d+)*(\.real|\.imag)?")
 
 
 def _settings(file: TextFile) -> dict[str, str]:
+    """The ``# name = value`` lines of the header. Where a name repeats, the first counts."""
     return {m[1]: m[2].lower() for text in reversed(file.preamble) if (m := _SETTING.match(text))}
 
 
 def is_stan(file: TextFile) -> bool:
     """Whether Stan wrote the file; its comments may have been stripped since."""
     names = _names(file)
-    if any(map(is_bookkeeping, names)):  # another program made a table of it
+    if any(map(is_bookkeeping, names)):  # Stan writes no such column, so this is a plain table.
         return False
     plain = names[:1] == ["lp__"] and all(map(_COLUMN.fullmatch, names))
     return plain or "stan_version_major" in _settings(file)
@@ -33,7 +34,7 @@ def is_stan(file: TextFile) -> bool:
 
 def _names(file: TextFile) -> list[str]:
     names = list(file.dialect.names or [])
-    while names and not names[-1]:  # what a trailing separator leaves
+    while names and not names[-1]:  # A trailing separator leaves an empty name.
         names.pop()
     return names
 
@@ -43,11 +44,11 @@ def read_stan(file: TextFile) -> Groups:
     settings = _settings(file)
     if settings.get("method") == "optimize":
         raise ValueError("Stan optimised here, and drew nothing. Run it with method=sample.")
-    # Stan ends each row, so a row without its end was cut off, perhaps within a number.
+    # Stan ends each row with a newline, so a row without one was cut off, perhaps within a number.
     parts = [file.matrix(batch) for batch in file.batches(distrust_end=bool(settings))]
     values = np.empty((sum(map(len, parts)), file.dialect.width))
     stop = len(values)
-    while parts:  # each is freed once it is copied
+    while parts:  # Each part is freed once it is copied.
         values[stop - len(parts[-1]) : stop] = parts[-1]
         stop -= len(parts.pop())
     if settings.get("method") == "variational":
@@ -85,7 +86,11 @@ def _warmup_rows(file: TextFile, settings: dict[str, str]) -> int:
 
 
 def _variables(names: list[str]) -> list[tuple[str, np.ndarray]]:
-    """Each variable's column numbers, in its shape: stanio's reshaping of a row of 0, 1, 2, ..."""
+    """Parse the column names: for each variable, an array in its shape of its column numbers.
+
+    stanio knows how Stan flattens arrays, tuples and complex numbers. Given the row 0, 1, 2, ...
+    to reshape, it shows where each column goes.
+    """
     numbers = np.arange(len(names), dtype=float)[None]
     try:
         parsed = stanio.parse_header(",".join(names)).items()

@@ -35,7 +35,9 @@ def read_store(path: Path, engine: str) -> Groups:
             tree = xr.DataTree(xr.load_dataset(path, engine=engine))
         else:
             tree = xr.open_datatree(path, engine=engine, chunks=None, **options)
-        if tree.nbytes <= PIECE_BYTES:  # an open file could not be replaced, or would go stale
+        # Close a small file: while open it cannot be replaced on Windows, and elsewhere later reads
+        # would not see its replacement.
+        if tree.nbytes <= PIECE_BYTES:
             tree.load().close()
     except (OSError, KeyError, ValueError) as error:
         raise ValueError(f"it is damaged, or ArviZ did not write it ({error}).") from None
@@ -79,6 +81,6 @@ def write_netcdf(tree: xr.DataTree, path: Path) -> None:
 
 def write_zarr(tree: xr.DataTree, path: Path) -> None:
     """Write a new store."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(specification|Zarr V3)")  # of text, and of metadata
+    with warnings.catch_warnings():  # Zarr warns that text and consolidated metadata are not final.
+        warnings.filterwarnings("ignore", ".*(specification|Zarr V3)")
         _portable(tree).to_zarr(path, mode="w")

@@ -8,11 +8,9 @@ import pandas as pd
 
 from mcmc_psp._utils.checks import listing, warn
 from mcmc_psp.adapters.containers import Groups
-from mcmc_psp.adapters.names import (
-    split_element,
-)
-from mcmc_psp.io.formats.frame import frame_to_groups
-from mcmc_psp.io.text.escaping import unguard
+from mcmc_psp.adapters.names import split_element
+from mcmc_psp.io.columns import frame_to_groups
+from mcmc_psp.io.text.escaping import unescape
 from mcmc_psp.io.text.reader import TextFile
 
 
@@ -28,7 +26,7 @@ def read_table(file: TextFile) -> Groups:
         if name in columns:
             raise ValueError(f"the header has {name!r} twice. Give each column its own name.")
         column = frame[j] if frame[j].dtype.kind in "biuf" else file.as_numbers(frame[j], name)
-        columns[name] = column.map(unguard) if column.dtype == object else column
+        columns[name] = column.map(unescape) if column.dtype == object else column
     return frame_to_groups(pd.DataFrame(columns))
 
 
@@ -47,7 +45,7 @@ def _column_names(file: TextFile, frame: pd.DataFrame) -> list[str]:
         names = ["", *names]
     if slashed := [name for name in names if "/" in split_element(name)[0]]:  # type: ignore[operator]
         warn(f"{file.path}: '/' cannot stand in a name, and became '_' in: {listing(slashed)}.")
-    return [unguard(name.replace("/", "_") if name in slashed else name) for name in names]
+    return [unescape(name.replace("/", "_") if name in slashed else name) for name in names]
 
 
 def _names_without_header(path: Path, width: int) -> list[str]:

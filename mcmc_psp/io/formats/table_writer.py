@@ -9,7 +9,7 @@ import xarray as xr
 
 from mcmc_psp.adapters.columns import Columns
 from mcmc_psp.adapters.containers import RECORD_GROUP
-from mcmc_psp.io.text.escaping import guard
+from mcmc_psp.io.text.escaping import escape
 
 
 def write_table(tree: xr.DataTree, group: str, path: Path) -> None:
@@ -36,7 +36,7 @@ def write_table(tree: xr.DataTree, group: str, path: Path) -> None:
             values = values.astype(float) if values.dtype.kind == "f" else values
             for label, column in zip(own.labels(dataset), values.T, strict=True):
                 is_text = column.dtype.kind in "OU"
-                columns[str(guard(label + suffix))] = (
-                    list(map(guard, column)) if is_text else column
+                columns[str(escape(label + suffix))] = (
+                    list(map(escape, column)) if is_text else column
                 )
     pd.DataFrame(columns).to_csv(path, index=False, na_rep="NaN")

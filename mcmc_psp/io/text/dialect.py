@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 
-from mcmc_psp.adapters.names import is_bookkeeping
+from mcmc_psp.adapters.tables import is_bookkeeping
 
 SPACES = " "
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "+nan", "null", "none"}

@@ -25,7 +25,11 @@ _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 @dataclass
 class TextFile:
-    """``comments`` grows as the file is read, each with the count of rows ahead of it."""
+    """An opened text file.
+
+    ``preamble`` has the comments at its start. ``comments`` collects those among the rows as they
+    are read, each with the number of rows above it.
+    """
 
     path: Path
     encoding: str
@@ -49,7 +53,7 @@ class TextFile:
         return cls(path, encoding, sniff(head, decimal), preamble, decimal is not None)
 
     def batches(self, *, distrust_end: bool = False) -> Iterator[list[Line]]:
-        """Whole rows. A last line without its end is dropped if it is short, or distrusted."""
+        """The rows. A last one with no newline is dropped if short, or with ``distrust_end``."""
         dialect = self.dialect
         batch: list[Line] = []
         size = count = 0
@@ -89,7 +93,7 @@ class TextFile:
                     "line, remove it, or start it with #."
                 )
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # `as_numbers` sees to these
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # See `as_numbers`.
             frame = pd.read_csv(
                 io.StringIO("".join(text for _, text in batch)),
                 sep=r"\s+" if dialect.separator == SPACES else dialect.separator,
@@ -124,7 +128,7 @@ class TextFile:
         return cells.astype(object).reindex(column.index, fill_value="")
 
     def _refuse_doubtful(self, cells: pd.Series, name: str) -> None:
-        """Only a column's own decimals show that its 1.234 or 1,234 counts thousands."""
+        """Refuse 1.234 or 1,234 unless other cells of the column show which mark is decimal."""
         if self.stated_decimal or not len(cells):
             return
         mark = "." if self.dialect.decimal == "," else ","

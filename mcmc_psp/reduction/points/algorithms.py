@@ -1,8 +1,7 @@
-"""Points that need not be draws: the paper's Algorithms 1 and 2, and its two baselines."""
+"""Points that need not be draws: Mak and Joseph's Algorithms 1 and 2, and their two baselines."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +9,10 @@ import numpy as np
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.progress import Advance, portion
-from mcmc_psp.kernels.kernel_mean import Cloud, Potential
+from mcmc_psp.kernels import recipe
+from mcmc_psp.kernels.kernel_mean import CompiledKernel, WeightedSample
 from mcmc_psp.kernels.spin import SpInKernel, for_columns, is_fixed, is_gamma_product, sample_omegas
-from mcmc_psp.preprocess.valid_draws import Survey
+from mcmc_psp.preprocess.valid_draws import ValidDraws
 from mcmc_psp.reduction.points.mm import (
     iterate,
     mm_step,
@@ -21,85 +21,90 @@ from mcmc_psp.reduction.points.mm import (
     polish,
     power_sums,
 )
-from mcmc_psp.reduction.settings import Settings
-
-_RESAMPLE_ROWS = 1024
-_RESAMPLE_PRIOR = 32
-_POOL_ROWS = 4096
-_SOFTENING = 1e-3  # lets a point leave the draw that it starts on
 
 
 class Problem:
-    """Standardised data, their box and a kernel: all that the four algorithms share."""
+    """What the four algorithms share: standardised draws, the box around them, and a kernel."""
 
-    def __init__(self, survey: Survey, n: int, settings: Settings) -> None:
-        self.sample, self.settings, self.rng = survey.sample, settings, settings.rng()
-        self.standardize = survey.standardizer()
+    def __init__(
+        self, valid: ValidDraws, n: int, kernel: SpInKernel, effort: str, rng: np.random.Generator
+    ) -> None:
+        self.sample, self.effort, self.rng = valid.sample, effort, rng
+        self.standardize = valid.standardizer()
         columns = self.sample.columns
         self.width = len(columns)
-        self.kernel = for_columns(settings.kernel, columns, len(survey.low))
+        self.kernel = for_columns(kernel, columns, len(valid.low))
         self.closed_form = is_gamma_product(self.kernel) or is_fixed(self.kernel)
-        low, high = self.standardize(np.array([survey.low[columns], survey.high[columns]]))
+        low, high = self.standardize(np.array([valid.low[columns], valid.high[columns]]))
         self.box = low, high
-        self.spin = Potential.spin(self.kernel, self.width, float(np.max(high - low)))
-        self.reference = self._reference(n)
+        self.spin = CompiledKernel.spin(self.kernel, self.width, float(np.max(high - low)))
+        self.reference = self._reference(_reference_size(n))
 
-    def _reference(self, n: int) -> Cloud:
-        """All of the data; or, if they are far more than n needs, a sample with their moments."""
-        most = max(8 * n, 2**15)
+    def _reference(self, most: int) -> WeightedSample:
+        """All the draws; or, if they are too many, a sample moved to their mean and variance."""
         if len(self.sample) <= most:
             rows = self.standardize(self.sample.values(slice(None)))
-            return Cloud.of(rows, self.sample.weights)
+            return WeightedSample.of(rows, self.sample.weights)
         rows = self.resample(most)
-        return Cloud.of((rows - rows.mean(0)) / np.clip(rows.std(0), 0.9, 1.1), 1 / most)
+        # The clip keeps a heavy tail, whose far draws the sample missed, from stretching the rest.
+        return WeightedSample.of((rows - rows.mean(0)) / np.clip(rows.std(0), 0.9, 1.1), 1 / most)
 
     def resample(self, count: int) -> Floats:
         """At most ``count`` standardised draws that count equally."""
-        return self.standardize(self.sample.values(self.sample.typical_rows(count, self.rng)))
+        return self.standardize(self.sample.values(self.sample.resample(count, self.rng)))
+
+    def batch(self, count: int) -> WeightedSample:
+        """`resample`, as a distribution."""
+        rows = self.resample(count)
+        return WeightedSample.of(rows, 1 / len(rows))
 
     def start(self, count: int) -> Floats:
         """Random draws, moved a little so that no two coincide."""
         rows = self.resample(count)
-        return np.clip(rows + 1e-3 * self.rng.normal(size=rows.shape), *self.box)
+        return np.clip(rows + recipe.START_JITTER * self.rng.normal(size=rows.shape), *self.box)
+
+    def sampled_kernel(self, count: int) -> CompiledKernel:
+        """The SpIn kernel, averaged over new draws of its prior."""
+        return CompiledKernel.gaussians(sample_omegas(self.kernel, count, self.width, self.rng))
 
     def refine(
         self,
-        potential: Potential | None,
+        baseline: CompiledKernel | None,
         points: Floats,
         fixed: Floats,
         budget: tuple[int, int],
         advance: Advance,
     ) -> Floats:
-        """MM steps on resampled data, then a polish on the reference; ``budget`` counts each.
+        """Take MM steps on resampled draws, then run L-BFGS; ``budget`` has a count for each.
 
-        Without a potential this is the SpIn kernel. If that has no closed form, its prior is
-        resampled too, and MM steps take the place of the polish.
+        The kernel is a baseline's, or else the SpIn kernel. If that has no closed form, each step
+        also resamples its prior, and further MM steps take the place of L-BFGS.
         """
-        steps, evaluations = map(self.settings.iterations, budget)
-        sampled = potential is None and not self.closed_form
-        exact = potential or self.spin
-        n, held, tick = len(points) + len(fixed), Cloud.of(fixed, 1.0), 1 / (steps + evaluations)
-
-        held_sums = power_sums(fixed)
+        steps, evaluations = (recipe.iterations(count, self.effort) for count in budget)
+        sampled = baseline is None and not self.closed_form
+        exact = baseline or self.spin
+        n, tick = len(points) + len(fixed), 1 / (steps + evaluations)
+        held, held_sums = WeightedSample.of(fixed, 1.0), power_sums(fixed)
 
         def step(at: Floats) -> Floats:
             advance(tick)
             kernel = exact
             if sampled:
-                omegas = sample_omegas(self.kernel, _RESAMPLE_PRIOR, self.width, self.rng)
-                kernel = Potential.gaussians(omegas)
-                # A few sparse weights can miss a column; its step must not then grow unbounded.
-                kernel = replace(kernel, curvature=np.maximum(kernel.curvature, exact.curvature))
-            batch = self.resample(max(_RESAMPLE_ROWS, len(at)))
-            return mm_step(kernel, at, held, n, Cloud.of(batch, 1 / len(batch)), self.box)
+                kernel = self.sampled_kernel(recipe.MM_PRIOR_DRAWS)
+                # A few draws of a sparse prior can give a column no weight, and so no curvature.
+                # Its step would then have no bound, so the whole prior's curvature is the least.
+                bound = np.maximum(kernel.curvature_bound, exact.curvature_bound)
+                kernel = replace(kernel, curvature_bound=bound)
+            batch = self.batch(max(recipe.MM_BATCH_ROWS, len(at)))
+            return mm_step(kernel, at, held, n, batch, self.box)
 
         def evaluate(at: Floats) -> tuple[float, Floats]:
             advance(tick)
             value, gradient, _ = objective(exact, at, held, n, self.reference)
-            if potential is None and self.kernel == SpInKernel():
-                # Alone, the SpIn kernel draws the outermost points inward and loses variance.
-                extra, slopes = moment_penalty(at, held_sums, n, self.standardize.kurtosis)
-                return value + extra, gradient + slopes
+            if baseline is None and self.kernel == SpInKernel():
+                # Alone, the SpIn kernel moves the outermost points inward, and loses variance.
+                penalty, slope = moment_penalty(at, held_sums, n, self.standardize.kurtosis)
+                return value + penalty, gradient + slope
             return value, gradient
 
         if sampled:
@@ -108,15 +113,16 @@ class Problem:
 
 
 def place_support_points(problem: Problem, count: int, fixed: Floats, advance: Advance) -> Floats:
-    """Minimise the energy distance. Here the MM map is Mak and Joseph's convex-concave step."""
-    distance = Potential.distance(problem.width, _SOFTENING)
-    return problem.refine(distance, problem.start(count), fixed, (40, 40), advance)
+    """Minimise the energy distance. Here the MM step is Mak and Joseph's convex-concave one."""
+    distance = CompiledKernel.distance(problem.width, recipe.ENERGY_SOFTENING)
+    start = problem.start(count)
+    return problem.refine(distance, start, fixed, recipe.SUPPORT_POINT_BUDGET, advance)
 
 
 def place_at_once(problem: Problem, count: int, fixed: Floats, advance: Advance) -> Floats:
     """Algorithm 1: move all points together, from a start at the support points."""
     start = place_support_points(problem, count, fixed, portion(advance, 0.25))
-    return problem.refine(None, start, fixed, (60, 150), portion(advance, 0.75))
+    return problem.refine(None, start, fixed, recipe.ONE_SHOT_BUDGET, portion(advance, 0.75))
 
 
 def place_in_turn(
@@ -124,53 +130,73 @@ def place_in_turn(
     count: int,
     fixed: Floats,
     advance: Advance,
-    potential: Potential | None = None,
+    baseline: CompiledKernel | None = None,
 ) -> Floats:
-    """Algorithm 2: add one point at a time, starting each at the best of a pool of draws."""
-    kernel = potential or problem.spin
-    data = problem.reference
-    if potential is None and not problem.closed_form:
-        omegas = sample_omegas(problem.kernel, 8 * _RESAMPLE_PRIOR, problem.width, problem.rng)
-        kernel = Potential.gaussians(omegas)
-        batch = problem.resample(_POOL_ROWS)
-        data = Cloud.of(batch, 1 / len(batch))
-    pool = problem.start(_POOL_ROWS)
-    pull = kernel.pull(pool, data, slopes=False).values
-    push = kernel.pull(pool, Cloud.of(fixed, 1.0), slopes=False).values
+    """Algorithm 2: add one point at a time, starting each at the best of a pool of draws.
 
-    points = np.vstack([fixed, np.empty((count, problem.width))])
+    After i points, the next minimises ``sum(k(x, x[j])) / (i + 1) - E k(x, Y)``.
+    """
+    kernel, data = baseline or problem.spin, problem.reference
+    if baseline is None and not problem.closed_form:
+        kernel = problem.sampled_kernel(8 * recipe.MM_PRIOR_DRAWS)
+        data = problem.batch(recipe.START_POOL_ROWS)
+    pool = problem.start(recipe.START_POOL_ROWS)
+
+    def at_pool(sample: WeightedSample) -> Floats:
+        return kernel.mean(pool, sample, gradients=False).values
+
+    to_data, to_points = at_pool(data), at_pool(WeightedSample.of(fixed, 1.0))
+    points, share = (
+        np.vstack([fixed, np.empty((count, problem.width))]),
+        portion(advance, 1 / count),
+    )
     for i in range(len(fixed), len(points)):
-        start = pool[[np.argmin(push / (i + 1) - pull)]]
-        points[i] = problem.refine(
-            potential, start, points[:i], (2, 10), portion(advance, 1 / count)
-        )
-        push += kernel.pull(pool, Cloud.of(points[i : i + 1], 1.0), slopes=False).values
+        start = pool[[np.argmin(to_points / (i + 1) - to_data)]]
+        points[i] = problem.refine(baseline, start, points[:i], recipe.SEQUENTIAL_BUDGET, share)
+        to_points += at_pool(WeightedSample.of(points[i : i + 1], 1.0))
     return points[len(fixed) :]
 
 
 def place_by_herding(problem: Problem, count: int, fixed: Floats, advance: Advance) -> Floats:
     """Kernel herding as the paper runs it, with the kernel ``exp(-|x - y|**2)``."""
-    gaussian = Potential.gaussians(np.ones((1, problem.width)))
+    gaussian = CompiledKernel.gaussians(np.ones((1, problem.width)))
     return place_in_turn(problem, count, fixed, advance, gaussian)
 
 
-Placer = Callable[[Problem, int, Floats, Advance], Floats]
+_ALGORITHMS = {
+    "mm": place_at_once,
+    "mm_seq": place_in_turn,
+    "support_points": place_support_points,
+    "herding": place_by_herding,
+}
 
 
 def place_points(
-    placer: Placer, survey: Survey, n: int, settings: Settings, advance: Advance, kept: Floats
+    method: str,
+    valid: ValidDraws,
+    n: int,
+    kept: Floats,
+    kernel: SpInKernel,
+    effort: str,
+    rng: np.random.Generator,
+    advance: Advance,
 ) -> Floats:
     """n points in the draws' units and within their range; the kept ones come first, unmoved."""
-    columns = survey.sample.columns
+    columns, width = valid.sample.columns, len(valid.low)
     require_memory(
-        (400 * n + 24 * min(len(survey.sample), max(8 * n, 2**15))) * len(survey.low),
-        f"Placing {n:,} points in {len(survey.low):,} dimensions",
+        (400 * n + 24 * min(len(valid.sample), _reference_size(n))) * width,
+        f"Placing {n:,} points in {width:,} dimensions",
         "Ask for fewer points, or use fewer columns.",
     )
-    added = np.tile(survey.low, (n - len(kept), 1))
+    added = np.tile(valid.low, (n - len(kept), 1))  # A constant column keeps this value.
     if len(columns) and len(added):
-        problem = Problem(survey, n, settings)
+        problem = Problem(valid, n, kernel, effort, rng)
         scale = problem.standardize
         fixed = scale(np.ascontiguousarray(kept[:, columns]))
-        added[:, columns] = scale.mean + scale.sd * placer(problem, len(added), fixed, advance)
-    return np.vstack([kept, np.clip(added, survey.low, survey.high)])
+        placed = _ALGORITHMS[method](problem, len(added), fixed, advance)
+        added[:, columns] = scale.mean + scale.sd * placed
+    return np.vstack([kept, np.clip(added, valid.low, valid.high)])
+
+
+def _reference_size(n: int) -> int:
+    return max(recipe.REFERENCE_ROWS_PER_POINT * n, recipe.REFERENCE_ROWS)

@@ -1,7 +1,9 @@
-"""Descent on the kernel discrepancy: the paper's MM map, and a quasi-Newton polish.
+"""Descent on the kernel discrepancy: majorisation-minimisation (MM) steps, and then L-BFGS.
 
-Some points move and others are fixed. With n points in all, what is minimised is, but for a
-constant, n / 2 times the squared discrepancy: ``sum(k(x, x')) / 2n - sum(E k(x, Y))``.
+Some points move and others are fixed. With n points in all, the objective is
+``sum(k(x, x')) / 2n - sum(E k(x, Y))``, over points x and x' and draws Y. But for a constant, that
+is n / 2 times the squared discrepancy. The MM step is Mak and Joseph's, with the corrections that
+docs/paper.md lists.
 """
 
 from __future__ import annotations
@@ -11,40 +13,38 @@ from collections.abc import Callable
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats
-from mcmc_psp.kernels.kernel_mean import Cloud, Potential
+from mcmc_psp.kernels import recipe
+from mcmc_psp.kernels.kernel_mean import CompiledKernel, WeightedSample
 
 Box = tuple[Floats, Floats]
 
-_MOMENT_WEIGHT = 0.2
-
 
 def objective(
-    potential: Potential, points: Floats, fixed: Cloud, n: int, data: Cloud
+    kernel: CompiledKernel, points: Floats, fixed: WeightedSample, n: int, data: WeightedSample
 ) -> tuple[float, Floats, Floats]:
-    """The objective, its gradient, and the stiffness of the data's pull.
+    """The objective, its gradient, and the curvature of a paraboloid above its second sum.
 
-    Each fixed point has mass 1, and the masses of the data add up to 1.
+    Each fixed point has weight 1, and the weights of the data add up to 1.
     """
-    toward = potential.pull(points, data)
-    held = potential.pull(points, fixed)
-    value, slopes = held.values.sum(), held.slopes
+    to_data, to_fixed = kernel.mean(points, data), kernel.mean(points, fixed)
+    value, gradient = to_fixed.values.sum(), to_fixed.gradients
     if len(points) > 1:
-        mutual = potential.pull(points, Cloud.of(points, 1.0))
-        value, slopes = value + mutual.values.sum() / 2, slopes + mutual.slopes
-    return float(value / n - toward.values.sum()), slopes / n - toward.slopes, toward.stiffness
+        mutual = kernel.mean(points, WeightedSample.of(points, 1.0))
+        value, gradient = value + mutual.values.sum() / 2, gradient + mutual.gradients
+    total = float(value / n - to_data.values.sum())
+    return total, gradient / n - to_data.gradients, to_data.curvatures
 
 
 def moment_penalty(
     points: Floats, fixed_sums: Floats, n: int, kurtosis: Floats
 ) -> tuple[float, Floats]:
-    """What a kernel that is linear in each column and its square adds to the objective.
+    """A penalty on the errors in each standardised column's mean and mean square, and its gradient.
 
-    ``fixed_sums`` are the fixed points' column sums and sums of squares. Returns the value and
-    its gradient.
+    It is ``n / 2 * MOMENT_PENALTY * mean(error**2 / variance)``, where the variance is 1 for a
+    column and ``kurtosis - 1`` for its square. ``fixed_sums`` is `power_sums` of the fixed points.
     """
-    weights = (
-        _MOMENT_WEIGHT / len(kurtosis) / np.array([0 * kurtosis + 1, (kurtosis - 1).clip(0.5)])
-    )
+    variances = [np.ones_like(kurtosis), (kurtosis - 1).clip(recipe.LEAST_SQUARE_VARIANCE)]
+    weights = recipe.MOMENT_PENALTY / len(kurtosis) / np.array(variances)
     errors = (fixed_sums + power_sums(points)) / n - [[0], [1]]
     first, second = weights * errors
     return float(n / 2 * np.sum(weights * errors**2)), first + 2 * points * second
@@ -56,17 +56,22 @@ def power_sums(points: Floats) -> Floats:
 
 
 def mm_step(
-    potential: Potential, points: Floats, fixed: Cloud, n: int, data: Cloud, box: Box
+    kernel: CompiledKernel,
+    points: Floats,
+    fixed: WeightedSample,
+    n: int,
+    data: WeightedSample,
+    box: Box,
 ) -> Floats:
     """The minimum, within the box, of a paraboloid that lies above the objective.
 
-    The data's pull has the paper's minoriser. The points' push has the majoriser
-    ``k(z) <= k(z') + gradient . d + 2 exp(-3/2) d' Omega d``, taken twice for a pair of points
-    that both move, so that all can move at once.
+    The kernel between a point and a draw is bounded from below as in the paper. That between two
+    points is bounded from above: ``k(z) <= k(z') + gradient . d + 2 exp(-3/2) d' Omega d``, with
+    ``d = z - z'``. The last term is doubled where both points move, so that all can move at once.
     """
-    _, gradient, stiffness = objective(potential, points, fixed, n, data)
+    _, gradient, data_curvature = objective(kernel, points, fixed, n, data)
     neighbours = (n - len(points)) + 2 * (len(points) - 1)
-    curvature = stiffness + potential.curvature * neighbours / n
+    curvature = data_curvature + kernel.curvature_bound * neighbours / n
     return np.clip(points - gradient / np.maximum(curvature, 1e-30), *box)
 
 
@@ -76,8 +81,9 @@ def iterate(step: Callable[[Floats], Floats], points: Floats, most: int, box: Bo
     for count in range(most):
         moved = step(ahead)
         change = moved - points
-        points, ahead = moved, np.clip(moved + min(count / (count + 3), 0.95) * change, *box)
-        if np.abs(change).max() < 1e-5:
+        momentum = min(count / (count + 3), recipe.MOST_MOMENTUM)
+        points, ahead = moved, np.clip(moved + momentum * change, *box)
+        if np.abs(change).max() < recipe.MM_TOLERANCE:
             break
     return points
 

@@ -1,4 +1,14 @@
-"""Annealed exchange: put a chosen draw back, and take the best free candidate in its place."""
+"""Simulated annealing over subsets: swap each chosen draw for the best candidate in turn.
+
+Let e be the error: each draw's count among the chosen, minus its expected count. With the kernel
+matrix K, the search minimises ``e' K e / 2``, which is ``n**2 / 2`` times the squared discrepancy.
+The *witness function* is ``K e``. Swapping draw i for candidate j changes the objective by::
+
+    (witness[j] - K[i, j] + K[j, j] / 2) - (witness[i] - K[i, i] / 2)
+
+Taking the least change after subtracting Gumbel noise times a temperature T draws j with a
+probability proportional to ``exp(-change / T)``, so a sweep is a Gibbs sampler that is then cooled.
+"""
 
 from __future__ import annotations
 
@@ -16,58 +26,60 @@ from mcmc_psp._compiled.simd import (
     where_less,
 )
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
-from mcmc_psp._utils.parallel import checkpoint
+from mcmc_psp._utils.parallel import stop_if_cancelled
+from mcmc_psp.kernels import recipe
 
-_NOISE_OFFSETS = 1024
-_WINDOW = 1024
-_NEGLIGIBLE = 1e-12  # a temperature that only turns the windows on
-_COLD = 0.04
+# Each swap reads one shared table of noise from a random offset, which is far cheaper than
+# drawing new noise. The offsets are multiples of 16 values, so that the reads are aligned.
+_OFFSETS, _OFFSET_STEP = 1024, 16
+# Above 0, so that `sweep` scans a random window of candidates, but too small to add noise.
+_NEARLY_ZERO = 1e-12
 
 
 @compiled
 def sweep(
     gram: Singles,
-    field: Singles,
-    entry: Singles,
+    witness: Singles,
+    entry_cost: Singles,
     chosen: Integers,
     bounds: Integers,
     noise: Singles,
     offsets: Integers,
     temperature: float,
-    gaps: Floats,
+    changes: Floats,
 ) -> int:
-    """Offer each chosen draw's place to the candidates within its bounds; count the swaps.
+    """Try to swap each chosen draw for a candidate within its bounds, and count the swaps.
 
-    ``field[j]`` is the kernel between candidate j and the error (chosen minus target).
-    ``entry[j]`` is half of ``gram[j, j]``, or infinity while j is chosen. With draw i put back,
-    taking j costs ``field[j] - gram[i, j] + entry[j]``. ``gaps`` gets the best rival's excess.
+    ``entry_cost[j]`` is ``gram[j, j] / 2``, or infinity while j is chosen. It is kept up to date,
+    as are ``witness`` and ``chosen``. ``changes`` gets the change of each draw's best swap.
     """
     stride = gram.shape[1]
     swaps = 0
     for slot in range(len(chosen)):
         old, low, high = chosen[slot], bounds[slot, 0], bounds[slot, 1]
         shift = offsets[slot]
-        if temperature > 0:  # a random window of the candidates, so that a step reads little memory
-            size, windows = high - low, -((low - high) // _WINDOW)
-            window = shift // 16 % windows
+        if temperature > 0:  # Scan one random window of the candidates, to read less memory.
+            size, windows = high - low, -((low - high) // recipe.WINDOW)
+            window = shift // _OFFSET_STEP % windows
             low, high = low + window * size // windows, low + (window + 1) * size // windows
         best, winner = broadcast(np.inf), broadcast(0)
         for j in range(low - low % WIDTH, high, WIDTH):
-            cost = load(field, j) - load(gram, old * stride + j) + load(entry, j)
+            cost = load(witness, j) - load(gram, old * stride + j) + load(entry_cost, j)
             cost -= temperature * load(noise, shift + j)
             number = lane_numbers() + j
-            if j < low or j + WIDTH > high:
+            if j < low or j + WIDTH > high:  # Lanes outside the bounds must not win.
                 cost = where_less(number, low, np.inf, where_less(number, high, cost, np.inf))
             winner = where_less(cost, best, number, winner)
             best = where_less(cost, best, cost, best)
         least = smallest(best)
-        gaps[slot] = least - (field[old] - gram[old, old] / 2 - temperature * noise[shift + old])
-        if gaps[slot] < 0:
+        staying = witness[old] - gram[old, old] / 2 - temperature * noise[shift + old]
+        changes[slot] = least - staying
+        if changes[slot] < 0:
             new = int(smallest(where_less(least, best, np.inf, winner)))
             for j in range(0, stride, WIDTH):
                 change = load(gram, new * stride + j) - load(gram, old * stride + j)
-                store(field, j, load(field, j) + change)
-            entry[old], entry[new] = gram[old, old] / 2, np.inf
+                store(witness, j, load(witness, j) + change)
+            entry_cost[old], entry_cost[new] = gram[old, old] / 2, np.inf
             chosen[slot] = new
             swaps += 1
     return swaps
@@ -75,37 +87,39 @@ def sweep(
 
 def anneal(
     gram: Singles,
-    start_field: Floats,
+    first_witness: Floats,
     chosen: Integers,
     bounds: Integers,
     sweeps: int,
     rng: np.random.Generator,
 ) -> Integers:
-    """Improve a choice of candidates by sweeps under cooling Gumbel noise, then without it."""
+    """Improve a choice of candidates by sweeps at falling temperatures, and then at 0."""
     count, stride = gram.shape
     chosen = chosen.copy()
-    field, entry = aligned_zeros(stride), aligned_zeros(stride)
-    field[:] = start_field - np.median(start_field[:count])  # a constant only costs precision
-    entry[:count] = np.diagonal(gram) / 2
-    entry[chosen] = np.inf
-    # Each step reads one table of noise at its own offset, which is far cheaper than new noise.
-    noise = aligned_zeros(stride + 16 * _NOISE_OFFSETS)
+    witness, entry_cost = aligned_zeros(stride), aligned_zeros(stride)
+    # Only differences of the witness matter, and small numbers keep more of them in float32.
+    witness[:] = first_witness - np.median(first_witness[:count])
+    entry_cost[:count] = np.diagonal(gram) / 2
+    entry_cost[chosen] = np.inf
+    noise = aligned_zeros(stride + _OFFSET_STEP * _OFFSETS)
     noise[:] = rng.gumbel(size=len(noise))
-    gaps = np.empty(len(chosen))
+    changes = np.empty(len(chosen))
 
     def run(temperature: float) -> int:
-        checkpoint()
-        offsets = 16 * rng.integers(_NOISE_OFFSETS, size=len(chosen))
-        return sweep(gram, field, entry, chosen, bounds, noise, offsets, temperature, gaps)
+        stop_if_cancelled()
+        offsets = _OFFSET_STEP * rng.integers(_OFFSETS, size=len(chosen))
+        state = witness, entry_cost, chosen
+        return sweep(gram, *state, bounds, noise, offsets, temperature, changes)
 
-    for _ in range(3):
-        run(_NEGLIGIBLE)
+    for _ in range(recipe.WARM_UP_SWEEPS):
+        run(_NEARLY_ZERO)
     # What a swap costs near a local minimum sets the scale of the temperature, for any kernel.
-    if len(costs := np.abs(gaps[np.isfinite(gaps)])):
-        hot = np.clip(sweeps / 72, 0.3, 1)  # a short search cannot afford to melt the choice
-        for temperature in np.quantile(costs, 0.75) * np.geomspace(hot, _COLD, sweeps):
+    if len(costs := np.abs(changes[np.isfinite(changes)])):
+        scale = np.quantile(costs, recipe.COST_QUANTILE)
+        hot = np.clip(sweeps / recipe.SWEEPS_FOR_HOTTEST, *recipe.HOT)
+        for temperature in scale * np.geomspace(hot, recipe.COLD, sweeps):
             run(float(temperature))
-    for _ in range(2):
+    for _ in range(recipe.FINAL_SWEEPS):
         if not run(0.0):
             break
     return chosen

@@ -1,4 +1,8 @@
-"""Who may be chosen: the places that are taken already, and the quotas for the rest."""
+"""How many draws each chain must still give, and which of its draws may compete for them.
+
+With weights this is residual resampling (Liu and Chen, 1998). A draw's expected count is n times
+its weight. It gets the whole part of that at once, and the search decides the rest.
+"""
 
 from __future__ import annotations
 
@@ -9,25 +13,42 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # An expected count this close to a whole number is taken for it.
+
+
+class UnevenChainsError(ValueError):
+    """The chains cannot give equally many draws each."""
 
 
 @dataclass(frozen=True)
-class Allotment:
-    """``counts`` copies of each row are taken; chain c takes ``quotas[c]`` more free rows.
+class Allocation:
+    """The state before the search.
 
-    ``spare`` is how far a row is below its due, n times its weight. Rows with any are free.
+    Attributes
+    ----------
+    counts
+        How many copies of each row are already chosen.
+    residuals
+        Each row's expected count minus those copies. A row is *eligible* if this is above 0.
+    chain
+        Each row's chain, counted from 0.
+    quotas
+        How many more rows each chain must give.
     """
 
     counts: Integers
-    spare: Floats
+    residuals: Floats
     chain: Integers
     quotas: Integers
 
 
 @dataclass(frozen=True)
 class Part:
-    """A share of the rows, with sorted candidates and a random first choice among them."""
+    """The rows of one search, with a random first choice among its sorted candidates.
+
+    ``chosen`` holds positions in ``candidates``. Entry i may only be swapped for a position from
+    ``bounds[i, 0]`` up to ``bounds[i, 1]``. Those are its own chain's, so the quotas stay filled.
+    """
 
     rows: Integers
     candidates: Integers
@@ -35,68 +56,89 @@ class Part:
     bounds: Integers
 
 
-def allot(n: int, weights: Floats, kept: Integers, chain: Integers, chains: int) -> Allotment:
-    """Give kept rows their places, and each row the whole part of its due."""
-    due = n * weights
-    counts = np.bincount(kept, minlength=len(due))
+def allocate(n: int, weights: Floats, kept: Integers, chain: Integers, chains: int) -> Allocation:
+    """Give each chain a quota of ``n / chains``, less the rows that it has already given."""
+    expected = n * weights
+    counts = np.bincount(kept, minlength=len(expected))
     if chains == 1:
-        whole = np.maximum(np.floor(due + _ROUNDING).astype(np.int64) - counts, 0)
+        whole = np.maximum(np.floor(expected + _ROUNDING).astype(np.int64) - counts, 0)
         if whole.sum() > (room := n - len(kept)):
             whole = whole * room // whole.sum()
         counts += whole
-    spare = np.where(counts == 0, due, np.maximum(due - counts - _ROUNDING, 0))
-    taken = np.bincount(chain, counts, chains).astype(np.int64)
-    return Allotment(counts, spare, chain, n // chains - taken)
+    else:
+        _check_quotas(chain, kept, chains, n // chains)
+    residuals = np.where(counts == 0, expected, np.maximum(expected - counts - _ROUNDING, 0))
+    given = np.bincount(chain, counts, chains).astype(np.int64)
+    return Allocation(counts, residuals, chain, n // chains - given)
 
 
-def space_evenly(allotment: Allotment) -> Integers:
-    """Fill the quotas with evenly spaced rows: all that can be done with nothing to steer by."""
-    counts = allotment.counts.copy()
-    free = np.flatnonzero(allotment.spare)
-    edges = np.searchsorted(allotment.chain[free], np.arange(len(allotment.quotas) + 1))
-    for quota, start, stop in zip(allotment.quotas, edges, edges[1:], strict=False):
-        counts[free[start + np.arange(quota) * (stop - start) // max(quota, 1)]] += 1
+def _check_quotas(chain: Integers, kept: Integers, chains: int, quota: int) -> None:
+    remedy = "Pass combined=True to get one chain."
+    if (shortest := np.bincount(chain, minlength=chains).min()) < quota:
+        raise UnevenChainsError(
+            f"Each chain must give {quota} draws, but the shortest has {shortest}. {remedy}"
+        )
+    if (most := np.bincount(chain[kept], minlength=chains).max()) > quota:
+        raise UnevenChainsError(
+            f"Each chain must give {quota} draws, but keep has {most} from one of them. {remedy}"
+        )
+
+
+def space_evenly(allocation: Allocation) -> Integers:
+    """Each row's count once the quotas are filled by a stride, for when there is no search."""
+    counts = allocation.counts.copy()
+    eligible = np.flatnonzero(allocation.residuals)
+    edges = np.searchsorted(allocation.chain[eligible], np.arange(len(allocation.quotas) + 1))
+    for quota, start, stop in zip(allocation.quotas, edges, edges[1:], strict=False):
+        counts[eligible[start + np.arange(quota) * (stop - start) // max(quota, 1)]] += 1
     return counts
 
 
-def deal(
-    allotment: Allotment, parts: int, most_candidates: int, rng: np.random.Generator
+def partition(
+    allocation: Allocation, parts: int, most_candidates: int, rng: np.random.Generator
 ) -> Iterator[Part]:
-    """Deal rows and quotas out to parts like cards, so that each part resembles the whole."""
-    chain, spare, quotas = allotment.chain, allotment.spare, allotment.quotas
-    free = np.flatnonzero(spare)
-    owner = np.arange(len(chain)) % parts
+    """Split the rows and the quotas into parts that each resemble the whole.
+
+    Each chain's eligible rows are sorted by residual and handed to the parts in turn, and so are
+    the units of its quota. A chain starts at the part where the last one's quota stopped.
+    """
+    chain, residuals, quotas = allocation.chain, allocation.residuals, allocation.quotas
+    eligible = np.flatnonzero(residuals)
+    part_of_row = np.arange(len(chain)) % parts
     first_part = np.cumsum(quotas) - quotas
     if parts > 1:
-        free = free[np.lexsort((-spare[free], chain[free]))]
-        place = np.arange(len(free)) - np.searchsorted(chain[free], chain[free])
-        hands = np.clip(quotas, 1, parts)[chain[free]]
-        owner[free] = (first_part[chain[free]] + place % hands) % parts
+        eligible = eligible[np.lexsort((-residuals[eligible], chain[eligible]))]
+        own = chain[eligible]
+        rank = np.arange(len(eligible)) - np.searchsorted(own, own)
+        # A chain with a small quota gives its rows only to the parts that will choose from it.
+        served = np.clip(quotas, 1, parts)[own]
+        part_of_row[eligible] = (first_part[own] + rank % served) % parts
 
     for part in range(parts):
-        rows = np.flatnonzero(owner == part)
+        rows = np.flatnonzero(part_of_row == part)
         part_quotas = (quotas - (part - first_part) % parts + parts - 1) // parts
-        yield _draw_candidates(allotment, rows, part_quotas, most_candidates, rng)
+        yield _sample_candidates(allocation, rows, part_quotas, most_candidates, rng)
 
 
-def _draw_candidates(
-    allotment: Allotment, rows: Integers, quotas: Integers, most: int, rng: np.random.Generator
+def _sample_candidates(
+    allocation: Allocation, rows: Integers, quotas: Integers, most: int, rng: np.random.Generator
 ) -> Part:
-    free = rows[(allotment.spare[rows] > 0) & (quotas[allotment.chain[rows]] > 0)]
-    edges = np.searchsorted(allotment.chain[free], np.arange(len(quotas) + 1))
-    # The least keys are a sample without replacement, in proportion to what each row is owed.
-    keys = np.log(rng.exponential(size=len(free))) - np.log(allotment.spare[free])
+    eligible = rows[(allocation.residuals[rows] > 0) & (quotas[allocation.chain[rows]] > 0)]
+    edges = np.searchsorted(allocation.chain[eligible], np.arange(len(quotas) + 1))
+    # The rows with the smallest keys, an exponential variate over the residual, are a sample
+    # without replacement in proportion to the residuals (Efraimidis and Spirakis, 2006).
+    keys = np.log(rng.exponential(size=len(eligible))) - np.log(allocation.residuals[eligible])
     candidates, chosen, bounds = [], [], []
-    filled, places = 0, int(quotas.sum())
-    for index in np.flatnonzero(quotas):
-        quota, start, stop = quotas[index], edges[index], edges[index + 1]
+    filled, total = 0, int(quotas.sum())
+    for chain in np.flatnonzero(quotas):
+        quota, start, stop = quotas[chain], edges[chain], edges[chain + 1]
         size = stop - start
-        if len(free) > most:
-            size = min(size, max(quota, most * quota // places))
+        if len(eligible) > most:
+            size = min(size, max(quota, most * quota // total))
         picked = start + np.sort(np.argpartition(keys[start:stop], size - 1)[:size])
-        candidates.append(free[picked])
+        candidates.append(eligible[picked])
         chosen.append(filled + np.argsort(keys[picked], kind="stable")[:quota])
         bounds.append(np.tile([filled, filled + size], (quota, 1)))
         filled += size
-    order = rng.permutation(places)
+    order = rng.permutation(total)
     return Part(rows, np.hstack(candidates), np.hstack(chosen)[order], np.vstack(bounds)[order])

@@ -12,33 +12,33 @@ from mcmc_psp import (
     psp_mm_seq,
     support_points,
 )
-from mcmc_psp.kernels.kernel_mean import Cloud, Potential
+from mcmc_psp.kernels.kernel_mean import CompiledKernel, WeightedSample
 from mcmc_psp.kernels.spin import sample_omegas
 from mcmc_psp.reduction.points.mm import mm_step, moment_penalty, power_sums
 from tests import oracles
 
 OMEGAS = sample_omegas(SpInKernel(0.1, 0.01, [1, 0.1]), 20, 3, np.random.default_rng(0))
-POTENTIALS = {
+KERNELS = {
     "closed form": (
-        Potential.spin(SpInKernel(0.1), 3, 10),
+        CompiledKernel.spin(SpInKernel(0.1), 3, 10),
         lambda x, y: oracles.spin(x, y, 0.1, 0.01),
     ),
-    "sampled": (Potential.gaussians(OMEGAS), lambda x, y: oracles.gaussians(x, y, OMEGAS)),
-    "distance": (Potential.distance(3), oracles.minus_distance),
+    "sampled": (CompiledKernel.gaussians(OMEGAS), lambda x, y: oracles.gaussians(x, y, OMEGAS)),
+    "distance": (CompiledKernel.distance(3), oracles.minus_distance),
 }
 
 
 @pytest.mark.parametrize("moving", [1, 7, 12])
-@pytest.mark.parametrize("name", POTENTIALS)
+@pytest.mark.parametrize("name", KERNELS)
 def test_an_mm_step_never_raises_the_objective(rng, name, moving):
-    potential, kernel = POTENTIALS[name]
+    compiled, kernel = KERNELS[name]
     data, points = rng.normal(size=(150, 3)), 0.3 * rng.normal(size=(12, 3))
-    fixed, batch = Cloud.of(points[moving:], 1.0), Cloud.of(data, 1 / 150)
+    fixed, batch = WeightedSample.of(points[moving:], 1.0), WeightedSample.of(data, 1 / 150)
     values = []
     for _ in range(30):
         values.append(oracles.squared_discrepancy(data, points, kernel))
         points[:moving] = mm_step(
-            potential, points[:moving], fixed, 12, batch, (data.min(0), data.max(0))
+            compiled, points[:moving], fixed, 12, batch, (data.min(0), data.max(0))
         )
     assert np.diff(values).max() < 1e-9
     assert values[-1] < values[0]
@@ -123,3 +123,12 @@ def test_bad_input(rng):
     draws[3, 1] = np.nan
     with pytest.raises(ValueError, match="Columns 1 of draws hold NaN"):
         psp_mm(draws, 5)
+
+
+def test_the_default_kernel_keeps_means_and_variances(rng):
+    draws = stats.zscore(rng.gamma(2, size=(3000, 6)))
+    points = psp_mm(draws, 40)
+    np.testing.assert_allclose(points.mean(0), 0, atol=0.01)
+    np.testing.assert_allclose(points.std(0), 1, atol=0.03)
+    # The same SpIn kernel, passed by the user, has no penalty and shows what that is for.
+    assert psp_mm(draws, 40, kernel=SpInKernel(nu=0.1 / 6)).std(0).mean() < 0.95

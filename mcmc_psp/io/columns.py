@@ -1,4 +1,4 @@
-"""A frame of columns as ArviZ's groups."""
+"""Folding a table's rows into chains and its columns into arrays, by the roles that they have."""
 
 from __future__ import annotations
 
@@ -11,28 +11,20 @@ import pandas as pd
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.containers import RECORD_GROUP, Groups
-from mcmc_psp.adapters.names import (
-    chain_column,
-    draw_column,
-    is_bookkeeping,
-    is_sampler_column,
-    split_element,
-)
+from mcmc_psp.adapters.names import split_element
 from mcmc_psp.adapters.record import FORMAT_VERSION
-from mcmc_psp.adapters.tables import check_labels, column_values
+from mcmc_psp.adapters.tables import SOURCE_NAMES, column_values, read_labels
 from mcmc_psp.io.chains import shared_draw_labels, stack_padded, statistic_name, to_group
-
-_SOURCES = "source_chain", "source_draw"
 
 
 def frame_to_groups(frame: pd.DataFrame) -> Groups:
-    """Sort rows into chains, and columns into arrays and groups."""
-    chain, draw = chain_column(frame.columns), draw_column(frame.columns)
+    """ArviZ's groups from a table, whose index holds the line numbers for messages."""
+    roles, _, _ = read_labels(frame)
+    chain, draw = roles.chain, roles.draw
     for name in chain, draw:
         if name is not None and frame[name].isna().any():
             line = frame.index[frame[name].isna()][0]
             raise ValueError(f"line {line}: {name!r} is empty. Give every row its {name}.")
-    check_labels(frame, *(None if key is None else frame[key].to_numpy() for key in (chain, draw)))
     numbered = draw is not None and frame[draw].dtype.kind in "iuf"
     if numbered and not frame.duplicated([name for name in (chain, draw) if name]).any():
         frame = frame.sort_values(draw, kind="stable")
@@ -48,12 +40,12 @@ def frame_to_groups(frame: pd.DataFrame) -> Groups:
     def on_grid(values: np.ndarray) -> np.ndarray:
         return stack_padded([values[own][None] for own in rows], len(draws))
 
-    columns = {str(name): column_values(frame[name]) for name in frame if not is_bookkeeping(name)}
-    statistics = {statistic_name(k): columns.pop(k) for k in list(columns) if is_sampler_column(k)}
+    columns = {str(name): column_values(frame[name]) for name in roles.parameters}
+    statistics = {statistic_name(str(k)): column_values(frame[k]) for k in roles.statistics}
     arrays = _join_elements(_join_complex(columns), labels)
     groups = {"posterior": arrays, "sample_stats": statistics}
-    if set(_SOURCES) <= set(frame.columns):
-        groups[RECORD_GROUP] = {name: _labels(frame[name]) for name in _SOURCES}
+    if set(SOURCE_NAMES) <= set(frame.columns):
+        groups[RECORD_GROUP] = {name: _labels(frame[name]) for name in SOURCE_NAMES}
     if not arrays:
         raise ValueError(f"there are no parameters among the columns: {listing(frame.columns)}.")
     datasets = {

@@ -1,0 +1,142 @@
+"""Every constant that was tuned for accuracy against time, with what it trades off.
+
+docs/method.md describes the kernel and the search, and says how the weights were found. Limits
+that only protect memory, the processor's cache or floating-point range stay beside their code.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+# ---- The terms of the selection's kernel ----
+#
+# The n draws can balance only so much, so more weight on one term leaves more error in the rest.
+
+
+class TermWeight(NamedTuple):
+    """A weight that follows the posterior's size: ``at_ten * (columns / 10) ** exponent``."""
+
+    at_ten: float
+    exponent: float = 0.0
+
+    def __call__(self, size: float) -> float:
+        """The weight for ``size``, which is the effective number of columns over 10."""
+        return self.at_ten * size**self.exponent
+
+
+GAUSSIAN = TermWeight(2.5, -0.5)
+"""The Gaussian kernel on normal scores. It keeps smooth functions on any monotone scale."""
+GAUSSIAN_RATE = TermWeight(0.45, -0.3)
+"""How fast that kernel falls. Faster resolves local shape; slower favours the broad shape."""
+DISTANCE = TermWeight(1.5, -0.5)
+"""Minus the distance between whitened draws. It keeps the joint shape, and narrow ridges."""
+DISTANCE_SOFTENING = 0.1
+"""Added to the squared distance. More rounds the kernel's peak, and so ignores finer detail."""
+MEANS = TermWeight(0.6, 0.4)
+"""Linear in each standardised column. It grows only beyond `MOST_PAIRWISE_COLUMNS` columns."""
+WHITE_MEANS = TermWeight(0.15, 0.4)
+"""Linear in the whitened draws. It keeps the means of contrasts between correlated columns."""
+VARIANCES = TermWeight(0.3, 0.3)
+"""Linear in the square of each standardised column."""
+COVARIANCES = 0.4
+"""The squared inner product of standardised draws. It keeps the large covariances."""
+WHITE_COVARIANCES = 0.25
+"""The same for whitened draws. It keeps the spread along the posterior's narrow directions."""
+BOUNDED_POWERS = 0.15
+"""Linear in two bounded powers of each column, which count far draws without letting them rule."""
+BOUNDED_KNEE = 2
+"""The bounded power is ``z / sqrt(BOUNDED_KNEE + z**2)``. More makes it level off further out."""
+RADIUS_POWERS = 0.015, 0.008
+"""Linear in the whitened radius and its square. They stop a drift of the draws toward the mode."""
+TAIL_DAMPING = 1.25
+"""How sharply heavy tails reduce the covariance terms, which a few far draws would rule."""
+LEAST_SQUARE_VARIANCE = 0.5
+"""A floor for the variance of a squared column, which is 0 for a column with two equal halves."""
+
+SPIN_TOTAL_SHAPE = 0.1
+"""The default ``nu * p``. Two typical draws then have a SpIn kernel near 0.65, whatever p is.
+
+More sees higher interactions, but takes the kernel toward 0 between all distinct draws.
+"""
+SPIN_DECAY = 4.3
+"""Two typical draws have a SpIn kernel of ``exp(-SPIN_DECAY * nu * p)``; this scales the term."""
+SPIN_RADIUS_SHAPE = 0.3
+"""The whitened radius is one more margin for the SpIn term, with this multiple of ``nu * p``."""
+SPIN_NARROWS_FROM, SPIN_NARROWEST = 125, 0.1
+"""Beyond this n the default ``lam`` falls as 1 / n, down to this fraction of itself.
+
+More draws can resolve a margin more finely, but too narrow a kernel sees only noise.
+"""
+VARIABLE_SIZE_EXPONENT = -0.5
+"""A column's weight is its variable's size to this power.
+
+At 0 a long vector would outweigh the scalars. At -1 its own elements would hardly count.
+"""
+
+# ---- How much of the posterior the kernel sees: more is more accurate, and slower ----
+
+MOST_PAIRWISE_COLUMNS = 768
+"""The terms that need pairs of draws see this many columns. Means and variances see them all."""
+PILOT_ROWS, PILOT_VALUES = (2048, 8192), 2**23
+"""Ranks and scales are fitted to a pilot sample of about so many values, within this range."""
+FOURIER_FEATURES = 1024
+"""Random Fourier features stand in for a SpIn kernel that has no closed form."""
+PRIOR_DRAWS = 1024
+"""Draws of the prior that stand for it wherever a kernel's value must be repeatable."""
+
+# ---- The search for real draws: more is more accurate, and slower ----
+
+EFFORTS = {"fast": 0.25, "balanced": 1.0, "thorough": 8.0}
+"""How many iterations each effort makes, as a multiple of the default."""
+CANDIDATES_PER_DRAW, USUAL_CANDIDATES = 12, (1024, 3584)
+"""The default number of candidates for each draw to choose, and the range of their total."""
+FEWEST_CANDIDATES_PER_DRAW = {"fast": 2, "balanced": 3.5}
+"""The search needs some choice, so this many are offered even beyond that range."""
+ALL_ARE_CANDIDATES = 4096
+"""By default, every draw of a chain up to this long is a candidate."""
+MOST_CANDIDATES = 8192
+"""The limit for any effort. The kernel matrix of so many candidates takes 268 MB."""
+MOST_PER_PART = 2048
+"""A larger n is chosen in parts, which keeps the cost linear in n but balances less exactly."""
+PARTS_REMEMBERED = 4
+"""A part also corrects the errors of the parts just before it; this many count, with itself."""
+FAST_TARGET_PER_DRAW = 128
+"""With ``effort="fast"``, a sample of this many draws for each one chosen stands for the chain."""
+SWAPS_TRIED, SWEEPS = 36_000, (36, 200)
+"""The search sweeps over the chosen draws until it has tried so many swaps, within this range."""
+WINDOW = 1024
+"""While annealing, a swap looks at this many candidates, so that it reads little memory."""
+WARM_UP_SWEEPS, FINAL_SWEEPS = 3, 2
+"""Sweeps without noise: first to find what a swap costs, and last to settle."""
+COST_QUANTILE = 0.75
+"""Temperatures are multiples of this quantile of a swap's cost near a local minimum."""
+HOT, SWEEPS_FOR_HOTTEST = (0.3, 1), 72
+"""The range of the first temperature. A hotter start escapes more, but needs longer to cool."""
+COLD = 0.04
+"""The last temperature. Below it hardly any swap is taken, so sweeps would be wasted."""
+
+# ---- Free points ----
+
+MOMENT_PENALTY = 0.2
+"""The penalty on errors in means and variances. More keeps those, at the cost of the margins."""
+SUPPORT_POINT_BUDGET, ONE_SHOT_BUDGET, SEQUENTIAL_BUDGET = (40, 40), (60, 150), (2, 10)
+"""MM steps, then evaluations for L-BFGS. The sequential budget is spent on each point."""
+MM_BATCH_ROWS, MM_PRIOR_DRAWS = 1024, 32
+"""The draws, and the draws of the prior, that one MM step resamples. Fewer give noisier steps."""
+REFERENCE_ROWS, REFERENCE_ROWS_PER_POINT = 2**15, 8
+"""L-BFGS sees at most the larger of these numbers of draws. More cost time and change little."""
+START_POOL_ROWS = 4096
+"""A sequential point starts at the best of so many draws, since each gap has a local minimum."""
+START_JITTER = 1e-3
+"""Noise on the starting points, in standard deviations, so that no two coincide."""
+ENERGY_SOFTENING = 1e-3
+"""Rounds the peak of the distance kernel, so that a point can leave the draw that it starts on."""
+MOST_MOMENTUM = 0.95
+"""More momentum crosses flat stretches faster, but amplifies the noise of resampling."""
+MM_TOLERANCE = 1e-5
+"""MM steps end once no coordinate moves further than this many standard deviations."""
+
+
+def iterations(usual: int, effort: str) -> int:
+    """The usual number of iterations, scaled by the effort."""
+    return max(1, round(usual * EFFORTS[effort]))

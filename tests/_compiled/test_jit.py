@@ -1,0 +1,33 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import mcmc_psp
+
+PROBE = """
+from mcmc_psp._compiled.jit import compiled
+from mcmc_psp._compiled.simd import broadcast, total
+
+@compiled
+def width():
+    return total(broadcast(1))
+"""
+
+
+def test_editing_the_vector_type_renews_the_cache(tmp_path):
+    source, copy = Path(mcmc_psp.__file__).parent, tmp_path / "mcmc_psp"
+    shutil.copytree(source, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "probe.py").write_text(PROBE)
+    script = "from probe import width; print(int(width()), len(width.stats.cache_hits))"
+    options = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}}
+
+    def width_and_hits():
+        return subprocess.check_output([sys.executable, "-B", "-c", script], **options).split()
+
+    (width, first), (_, second) = width_and_hits(), width_and_hits()
+    assert (first, second) == (b"0", b"1")
+    simd = copy / "_compiled" / "simd.py"
+    simd.write_text(simd.read_text().replace("\nWIDTH = ", "\nWIDTH = 2 * "))
+    assert int(width_and_hits()[0]) == 2 * int(width)

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from mcmc_psp import SpInKernel
+from mcmc_psp._utils.progress import silent
+from mcmc_psp.kernels.features import Features, fill_powers
+from mcmc_psp.preprocess.valid_draws import find_valid_draws
+from mcmc_psp.reduction.subset.witness import gram_and_witness
+from tests import oracles
+
+
+def test_powers(rng):
+    z, gains, (centres, scales) = rng.normal(size=(9, 5)), rng.random((2, 5)), rng.random((2, 2, 3))
+    close, out = z[:, :3].copy(), np.empty((9, 16), np.float32)
+    assert fill_powers(z, gains, close, centres, scales, out) == 16
+    bounded = [
+        scales[k] * ((close / np.sqrt(2 + close**2)) ** (k + 1) - centres[k]) for k in (0, 1)
+    ]
+    np.testing.assert_allclose(
+        out, np.hstack([gains[0] * z, gains[1] * (z**2 - 1), *bounded]), 1e-6
+    )
+
+
+@pytest.mark.parametrize(("width", "n"), [(3, 50), (20, 500)])
+def test_the_kernel_is_the_documented_one(rng, width, n):
+    draws = rng.gamma(3, size=(400, width)) @ (np.eye(width) + rng.random((width, width)) / 2)
+    valid = find_valid_draws(draws)
+    features = Features(valid, np.ones(width), SpInKernel(), n, rng)
+    gram, _ = gram_and_witness(valid.sample, features, np.arange(400), np.zeros(400), silent)
+    terms = oracles.documented_kernel(draws, n)
+    # Regress the kernel on the documented terms, so that even the smallest must have its weight.
+    design = np.column_stack([term.ravel() for term in terms.values()])
+    multiples = np.linalg.lstsq(design, gram[:, :400].ravel())[0]
+    for name, multiple in zip(terms, multiples, strict=True):
+        # The two radius terms are nearly collinear, so the scores' interpolation moves them most.
+        assert multiple == pytest.approx(1, abs=0.2 if "radius" in name else 0.05), name
+    assert np.abs(gram[:, :400] - sum(terms.values())).mean() < 0.005
+
+
+def test_the_witness_is_the_kernel_times_the_error(rng):
+    valid, error = find_valid_draws(rng.normal(size=(300, 4))), rng.normal(size=300)
+    features = Features(valid, np.ones(4), SpInKernel(), 30, rng)
+    gram, _ = gram_and_witness(valid.sample, features, np.arange(300), error, silent)
+    _, witness = gram_and_witness(valid.sample, features, np.arange(0, 300, 3), error, silent)
+    np.testing.assert_allclose(witness[:100], (error @ gram)[:300:3], atol=2e-3)
+
+
+def test_fourier_features_average_to_the_users_kernel(rng):
+    draws = stats.norm.ppf(rng.permuted(np.tile(np.arange(0.5, 200) / 200, (2, 1)), axis=1)).T
+    kernel = SpInKernel(prior=[2.0, 0.1])
+    features = Features(find_valid_draws(draws), np.ones(2), kernel, 20, rng)
+    waves = features(np.ascontiguousarray(draws)).linear[:, -1024:]
+    assert np.abs(waves @ waves.T / 3 - kernel(draws, draws)).mean() < 0.04

@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+from mcmc_psp.reduction.subset.annealing import sweep
+from tests import oracles
+
+
+@pytest.mark.parametrize("temperature", [0.0, 0.5])
+def test_sweep(rng, temperature):
+    vectors = rng.normal(size=(150, 6))
+    gram = np.zeros((150, 192), np.float32)
+    gram[:, :150] = vectors @ vectors.T
+    chosen = np.array([3, 60, 70, 71, 149])
+    bounds = np.array([[0, 70]] * 2 + [[70, 150]] * 3)
+    witness = gram[chosen].sum(0) - 5 * gram.mean(0)
+    noise, offsets = rng.gumbel(size=400).astype(np.float32), rng.integers(200, size=5)
+    each = [temperature * noise[offset : offset + 150] for offset in offsets]
+    expected, expected_witness = oracles.sweep(gram[:, :150], witness[:150], chosen, bounds, each)
+    entry = np.resize(np.diag(gram) / 2, 192)
+    entry[chosen] = np.inf
+    assert sweep(gram, witness, entry, chosen, bounds, noise, offsets, temperature, np.empty(5)) > 0
+    np.testing.assert_array_equal(chosen, expected)
+    np.testing.assert_allclose(witness[:150], expected_witness, atol=1e-4)
