@@ -1,0 +1,37 @@
+"""Imports point one way, as docs/architecture.md shows."""
+
+import ast
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+PAGE = (ROOT / "docs" / "architecture.md").read_text()
+LAYERS = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", PAGE, re.MULTILINE)
+OUTSIDE = {"__init__", "__main__", "_version"}
+
+
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        names = []
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        yield from (name.split(".")[1] for name in names if name.startswith("mcmc_psp."))
+
+
+def test_no_module_imports_from_a_layer_above_it():
+    layer_of = {
+        path: path.relative_to(ROOT).parts[1].removesuffix(".py")
+        for path in (ROOT / "mcmc_psp").rglob("*.py")
+    }
+    assert set(layer_of.values()) - OUTSIDE == set(LAYERS)
+    upward = [
+        (path.relative_to(ROOT).as_posix(), imported)
+        for path, layer in layer_of.items()
+        if layer not in OUTSIDE
+        for imported in imported_layers(path)
+        if imported not in [*LAYERS[LAYERS.index(layer) :], "_version"]
+    ]
+    assert upward == []
