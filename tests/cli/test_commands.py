@@ -11,8 +11,8 @@ import xarray as xr
 
 from mcmc_psp import __version__, read_draws, thin_psp
 from mcmc_psp.cli import main
-from tests.files.test_samplers import REAL_SETS
 from tests.helpers import dataset, make_posterior, sources
+from tests.io.formats.test_samplers import REAL_SETS
 
 
 @pytest.fixture(autouse=True)

@@ -11,8 +11,8 @@ from distributed import Client, LocalCluster
 
 from mcmc_psp import thin_like, thin_psp
 from mcmc_psp.execution import blocks
+from tests.execution.test_slices import make_sliced
 from tests.helpers import DRAWS, assert_from_source, make_posterior, sources
-from tests.labelled.test_slices import make_sliced
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Consolidated metadata|Zarr V3)")
 

@@ -35,7 +35,7 @@ def test_the_kernel_is_the_documented_one(rng, width, n):
     for name, multiple in zip(terms, multiples, strict=True):
         # The two radius terms are nearly collinear, so the scores' interpolation moves them most.
         assert multiple == pytest.approx(1, abs=0.2 if "radius" in name else 0.05), name
-    assert np.abs(gram[:, :400] - sum(terms.values())).mean() < 0.005
+    assert np.abs(gram[:, :400] - sum(terms.values())).mean() < 0.02 * gram[:, :400].std()
 
 
 def test_the_witness_is_the_kernel_times_the_error(rng):
