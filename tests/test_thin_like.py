@@ -92,3 +92,9 @@ def test_the_weights_do_not_come_back(posterior, wrap):
     thinned = thin_psp(wrap(weighted), 40, weights="w")
     assert "w" not in thin_like(weighted, thinned)
     assert "w" not in thin_like(make_idata(posterior=weighted), thinned)["posterior"]
+
+
+@pytest.mark.parametrize("transform", [np.exp, np.negative])
+def test_a_transformed_dataset_is_still_the_same_draws(posterior, transform):
+    thinned = thin_psp(posterior, 40)
+    xr.testing.assert_equal(thin_like(transform(posterior), thinned), transform(thinned))

@@ -18,7 +18,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # when two threads call at once; `_utils/parallel.py` supplies the threads.
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
 
-# Code and constants from these files are compiled into functions that live in other files.
+# Code and constants from these files are compiled into functions that live in other files, so an
+# edit to any of them must renew the whole cache.
 _SHARED_SOURCES = "_compiled/*.py", "kernels/recipe.py"
 
 

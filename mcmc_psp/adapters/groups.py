@@ -107,7 +107,11 @@ def _take_main(dataset: xr.Dataset, layout: Layout, rows: xr.DataArray, grid: Gr
 def _take_followers(
     container: Container, followers: Mapping[str, Layout], rows: xr.DataArray, grid: Grid
 ) -> Groups:
-    """The same draws of other groups. An array that lacks the slices is not repeated for each."""
+    """The same draws of other groups.
+
+    With ``by=``, one number for each draw, such as ``lp``, is repeated for each slice. An array
+    that lacks the slices' dimensions would grow too large that way, and is left out.
+    """
     by = set(rows.dims[:-1])
     groups, left_out = {}, []
     for group, layout in followers.items():

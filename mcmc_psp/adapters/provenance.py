@@ -46,7 +46,7 @@ def check_values(
 
 
 def check_index_survived(rows: xr.DataArray, layout: Layout) -> None:
-    """Refuse a table that names just the first rows, as one does whose index was reset."""
+    """Refuse a table whose index is 0, 1, 2, ..., because that index was probably reset."""
     if 5 <= rows.size < layout.count and np.array_equal(rows, np.arange(rows.size)):
         raise ValueError(
             "thinned has lost the index that names its rows. Pass it as thin_psp returned it, or "
@@ -90,7 +90,10 @@ def _at_label(array: xr.DataArray, dim: Hashable, label: object) -> xr.DataArray
 
 
 def _related(full_values: np.ndarray, reduced_values: np.ndarray) -> bool | None:
-    """Whether the values are equal or in the same order; None if equal, but only as constants."""
+    """Whether the values are equal, or one is a monotone function of the other.
+
+    None if both are the same constant, which proves nothing.
+    """
     if np.array_equal(full_values, reduced_values, equal_nan=True):
         return True if len(np.unique(full_values)) > 1 or len(full_values) == 1 else None
     ranks = (

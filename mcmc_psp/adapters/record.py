@@ -52,7 +52,7 @@ def stored_record(container: Container) -> xr.Dataset | None:
 
 
 def stored_settings(container: Container) -> dict[str, Any]:
-    """The settings of a result, or of a table that is not made of whole rows; else empty."""
+    """The settings in a result's record, or in a DataFrame's attrs; empty if there are none."""
     if (table := container.table) is not None:
         return {key: table.attrs[key] for key in TABLE_SETTINGS if key in table.attrs}
     record = stored_record(container)

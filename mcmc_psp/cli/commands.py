@@ -82,7 +82,8 @@ def compare_files(options: Namespace) -> Comparison:
     full = read_draws(inputs, encoding=options.encoding, decimal=options.decimal)
     reduced = read_draws(reduced_paths)
     if options.group not in reduced.children and "posterior" in reduced.children:
-        reduced[options.group] = reduced["posterior"].to_dataset()  # a table names no group
+        # A CSV file is always read as the posterior, whichever group was written to it.
+        reduced[options.group] = reduced["posterior"].to_dataset()
     with _naming(inputs + reduced_paths):
         comparison = compare(_prepare(full, options), reduced, **_shared(options))
     if options.plot is not None:

@@ -24,8 +24,8 @@ def margin_distances(full: FullChain, sets: Floats) -> tuple[Floats, Floats]:
         gaps = np.maximum(after - level, full.cdf(j, ordered, strict=True) - before)
         kolmogorov[:, j] = gaps.max(axis=1).clip(min=0)
 
-        # The Wasserstein distance is the area between the two quantile functions. Each step of the
-        # reduced one is split where the full one crosses it, whose integral then gives both parts.
+        # The Wasserstein distance is the area between the two quantile functions. Split each step
+        # of the reduced one where the full one crosses it. The latter's integral gives both areas.
         levels = full.levels[j]
         integral = np.append(0, np.cumsum(np.diff(levels) * (full.ordered[j] - full.mean[j])))
         crossing = np.clip(level, before, after)

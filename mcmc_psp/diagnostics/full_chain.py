@@ -81,7 +81,10 @@ class FullChain:
 
     @cached_property
     def _grid(self) -> Integers:
-        """Rows as (chain, draw), cut to the shortest chain; one chain if that would lose most."""
+        """Row numbers as (chain, draw), cut to the length of the shortest chain.
+
+        If that would lose over half of the draws, or leave under 8 each, they form one chain.
+        """
         starts, lengths = np.unique(self.chain, return_index=True, return_counts=True)[1:]
         if lengths.min() < 8 or 2 * lengths.min() * len(starts) < len(self.chain):
             return np.arange(len(self.chain))[None]

@@ -68,7 +68,7 @@ def match_reduced(
 def _borrow_dims(
     dataset: xr.Dataset, name: Hashable, dims: list[Hashable], full: xr.Dataset
 ) -> xr.Dataset:
-    """Give a variable from a table, whose dimensions have no names of their own, the full one's."""
+    """Rename the placeholder dimensions of a table's variable, such as ``x_dim_0``, to ``dims``."""
     own = [f"{name}_dim_{axis}" for axis in range(len(dims))]
     if own == dims or not set(own) <= set(dataset[name].dims):
         return dataset

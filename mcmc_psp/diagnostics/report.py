@@ -64,9 +64,8 @@ class Comparison:
         rows = pd.concat(
             [_labelled(part.table, label) for label, part in measured], ignore_index=True
         )
-        noise = (
-            1e-12 * rows["scale"]
-        )  # A smaller error is rounding, and an MCSE of 0 must allow it.
+        # Smaller errors count as 0, so that rounding over an MCSE of 0 does not give infinity.
+        noise = 1e-12 * rows["scale"]
         for name in "error", "stride_error":
             error = rows[name].mask(rows[name].abs() < noise, 0).to_numpy()
             rows[f"{name}_over_mcse"] = ratio(error, rows["mcse"].to_numpy(), 0)

@@ -87,23 +87,23 @@ class Statistics:
 
     def _mcse(self, series: Floats, ddof: int = 1) -> Floats:
         weights = self.full.weights
-        variances = weights @ (series - weights @ series) ** 2 / self._bessel(ddof)
+        variances = weights @ (series - weights @ series) ** 2 / self._divisor(ddof)
         return np.sqrt(variances / self.full.effective_size(series))
 
-    def _bessel(self, ddof: int = 1) -> float:
-        """Bessel's correction for weighted draws: ``(N - ddof) / N`` if the weights are equal."""
+    def _divisor(self, ddof: int = 1) -> float:
+        """The divisor that unbiases a weighted variance: ``(N - ddof) / N`` for equal weights."""
         return max(1 - ddof * float(np.sum(self.full.weights**2)), 1e-12)
 
     def _margins(self) -> Iterator[pd.DataFrame]:
         """Means, sds and quantiles, with the MCSEs of Vehtari and others (2021), as in ArviZ.
 
-        Only the ESS is ArviZ's own, because its version 0.23 fails at ``mcse(method="sd")``.
+        They are computed here from ArviZ's ESS, as its version 0.23 fails at ``mcse(method="sd")``.
         """
         full, own = self.full, slice(self.full.parameters)
         labels, scale, values = self._labels[own], full.scale[own], full.values[:, own]
         units = (values - full.mean[own]) / scale
         yield _frame(labels, "mean", "mean", full.mean[own], scale * self._mcse(units), scale)
-        sd = scale * full.varies[own] / np.sqrt(self._bessel())
+        sd = scale * full.varies[own] / np.sqrt(self._divisor())
         yield _frame(labels, "sd", "sd", sd, scale * self._mcse(units**2, ddof=0) / 2, scale)
 
         quantiles = full.quantiles(np.array(list(LEVELS.values())))[:, own]
@@ -157,7 +157,7 @@ def measure(statistics: Statistics, values: Floats) -> pd.DataFrame:
 
 
 def family_errors(measured: pd.DataFrame) -> pd.DataFrame:
-    """Each family's mean squared error, stride's, and MCSE, in units of the posterior's spread."""
+    """Each family's mean square of the error, a stride's error and the MCSE, in posterior sds."""
     squares = measured[["error", "stride_error", "mcse"]].div(measured["scale"], axis=0) ** 2
     return squares.mask(squares < 1e-24, 0).groupby(measured["family"], sort=False).mean()
 

@@ -63,7 +63,7 @@ def _count_tests(
     """In a random subset, the number of draws below a cut c is about Binomial(n, F(c))."""
     n = len(values)
     # Each cut is raised a little, so that rounding cannot lift a tied value above it. The first
-    # cut lies just below the full draws' range, and catches values outside it.
+    # cut lies just below the full draws' range, and catches values that are too low.
     slack = 1e-9 * np.where(full.varies, full.scale, np.abs(full.mean) + 1e-300)
     cuts = np.vstack([full.ordered[:, 0] - 2 * slack, full.quantiles(_LEVELS)]) + slack
     for j, label in enumerate(labels):

@@ -138,6 +138,6 @@ def _crossing(curve: pd.DataFrame, allowed: float) -> float:
     sizes, errors = curve.index.to_numpy()[-2:], curve["error"].to_numpy()[-2:]
     if len(sizes) == 1 or errors[1] > allowed:
         return float(sizes[-1])
-    # A random subset's squared error is linear in 1 / n, and reduced falls faster. So interpolating
-    # linearly in 1 / n overstates the error between the two sizes, and suggests more draws.
+    # A random subset's squared error is linear in 1 / n, and thin_psp's falls faster. So a line
+    # in 1 / n overstates the error between the two sizes, and errs toward more draws.
     return float(1 / np.interp(allowed**2, errors[::-1] ** 2, 1 / sizes[::-1]))

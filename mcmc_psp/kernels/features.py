@@ -165,7 +165,8 @@ class Features:
         ends = _run_ends(weights, product_length(2 * SCORE_LIMIT, self._lam))
         closed_form = self._fourier is None
         shape = shape_of(kernel, width) * width if closed_form else recipe.SPIN_TOTAL_SHAPE
-        # The last run is the radius, which the SpIn term sees and the Gaussian term does not.
+        # `nu` and `rate` have an entry for each run of equally weighted columns, and a last one for
+        # the radius, which the SpIn term sees and the Gaussian term does not.
         nu = shape * np.append(weights[ends - 1] * closed_form, recipe.SPIN_RADIUS_SHAPE)
         rate = recipe.GAUSSIAN_RATE(size) * self._lam * np.append(weights[ends - 1], 0)
         terms = {

@@ -12,7 +12,7 @@ from mcmc_psp.preprocess.standardize import Sample, Standardizer
 # and Ctrl-C could not interrupt it. Only `_SKETCH_WIDTH` leading directions are then sought.
 _EXACT_WIDTH = 768
 _SKETCH_WIDTH = 96
-# A direction with less variance than this holds only rounding, as of float32 or six-digit text.
+# A direction with less variance than this is only rounding error, from float32 or six-digit text.
 _NULL_VARIANCE = 1e-10
 
 

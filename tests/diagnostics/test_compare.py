@@ -214,3 +214,14 @@ def test_plot(rng, width):
 def test_mismatches_are_named(posterior, change, options, message):
     with pytest.raises(ValueError, match=message):
         compare(posterior, change(posterior.isel(draw=slice(20))), **options)
+
+
+def test_a_slight_lack_of_convergence_is_reported(rng):
+    chains = rng.normal(size=(4, 1000, 1)) + np.array([0, 0, 0, 0.5])[:, None, None]
+    assert "R-hat is 1.0" in str(compare(chains, chains[:, ::10]))
+
+
+def test_the_mcse_of_a_correlation(rng):
+    draws = rng.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 4000)
+    row = compare(draws, draws[::10]).table.query("statistic == 'correlation'")
+    assert row["mcse"].item() == pytest.approx((1 - 0.8**2) / np.sqrt(4000), rel=0.15)

@@ -154,3 +154,12 @@ def test_slices_of_a_file_are_read_piece_by_piece(tmp_path, monkeypatch):
     with xr.open_dataset(tmp_path / "sliced.nc") as stored:
         xr.testing.assert_equal(thin_psp(stored, 10, by="time"), expected)
         assert not stored["x"].variable._in_memory
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_each_block_counts_by_its_weight():
+    posterior = make_posterior(2, 8000)
+    posterior["mu"][1] += 1
+    weights = np.repeat([[1.0], [9.0]], 8000, axis=1)
+    thinned = thin_psp(posterior, 100, weights=weights, effort="fast")
+    assert abs(thinned["mu"].mean() - np.average(posterior["mu"], weights=weights)) < 0.03

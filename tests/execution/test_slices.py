@@ -147,3 +147,8 @@ def test_compare_by_slice(sliced):
     assert result.plot().axes[0].get_xlabel() == "time"
     thinned["x"][:, :, 2] += 3
     assert "at time=20, x[20" in str(compare(sliced, thinned))
+
+
+def test_equal_slices_get_independent_choices(posterior):
+    thinned = thin_psp(posterior.expand_dims(time=2), 40, by="time")
+    assert sources(thinned.isel(time=0)) != sources(thinned.isel(time=1))

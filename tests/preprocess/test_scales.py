@@ -44,3 +44,12 @@ def test_whitening_drops_null_and_minor_directions(rng, width, directions):
     standardize = found.standardizer()
     white = standardize(draws) @ whitening_matrix(found.sample, standardize, np.ones(width), rng)
     np.testing.assert_allclose(white.T @ white / 500, np.eye(directions), atol=1e-8)
+
+
+def test_whitening_follows_the_weights(rng):
+    draws = rng.normal(size=(500, 3))
+    weights = np.exp(draws[:, 0] * draws[:, 1] / 2)
+    valid = find_valid_draws(draws, weights)
+    standardize = valid.standardizer()
+    white = standardize(draws) @ whitening_matrix(valid.sample, standardize, np.ones(3), rng)
+    np.testing.assert_allclose(np.cov(white.T, aweights=weights, ddof=0), np.eye(3), atol=1e-8)

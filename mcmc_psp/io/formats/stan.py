@@ -86,7 +86,7 @@ def _warmup_rows(file: TextFile, settings: dict[str, str]) -> int:
 
 
 def _variables(names: list[str]) -> list[tuple[str, np.ndarray]]:
-    """Parse the column names: for each variable, an array in its shape of its column numbers.
+    """Parse the column names: for each variable, its column numbers, arranged in its shape.
 
     stanio knows how Stan flattens arrays, tuples and complex numbers. Given the row 0, 1, 2, ...
     to reshape, it shows where each column goes.

@@ -75,7 +75,7 @@ def _portable(tree: xr.DataTree) -> xr.DataTree:
 
 def write_netcdf(tree: xr.DataTree, path: Path) -> None:
     """Build the file in memory: HDF5 does not recover from a disk that fills under it."""
-    # As bytes: Python can crash at exit if a traceback still holds the view of xarray's buffer.
+    # Copy xarray's buffer, as Python can crash at exit if a traceback still holds a view of it.
     path.write_bytes(bytes(_portable(tree).to_netcdf(engine="h5netcdf")))
 
 

@@ -139,7 +139,7 @@ def _try(
 
 
 def _refuse_second_header(dialect: Dialect, lines: list[Line]) -> None:
-    """Of two full lines of text above the rows, either could be the names and the other units."""
+    """Refuse two lines that both look like a header: names cannot be told from units."""
     header = dialect.first_line - 1
     texts = [text for number, text in lines if number in (header - 1, header)]
     if len(texts) == 2 and dialect.width > 2 and not any(map(is_comment, texts)):
@@ -157,7 +157,7 @@ def _is_data(dialect: Dialect, fields: list[str]) -> bool:
 
 
 def _settle_decimal(dialect: Dialect, lines: list[Line]) -> Dialect:
-    """Stop where 1,234 could be a little over one or over a thousand."""
+    """Find the decimal mark. Raise if the comma in 1,234 could mark decimals or thousands."""
     other = replace(dialect, decimal="," if dialect.decimal == "." else ".")
     doubtful = None
     for number, text in lines:

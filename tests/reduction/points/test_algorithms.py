@@ -132,3 +132,14 @@ def test_the_default_kernel_keeps_means_and_variances(rng):
     np.testing.assert_allclose(points.std(0), 1, atol=0.03)
     # The same SpIn kernel, passed by the user, has no penalty and shows what that is for.
     assert psp_mm(draws, 40, kernel=SpInKernel(nu=0.1 / 6)).std(0).mean() < 0.95
+
+
+@pytest.mark.parametrize("gap", np.geomspace(0.05, 3, 8))
+def test_an_mm_step_is_safe_when_only_the_points_act_on_each_other(gap):
+    # With no draw near, the step's length rests on the bound between the points alone.
+    omegas, data = np.ones((1, 1)), np.array([[50.0]])
+    points, box = gap * np.array([[-1.0], [0.1], [1.0]]), (np.array([-4.0]), np.array([1.5 * gap]))
+    nothing, far = WeightedSample.of(points[:0], 1.0), WeightedSample.of(data, 1.0)
+    moved = mm_step(CompiledKernel.gaussians(omegas), points, nothing, 3, far, box)
+    before, after = (oracles.gaussians(x, x, omegas).sum() for x in (points, moved))
+    assert after <= before

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mcmc_psp.reduction.subset.annealing import sweep
+from mcmc_psp.reduction.subset.annealing import anneal, sweep
 from tests import oracles
 
 
@@ -21,3 +21,17 @@ def test_sweep(rng, temperature):
     assert sweep(gram, witness, entry, chosen, bounds, noise, offsets, temperature, np.empty(5)) > 0
     np.testing.assert_array_equal(chosen, expected)
     np.testing.assert_allclose(witness[:150], expected_witness, atol=1e-4)
+
+
+def test_annealing_ends_lower_than_greedy_swaps(rng):
+    vectors = rng.normal(size=(512, 40))
+    vectors -= vectors.mean(0)
+    gram, bounds = (vectors @ vectors.T).astype(np.float32), np.tile([0, 512], (30, 1))
+
+    def squared_error(sweeps, seed):
+        start = np.random.default_rng(seed).choice(512, 30, replace=False)
+        chosen = anneal(gram, gram[start].sum(0), start, bounds, sweeps, rng)
+        return np.sum(vectors[chosen].sum(0) ** 2)
+
+    annealed, greedy = (np.mean([squared_error(k, s) for s in range(8)]) for k in (200, 0))
+    assert annealed < 0.85 * greedy

@@ -189,3 +189,15 @@ def test_progress_bar(rng, capsys, monkeypatch, progressbar, shown):
 def test_bad_input(rng, arguments, error, message):
     with pytest.raises(error, match=message):
         select_draws(**{"draws": rng.normal(size=(100, 2)), "n": 10} | arguments)
+
+
+def test_fast_effort_makes_up_for_a_poor_keep(rng):
+    draws = rng.normal(size=(40_000, 2))
+    keep = np.flatnonzero(draws[:, 0] > 0)[:20]
+    assert gain(draws**2, select_draws(draws, 100, keep=keep, effort="fast")) > 30
+
+
+def test_masked_values_count_as_nan(rng):
+    draws = np.ma.masked_array(rng.normal(size=(200, 2)))
+    draws[100:] = np.ma.masked
+    assert select_draws(draws, 20).max() < 100
