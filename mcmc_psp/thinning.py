@@ -7,8 +7,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import pandas as pd
-import xarray as xr
 
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.checks import Seed, check_option, check_size, listing
@@ -16,17 +16,21 @@ from mcmc_psp._utils.progress import progress
 from mcmc_psp._version import __version__
 from mcmc_psp.adapters.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.containers import Container, describe_group, open_container
-from mcmc_psp.adapters.groups import find_drawn_group, replace_with_points, take_everywhere
+from mcmc_psp.adapters.groups import (
+    find_drawn_group,
+    replace_with_points,
+    select_everywhere,
+    take_everywhere,
+)
 from mcmc_psp.adapters.layout import Dims, Layout, SampleDims, find_layout
-from mcmc_psp.adapters.provenance import check_index_survived, check_values
+from mcmc_psp.adapters.provenance import Trust, check_index_survived, find_rows
 from mcmc_psp.adapters.record import (
-    VARIABLE,
-    align_slices,
     read_previous,
     stored_record,
     stored_settings,
     stored_slices,
 )
+from mcmc_psp.adapters.source_labels import check_servable
 from mcmc_psp.adapters.take import make_grid
 from mcmc_psp.adapters.weights import DROPPED, drop_weights, extract_weights
 from mcmc_psp.execution.dispatch import choose_rows, place_points
@@ -57,12 +61,13 @@ def thin_psp(
     effort: str = "balanced",
     random_seed: Seed = 0,
     progressbar: bool | None = None,
+    labels: str = "new",
 ) -> Data:
     """Keep the ``n`` draws that best stand for the whole chain.
 
     Parameters
     ----------
-    data : InferenceData, DataTree, Dataset, DataArray or DataFrame
+    data : InferenceData, DataTree, Dataset, DataArray, DataFrame, Series or dict of arrays
         It is not changed.
     n : int
         How many draws to keep in total, over all chains.
@@ -73,7 +78,8 @@ def thin_psp(
     group : str
         The group to choose the draws from. Groups with the same draws are thinned alike.
     sample_dims : str or pair of str, optional
-        The dimensions that hold the draws, if they are not chain and draw, or ``sample``.
+        The dimensions that hold the draws, if they are not chain and draw, or ``sample``. For a
+        dict, ``("chain", "draw")`` says that its arrays have a chain axis.
     combined : bool, optional
         True gives one chain, and False ``n / chains`` draws from each. By default the chains are
         kept where that is possible.
@@ -82,8 +88,8 @@ def thin_psp(
     per_variable : bool
         Give each variable its own draws. The result is then not a joint sample.
     weights : str or array_like, optional
-        A weight for each draw, or the name of the variable that holds them, which is dropped.
-        The result has equal weights.
+        A weight for each draw, or the name of a variable. The result has equal weights, so a
+        variable that holds these values is dropped.
     keep : optional
         An earlier result, whose draws stay among the ``n``.
     method : {"draws", "mm", "mm_seq"}
@@ -96,17 +102,21 @@ def thin_psp(
         The same seed gives the same draws, with any number of threads.
     progressbar : bool, optional
         By default a bar appears when the work is long.
+    labels : {"new", "source"}
+        ``"new"`` numbers the kept draws from 0, and has the least error. ``"source"`` takes the
+        same draw numbers from every chain and keeps their labels, so that the result lines up with
+        the input, as a stride does.
 
     Returns
     -------
     The type of ``data``
-        The draws in source order, numbered from 0. The group ``thinning`` holds their
+        The draws in source order. The group ``thinning`` holds their
         ``source_chain`` and ``source_draw``. A Dataset or DataArray has those as coordinates,
         and a DataFrame keeps its index.
 
     Examples
     --------
-    >>> import numpy as np
+    >>> import xarray as xr
     >>> draws = np.random.default_rng(0).normal(size=(4, 500))
     >>> posterior = xr.Dataset({"mu": (("chain", "draw"), draws)})
     >>> dict(thin_psp(posterior, n=100).sizes)
@@ -115,23 +125,29 @@ def thin_psp(
     check_option("method", method, ["draws", "mm", "mm_seq"])
     check_option("combined", combined, [None, True, False])
     check_option("per_variable", per_variable, [False, True])
+    check_option("labels", labels, ["new", "source"])
     reduction = Reduction.checked(n, method, kernel, effort, random_seed)
-    container = open_container(data)
+    container = open_container(data, "data", sample_dims)
     main = container.resolve(group)
     where = describe_group(main)
     layout = find_layout(container.groups[main], sample_dims, where)
     n = check_size(n, layout.count, f" in {where} ({layout.describe()})")
     slices = _check_slices(container, main, layout, by, per_variable)
+    if labels == "source":
+        check_servable(layout, n, method, combined, slices, per_variable)
+        ties = np.arange(layout.count).reshape(layout.shape) if layout.is_grid else None
+        reduction = replace(reduction, ties=ties, distinct=True)
     container, weight_values = extract_weights(container, main, layout, weights, slices)
-    chains = _chain_count(layout, n, combined, weights is not None)
+    tied = reduction.ties is not None
+    chains = len(layout.chains) if tied else _chain_count(layout, n, combined, weights is not None)
     dataset = container.groups[main]
     names = selection_names(container, main, layout, var_names, filter_vars)
     columns = Columns.for_selection(dataset, names, layout, slices)
     draws = LabelledDraws(dataset, layout, where, slices, columns, weight_values)
-    previous = None if keep is None else read_previous(open_container(keep, "keep"), "keep")
+    previous = None if keep is None else read_previous(keep, "keep")
     attrs = _describe(reduction, draws, names, per_variable)
     attrs["group"] = "posterior" if container.is_bare else main
-    attrs["thinned_again"] = int(stored_record(container) is not None)
+    attrs |= {"labels": labels, **_ancestry(container, layout)}
 
     notes = Notes()
     with progress(progressbar) as advance, single_threaded_blas():
@@ -148,6 +164,12 @@ def thin_psp(
                 chains, rows = 1, choose_rows(reduction, *arguments)
     notes.tell()
 
+    if labels == "source":
+        chosen = rows.values
+        # Along one dimension, the rows are in the order of chains and not always the input's.
+        in_order = chosen if layout.order is None else chosen[np.argsort(layout.order[chosen])]
+        shaped = in_order.reshape(chains, -1) if len(layout.dims) == 2 else in_order
+        return cast(Data, select_everywhere(container, main, layout, shaped, attrs))
     grid = make_grid(layout, n, chains)
     if reduction.gives_points:
         return cast(Data, replace_with_points(container, main, layout, points, grid, attrs))
@@ -159,7 +181,7 @@ def thin_like(other: Data, thinned: Any) -> Data:
 
     Parameters
     ----------
-    other : InferenceData, DataTree, Dataset, DataArray or DataFrame
+    other : any type that `thin_psp` takes
         Anything with the chain and draw labels of the data that were thinned.
     thinned
         A result of `thin_psp`.
@@ -171,30 +193,39 @@ def thin_like(other: Data, thinned: Any) -> Data:
 
     Examples
     --------
-    >>> import numpy as np
+    >>> import xarray as xr
     >>> mu = xr.DataArray(np.random.default_rng(0).normal(size=(4, 500)), dims=("chain", "draw"))
     >>> thinned = thin_psp(mu, n=100)
     >>> bool((thin_like(np.exp(mu), thinned) == np.exp(thinned)).all())
     True
     """
-    previous = read_previous(open_container(thinned, "thinned"), "thinned")
-    container = open_container(other, "other")
-    if not isinstance(other, xr.DataArray):
+    previous = read_previous(thinned, "thinned")
+    container = open_container(other, "other", previous.layout.out_dims)
+    if not container.is_lone_array:
         container = drop_weights(container, previous.settings.get(DROPPED, ""))
     main, layout = find_drawn_group(container, previous)
-    dataset = container.groups[main]
-    rows = align_slices(previous.rows_in(layout, describe_group(main)), dataset, "thinned")
-    same_group = container.is_bare or main == previous.settings.get("group", "posterior")
-    # `2 * mu` is still named `mu`, so a lone array's values cannot be checked against the result's.
-    if same_group and not isinstance(other, xr.DataArray):
-        check_values(previous, rows, dataset, layout)
-    if isinstance(thinned, pd.DataFrame):
+    trust: Trust = "arithmetic" if container.is_lone_array else "names"
+    if not (container.is_bare or main == previous.settings.get("group", "posterior")):
+        trust = "no values"
+    rows = find_rows(previous, container.groups[main], layout, describe_group(main), trust)
+    if isinstance(thinned, pd.DataFrame | pd.Series):
         check_index_survived(rows, layout)
-    grid = previous.grid_for(layout)
     attrs = {"n": previous.layout.count, "method": "draws", "joint": 1} | previous.settings
     if not container.is_bare:
         attrs["group"] = main
+    if attrs.get("labels") == "source":
+        arranged = previous.arrange(rows.values)
+        return cast(Data, select_everywhere(container, main, layout, arranged, attrs))
+    grid = previous.grid_for(layout)
     return cast(Data, take_everywhere(container, main, layout, rows, grid, attrs))
+
+
+def _ancestry(container: Container, layout: Layout) -> dict[str, int]:
+    """Whether the input's labels are those of an earlier thinning, and how many draws had them."""
+    settings = stored_settings(container)
+    if settings.get("labels") == "source":  # Its labels are still those of its own input.
+        return {key: settings[key] for key in ("thinned_again", "source_size")}
+    return {"thinned_again": int(stored_record(container) is not None), "source_size": layout.count}
 
 
 def _check_slices(
@@ -208,8 +239,6 @@ def _check_slices(
             f"by={unknown[0]!r} is not a dimension to slice {describe_group(main)} along. "
             f"Choose from: {listing(known)}."
         )
-    if VARIABLE in dims or (per_variable and any(VARIABLE in v.dims for v in dataset.values())):
-        raise ValueError(f"The dimension name {VARIABLE!r} is needed for the result. Rename it.")
     was_joint = stored_settings(container).get("joint", 1)
     if not set(stored_slices(container)) <= set(dims) or not (was_joint or per_variable):
         raise ValueError(
@@ -227,10 +256,9 @@ def _chain_count(layout: Layout, n: int, combined: bool | None, weighted: bool) 
     if weighted:
         raise ValueError("With weights the result is one chain. Leave out combined=False.")
     if n % chains:
-        below = min(max(n // chains, 1), max(layout.count // chains - 1, 1)) * chains
         raise ValueError(
-            f"n={n} cannot be shared equally among {chains} chains. Ask for {below} or "
-            f"{below + chains}, or pass combined=True."
+            f"n={n} cannot be shared equally among {chains} chains. Ask for "
+            f"{layout.nearest_equal_sizes(n)}, or pass combined=True."
         )
     return chains
 
@@ -242,7 +270,6 @@ def _describe(
     return {
         "mcmc_psp_version": __version__,
         "n": reduction.n,
-        "source_size": draws.layout.count,
         "method": reduction.method,
         "kernel": repr(reduction.kernel),
         "effort": reduction.effort,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import pickle
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -30,6 +31,7 @@ def _digest_of_shared_sources() -> str:
 
 
 _DIGEST = _digest_of_shared_sources()
+_CACHE_FAULTS = OSError, EOFError, pickle.UnpicklingError
 
 
 class _Cache(FunctionCache):
@@ -39,13 +41,34 @@ class _Cache(FunctionCache):
         super().__init__(function)
         index: Any = self._cache_file  # type: ignore[attr-defined]
         index._source_stamp = (index._source_stamp, _DIGEST)
+        self._index_file = Path(index._index_path)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """The stored machine code; None if there is none, or if it is unreadable or cut off."""
+        try:
+            return super().load_overload(sig, target_context)
+        except _CACHE_FAULTS:
+            self._forget()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        """Store machine code if the disk allows it. The cache only saves time."""
+        try:
+            super().save_overload(sig, data)
+        except _CACHE_FAULTS:
+            self._forget()
+
+    def _forget(self) -> None:
+        # The index is written before the code, so it could now name code from an older source.
+        with contextlib.suppress(OSError):
+            self._index_file.unlink()
 
 
 def compiled(function: _Function) -> _Function:
     """Compile on first use, release the GIL, and cache the machine code on disk."""
     dispatcher: Any = numba.njit(**_OPTIONS)(function)
     # Numba raises if it finds no folder that it may write. Each process then compiles anew.
-    with contextlib.suppress(RuntimeError):
+    with contextlib.suppress(RuntimeError, OSError):
         dispatcher._cache = _Cache(function)
     return cast(_Function, dispatcher)
 

@@ -35,6 +35,15 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return (", ".join(texts[:most]) or "none") + rest
 
 
+def warn_if_steps_first(shape: tuple[int, ...], what: str) -> None:
+    """Warn of a (chain, draw, ...) array that has more chains than draws."""
+    if shape[0] > shape[1]:
+        warn(
+            f"{what} was read as {shape[0]} chains of {shape[1]} draws. If steps come first, as in "
+            "emcee's get_chain(), use array.swapaxes(0, 1)."
+        )
+
+
 def check_option(name: str, value: object, allowed: Iterable[object]) -> None:
     """Refuse a value that is not among the allowed."""
     allowed = list(allowed)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mcmc_psp._utils.checks import check_option
 from mcmc_psp._utils.parallel import stop_if_cancelled
@@ -26,9 +28,43 @@ def portion(advance: Advance, share: float) -> Advance:
     return lambda fraction: advance(share * fraction)
 
 
+class _LogLines:
+    """In place of a bar that a log could not redraw: a line for each quarter of the work."""
+
+    def __init__(self, title: str) -> None:
+        self.title, self.n, self._quarters = title, 0.0, -1
+
+    def update(self, fraction: float) -> None:
+        self.n += fraction
+        if (quarters := int(4 * self.n + 1e-9)) > self._quarters:
+            self._quarters = quarters
+            print(f"{self.title} {self.n:.0%}", file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        """There is nothing to clear."""
+
+
+def _is_watched() -> bool:
+    """Whether standard error goes to a terminal or a notebook, which can redraw a line."""
+    stream = sys.stderr
+    in_notebook = type(stream).__module__.startswith(("ipykernel", "marimo"))
+    return in_notebook or bool(getattr(stream, "isatty", bool)())
+
+
+def _open_bar(title: str, done: float) -> Any:
+    if not _is_watched():
+        return _LogLines(title)
+    from tqdm import tqdm
+
+    return tqdm(desc=title, total=1.0, initial=done, bar_format=_FORMAT)
+
+
 @contextmanager
 def progress(progressbar: bool | None, title: str = "Choosing draws") -> Iterator[Advance]:
-    """Show a bar at once (True), never (False), or once the work proves long (None)."""
+    """Show progress at once (True) or never (False).
+
+    With None, a bar appears once the work proves long, and only in a terminal or a notebook.
+    """
     check_option("progressbar", progressbar, [None, True, False])
     show_at = time.monotonic() + (0 if progressbar else _PATIENCE)
     bar, done = None, 0.0
@@ -38,15 +74,13 @@ def progress(progressbar: bool | None, title: str = "Choosing draws") -> Iterato
         if done == 0 and not progressbar:  # Time from here, as the first step includes compiling.
             show_at = time.monotonic() + _PATIENCE
         done = min(1.0, done + fraction)
+        if bar is None and time.monotonic() >= show_at:
+            bar = _open_bar(title, done)
         if bar is not None:
             bar.update(done - bar.n)
-        elif time.monotonic() >= show_at:
-            from tqdm import tqdm
-
-            bar = tqdm(desc=title, total=1.0, initial=done, bar_format=_FORMAT)
 
     try:
-        yield advance if progressbar or progressbar is None else silent
+        yield advance if progressbar or (progressbar is None and _is_watched()) else silent
         if progressbar or bar is not None:
             advance(1.0)
     finally:

@@ -5,19 +5,18 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from mcmc_psp._utils.array_types import Floats
-from mcmc_psp._utils.checks import check_option, listing
+from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp._utils.checks import check_option, listing, warn
 from mcmc_psp.adapters.containers import Container, describe_group
 from mcmc_psp.adapters.layout import Dims, Layout
-from mcmc_psp.adapters.names import natural_order, split_element
-from mcmc_psp.adapters.tables import is_sampler_column
+from mcmc_psp.adapters.names import natural_order, split_element, variable_of
+from mcmc_psp.adapters.tables import doubtful_statistics, is_sampler_column
 from mcmc_psp.kernels import recipe
 
 VarNames = Hashable | Sequence[Hashable] | None
@@ -81,7 +80,14 @@ def selection_names(
     names = match_names(dataset.data_vars, var_names, filter_vars, where)
     if container.table is not None:
         patterns = {str(pattern) for pattern in np.atleast_1d(np.array(var_names, object))}
-        names = [name for name in names if name in patterns or not is_sampler_column(name)]
+        left_out = [name for name in names if is_sampler_column(name) and name not in patterns]
+        names = [name for name in names if name not in left_out]
+        if doubtful := [name for name in doubtful_statistics(dataset) if name in left_out]:
+            warn(
+                f"Taken for sampler statistics by their names, and neither used for the selection "
+                f"nor compared: {listing(map(repr, doubtful))}. If they are parameters, list them "
+                f"with the others in var_names. If not, pass var_names='~{doubtful[0]}'."
+            )
     numeric = set(numeric_names(dataset, layout))
     if not numeric.intersection(names):
         raise ValueError(
@@ -157,15 +163,16 @@ class Columns:
 
     def weights(self) -> Floats:
         """How much each column counts. ``x[0]`` and ``x[1]`` of a table count as one variable."""
-        bases = [split_element(part.name)[0] for part in self.variables]
-        sizes: Counter[Hashable] = Counter()
-        for base, part in zip(bases, self.variables, strict=True):
-            sizes[base] += part.width
-        weights = [
-            part.selected * sizes[base] ** recipe.VARIABLE_SIZE_EXPONENT
-            for base, part in zip(bases, self.variables, strict=True)
-        ]
-        return np.repeat(weights, [part.width for part in self.variables])
+        numbers, widths = self.variable_numbers(), [part.width for part in self.variables]
+        selected = np.repeat([part.selected for part in self.variables], widths)
+        sizes = np.bincount(numbers, selected).clip(1)[numbers]
+        return np.asarray(selected * sizes**recipe.VARIABLE_SIZE_EXPONENT)
+
+    def variable_numbers(self) -> Integers:
+        """For each column, a number that it shares with the other elements of its variable."""
+        numbers: dict[Hashable, int] = {}
+        own = [numbers.setdefault(variable_of(part.name), len(numbers)) for part in self.variables]
+        return np.repeat(own, [part.width for part in self.variables])
 
     def data(self, dataset: xr.Dataset, outer_dims: Dims) -> list[xr.Variable]:
         """The data of each variable, not yet loaded."""

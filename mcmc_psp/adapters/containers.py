@@ -1,9 +1,9 @@
-"""InferenceData, DataTree, Dataset, DataArray and DataFrame, seen as named datasets."""
+"""Every type of object that holds draws, seen as named datasets."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,25 +11,43 @@ import pandas as pd
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.adapters.tables import dataset_to_frame, frame_to_dataset
+from mcmc_psp.adapters.layout import SampleDims
+from mcmc_psp.adapters.mappings import mapping_to_dataset
+from mcmc_psp.adapters.names import free_name
+from mcmc_psp.adapters.tables import Roles, dataset_to_frame, frame_to_dataset
 
 Groups = dict[str, xr.Dataset]
 
 RECORD_GROUP = "thinning"
+RECORD_NAMES = "source_chain", "source_draw", "point"
 BARE = "/"
-_UNNAMED = "x"
+UNNAMED = "x"
 
 
 @dataclass(frozen=True)
 class Container:
-    """A user's object as groups. ``rebuild(groups, record)`` makes one of the same type.
+    """A user's object as groups. An object without groups has the single group ``BARE``.
 
-    An object without groups has the single group ``BARE``.
+    Attributes
+    ----------
+    groups
+        The datasets, by name.
+    rebuild
+        Makes an object of the same type from new groups and the record of their thinning.
+    table
+        The object, if it is a DataFrame; or a Series as one.
+    is_lone_array
+        Whether it is a DataArray or a Series. Arithmetic keeps the name of those, so that the name
+        says little about the values.
+    is_mapping
+        Whether it is a dict, which has no labels and cannot carry a record.
     """
 
     groups: Groups
     rebuild: Callable[[Groups, xr.Dataset], Any]
     table: pd.DataFrame | None = None
+    is_lone_array: bool = False
+    is_mapping: bool = False
 
     @property
     def is_bare(self) -> bool:
@@ -51,8 +69,11 @@ def describe_group(key: str) -> str:
     return "the data" if key == BARE else repr(key)
 
 
-def open_container(data: Any, name: str = "data") -> Container:
-    """Look inside any supported object, without copying or changing it."""
+def open_container(data: Any, name: str = "data", sample_dims: SampleDims = None) -> Container:
+    """Look inside any supported object, without copying or changing it.
+
+    ``name`` is the argument's name, for messages. Only a dict needs ``sample_dims``.
+    """
     if isinstance(data, xr.DataTree):
         return _open_tree(data)
     if isinstance(data, xr.Dataset):
@@ -65,6 +86,8 @@ def open_container(data: Any, name: str = "data") -> Container:
             lambda groups, record: dataset_to_frame(groups[BARE], data, record.attrs),
             table=data,
         )
+    if isinstance(data, pd.Series):
+        return _open_series(data)
     # ArviZ 1 warns at any mention of InferenceData, so that type is recognised by its methods.
     if callable(getattr(type(data), "groups", None)) and hasattr(data, "attrs"):
         return Container(
@@ -73,31 +96,67 @@ def open_container(data: Any, name: str = "data") -> Container:
                 attrs=copy.deepcopy(data.attrs), **(groups | {RECORD_GROUP: record})
             ),
         )
+    if isinstance(data, Mapping):
+        return Container(
+            {BARE: mapping_to_dataset(data, sample_dims, name)},
+            lambda groups, _: {key: array.values for key, array in groups[BARE].items()},
+            is_mapping=True,
+        )
     raise TypeError(
         f"{name} is of type {type(data).__name__}, not an InferenceData, DataTree, Dataset, "
-        "DataArray or DataFrame. Convert it (a Series with .to_frame()); for a plain array use "
-        "select_draws, and for files read_draws."
+        "DataArray, DataFrame, Series or dict of arrays. For a plain array use select_draws, and "
+        "for files read_draws."
     )
+
+
+def record_coords(dataset: xr.Dataset) -> dict[str, Hashable]:
+    """The coordinates that hold a bare result's record, by their usual names.
+
+    They are known by their attributes, because the user may have names like ours. In that case
+    ours end in underscores.
+    """
+    return {
+        usual: name
+        for name, coord in dataset.coords.items()
+        if (usual := str(name).rstrip("_")) in RECORD_NAMES and "format_version" in coord.attrs
+    }
 
 
 def _with_record(groups: Groups, record: xr.Dataset) -> xr.Dataset:
     """A dataset with the record as coordinates, each of which carries the settings."""
-    coords = {name: array.assign_attrs(record.attrs) for name, array in record.items()}
-    dataset = groups[BARE].assign_coords(coords)
+    dataset = groups[BARE]
+    taken = [*dataset.variables, *dataset.dims]
+    dataset = dataset.assign_coords(
+        {free_name(str(k), taken): array.assign_attrs(record.attrs) for k, array in record.items()}
+    )
     if not record.attrs["joint"]:
         dataset.attrs["joint"] = 0
     return dataset
 
 
 def _open_array(array: xr.DataArray) -> Container:
-    key = _UNNAMED if array.name is None else array.name
+    key, taken = UNNAMED if array.name is None else array.name, [*array.coords, *array.dims]
+    if key in taken:
+        key = free_name(str(key), taken)
 
     def rebuild(groups: Groups, record: xr.Dataset) -> xr.DataArray:
-        if "variable" in record.dims:
-            record = record.sel(variable=str(key), drop=True)
+        dim = record.attrs.get("variable_dim", "variable")
+        if not record.attrs["joint"] and dim in record.dims:
+            record = record.sel({dim: str(key)}, drop=True)
         return _with_record(groups, record)[key].rename(array.name)
 
-    return Container({BARE: array.to_dataset(name=key)}, rebuild)
+    return Container({BARE: array.to_dataset(name=key)}, rebuild, is_lone_array=True)
+
+
+def _open_series(series: pd.Series) -> Container:
+    # The only column is the parameter, even if it is named like a label or a statistic.
+    named = isinstance(series.name, str) and Roles.of([series.name]).parameters
+    frame = series.to_frame(key := series.name if named else UNNAMED)
+
+    def rebuild(groups: Groups, record: xr.Dataset) -> pd.Series:
+        return dataset_to_frame(groups[BARE], frame, record.attrs)[key].rename(series.name)
+
+    return Container({BARE: frame_to_dataset(frame)}, rebuild, table=frame, is_lone_array=True)
 
 
 def _open_tree(tree: xr.DataTree) -> Container:

@@ -10,11 +10,20 @@ from typing import Any
 
 import xarray as xr
 
+from mcmc_psp._utils.array_types import Integers
 from mcmc_psp._utils.checks import listing, warn
 from mcmc_psp.adapters.containers import BARE, RECORD_GROUP, Container, Groups, describe_group
 from mcmc_psp.adapters.layout import Layout, find_layout, sample_dims_of
+from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.reading import inner_dims
-from mcmc_psp.adapters.record import VARIABLE, PreviousResult, align_slices, write_record
+from mcmc_psp.adapters.record import (
+    VARIABLE,
+    PreviousResult,
+    align_slices,
+    write_record,
+    write_selection_record,
+)
+from mcmc_psp.adapters.source_labels import select_rows
 from mcmc_psp.adapters.take import (
     Grid,
     onto_grid,
@@ -61,15 +70,26 @@ def layout_like(dataset: xr.Dataset, layout: Layout, group: str) -> Layout | Non
     return find_layout(dataset, dims, describe_group(group))
 
 
+def _is_per_stage(dataset: xr.Dataset) -> bool:
+    """Whether these are the statistics of PyMC's SMC, whose ``draw`` counts stages of tempering."""
+    return {"beta", "log_marginal_likelihood"} <= set(dataset.data_vars)
+
+
 def _sort_groups(
     container: Container, main: str, layout: Layout
 ) -> tuple[dict[str, Layout], Groups]:
     """The other groups that hold the main group's draws, and copies of those that pass through."""
     followers, passing, strays = {}, {}, []
     for name, dataset in container.groups.items():
+        if name == RECORD_GROUP and "format_version" not in dataset.attrs:
+            raise ValueError(
+                f"The group {name!r} is not a record of thin_psp, whose own would replace it. "
+                "Rename that group."
+            )
         if name in (main, RECORD_GROUP):
             continue
-        own = layout_like(dataset, layout, name) if _is_relative(name, main) else None
+        per_draw = _is_relative(name, main) and not _is_per_stage(dataset)
+        own = layout_like(dataset, layout, name) if per_draw else None
         if own is not None and own.matches(layout):
             followers[name] = own
             continue
@@ -163,9 +183,22 @@ def take_everywhere(
     groups[main] = _take_main(container.groups[main], layout, rows, grid)
     if VARIABLE in rows.dims:
         _leave_out(followers, "they need joint draws, and each variable has its own")
+        dim = free_name("variable", [*groups[main].dims, *groups[main].variables])
+        if dim != settings.get("variable_dim", "variable"):
+            settings = {**settings, "variable_dim": dim}
     else:
         groups |= _take_followers(container, followers, rows, grid)
     return _rebuild(container, groups, write_record(layout, rows, grid, settings))
+
+
+def select_everywhere(
+    container: Container, main: str, layout: Layout, rows: Integers, settings: Mapping[str, Any]
+) -> Any:
+    """`take_everywhere` for ``labels="source"``: every group keeps its own labels."""
+    followers, groups = _sort_groups(container, main, layout)
+    for name, own in (followers | {main: layout}).items():
+        groups[name] = select_rows(container.groups[name], own, rows)
+    return _rebuild(container, groups, write_selection_record(groups[main], layout, rows, settings))
 
 
 def replace_with_points(

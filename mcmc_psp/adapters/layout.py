@@ -52,6 +52,17 @@ class Layout:
         """The sizes of ``dims``."""
         return (len(self.chains), len(self.draws))[-len(self.dims) :]
 
+    @property
+    def is_grid(self) -> bool:
+        """Whether several chains lie along a dimension of their own."""
+        return len(self.dims) == 2 and len(self.chains) > 1
+
+    def nearest_equal_sizes(self, n: int) -> str:
+        """For a message: the two sizes nearest to n that the chains can share equally."""
+        chains = len(self.chains)
+        below = min(max(n // chains, 1), max(self.count // chains - 1, 1)) * chains
+        return f"{below} or {below + chains}"
+
     def describe(self) -> str:
         """The shape in words, for a message."""
         chains = f"{len(self.chains)} chain{'s' if len(self.chains) > 1 else ''}"
@@ -113,6 +124,8 @@ def sample_dims_of(dataset: xr.Dataset) -> Dims:
     """The usual sample dimensions that a dataset has; empty if it has none."""
     declared = dataset.attrs.get("sample_dims", ())
     declared = tuple(np.atleast_1d(declared).tolist())
+    if declared == ("chain",):  # Values for each chain are not draws.
+        declared = ()
     stacked = dataset["draw"].dims if "draw" in dataset.coords else ()
     for dims in ("chain", "draw"), declared, stacked, ("draw",), ("sample",):
         if dims and all(dim in dataset.dims for dim in dims):

@@ -3,15 +3,48 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Iterable
 
 _ELEMENT = re.compile(r"(.+?)\s*\[([^\[\]]+)\]")
+_SUFFIXES = re.compile(r"(.+?)(\.\d+)*(\.real|\.imag)?")
 _WEIGHT = re.compile(r"\.?(importance[_. ])?(log[_. ]?)?(weights?|wt)|log[_. ]?w", re.IGNORECASE)
 
 
 def is_weight_like(name: Hashable) -> bool:
     """Whether samplers give this name to weights or their logarithms."""
     return bool(_WEIGHT.fullmatch(str(name).strip()))
+
+
+def is_log_weight_like(name: Hashable) -> bool:
+    """Whether samplers give this name to the logarithms of weights."""
+    return is_weight_like(name) and "log" in str(name).lower()
+
+
+def free_name(name: str, taken: Collection[Hashable]) -> str:
+    """A name of ours, with as many underscores after it as keep it apart from the user's."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def variable_of(name: Hashable) -> Hashable:
+    """The variable that a column is an element of: ``p`` for ``p[0]``, ``p.1`` or ``p.real``.
+
+    ArviZ's ``to_dataframe`` names an element by a tuple: ``("posterior", "p[0]", 0)``.
+    """
+    if isinstance(name, tuple):
+        ends = [i for i, part in enumerate(name) if split_element(part)[1]]
+        return (*name[: ends[0]], variable_of(name[ends[0]])) if ends else name
+    match = _SUFFIXES.fullmatch(name) if isinstance(name, str) else None
+    return split_element(match[1])[0] if match else name
+
+
+def group_by_variable(names: Iterable[Hashable]) -> dict[Hashable, list[Hashable]]:
+    """The names, under the variables that they are elements of."""
+    groups: dict[Hashable, list[Hashable]] = {}
+    for name in names:
+        groups.setdefault(variable_of(name), []).append(name)
+    return groups
 
 
 def split_element(name: Hashable) -> tuple[Hashable, tuple[str, ...]]:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.checks import listing, warn
 from mcmc_psp.adapters.columns import Columns, numeric_names
 from mcmc_psp.adapters.layout import Dims, Layout
 from mcmc_psp.adapters.reading import inner_dims, read_all, read_rows
@@ -17,32 +18,81 @@ from mcmc_psp.adapters.take import KEPT
 
 _VARIABLES_CHECKED = 4
 
+Trust = Literal["names", "arithmetic", "no values"]
+"""What a variable with the name of a thinned one is: the same variable; perhaps computed from it,
+as ``2 * mu`` is still named ``mu``; or unrelated, as in another group."""
 
-def check_values(
-    previous: PreviousResult, rows: xr.DataArray, dataset: xr.Dataset, layout: Layout
-) -> None:
-    """Refuse a result whose labels fit these data, but whose values came from others.
 
-    Every fit has a chain 0 and a draw 0. So a few numbers of each draw are compared, and one
-    variable that agrees, or is a monotone transform, is enough.
+def find_rows(
+    previous: PreviousResult, dataset: xr.Dataset, layout: Layout, where: str, trust: Trust
+) -> xr.DataArray:
+    """The rows of a dataset that a previous result holds, checked to be the same draws.
+
+    Labels alone prove little, since every fit has a chain 0 and a draw 0. Values are compared where
+    they can be. If they cannot confirm the labels, any sign of relabelling gets a warning.
     """
+    rows = align_slices(previous.rows_in(layout, where), dataset, previous.role)
+    if trust != "no values" and _values_agree(previous, rows, dataset, layout, trust):
+        return rows
+    if doubt := _doubt(previous, rows, layout):
+        warn(
+            f"The draws of {previous.role} were found by their labels, which may name other draws "
+            f"here: {doubt}. To have them checked by value, pass a Dataset that also holds a "
+            "variable that was thinned. If labels have changed, thin again from these data."
+        )
+    return rows
+
+
+def _values_agree(
+    previous: PreviousResult, rows: xr.DataArray, dataset: xr.Dataset, layout: Layout, trust: Trust
+) -> bool:
+    """Whether one shared variable confirms the rows. Raises if the values show other draws."""
     if previous.dataset is None:
-        return
+        return False
     in_result = set(numeric_names(previous.dataset, previous.layout))
     shared = [name for name in numeric_names(dataset, layout) if name in in_result]
-    verdicts = []
+    differing = []
     for name in sorted(shared, key=lambda name: dataset.variables[name].size):
-        pair = _first_numbers(name, previous, rows, dataset, layout)
-        if pair is not None and (verdict := _related(*pair)) is not None:
-            verdicts.append((name, verdict))
-        if len(verdicts) == _VARIABLES_CHECKED or (verdicts and verdicts[-1][1]):
+        if (found := _first_element(name, previous, rows, dataset, layout)) is None:
+            continue
+        column, own_rows, kept = found
+        verdict = _related(np.asarray(read_rows(column, layout, own_rows)).real.astype(float), kept)
+        if verdict:
+            return True
+        if verdict is not None and (trust == "names" or _holds_elsewhere(column, layout, kept)):
+            differing.append(name)
+        if len(differing) == _VARIABLES_CHECKED:
             break
-    if verdicts and not verdicts[-1][1]:
+    if differing:
         raise ValueError(
             f"{previous.role} does not belong to these data: its draws of "
-            f"{listing(repr(name) for name, _ in verdicts)} are not those with the same chain and "
-            "draw here. Pass a result thinned from these draws, or rename variables that changed."
+            f"{listing(map(repr, differing))} are not those with the same chain and draw here. "
+            "Pass a result thinned from these draws, with their present labels, or rename "
+            "variables that changed."
         )
+    return False
+
+
+def _holds_elsewhere(column: xr.Variable, layout: Layout, kept: np.ndarray) -> bool:
+    """Whether real-valued kept draws are all in the column, which shows that labels have moved."""
+    return bool((kept % 1 != 0).all() and np.isin(kept, read_all(column, layout).real).all())
+
+
+def _doubt(previous: PreviousResult, rows: xr.DataArray, layout: Layout) -> str:
+    """A reason to think that labels have changed since the thinning; empty if there is none."""
+    own, settings = previous.layout, previous.settings
+    sources = read_all(previous.sources["source_chain"].variable, own)
+    same_chains = (own.chain_labels(np.arange(own.count)) == sources.T).all()
+    if not same_chains and len(own.chains) > 1:
+        return f"the chains of {previous.role} were relabelled, or it joins several results"
+    if own.count > settings.get("n", own.count) and len(own.chains) == 1:
+        return f"{previous.role} joins several results"
+    # A part of the chain that was renumbered looks just like the chain's beginning.
+    size, chain = settings.get("source_size", layout.count), layout.chain_of(rows.values)
+    chains, last_draw = len(np.unique(chain)), (rows.values - layout.starts[chain]).max()
+    if size < layout.count and chain.max() < chains and last_draw <= size / chains:
+        return f"it was thinned from {size} draws, perhaps renumbered, and these are {layout.count}"
+    return ""
 
 
 def check_index_survived(rows: xr.DataArray, layout: Layout) -> None:
@@ -54,14 +104,14 @@ def check_index_survived(rows: xr.DataArray, layout: Layout) -> None:
         )
 
 
-def _first_numbers(
+def _first_element(
     name: Hashable,
     previous: PreviousResult,
     rows: xr.DataArray,
     dataset: xr.Dataset,
     layout: Layout,
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """One element of a variable at each kept draw, in the full chain and in the previous result."""
+) -> tuple[xr.Variable, np.ndarray, np.ndarray] | None:
+    """One element of a variable: along the full chain, its kept rows, and its kept values."""
     assert previous.dataset is not None
     if VARIABLE in rows.dims:
         if str(name) not in rows[VARIABLE]:
@@ -76,10 +126,8 @@ def _first_numbers(
         full, reduced, rows = arrays  # type: ignore[assignment]
     if set(reduced.dims) != set(previous.layout.dims):
         return None
-    full_values = np.asarray(read_rows(full.variable, layout, rows.values))
-    return full_values.real.astype(float), read_all(reduced.variable, previous.layout).real.astype(
-        float
-    )
+    kept = read_all(reduced.variable, previous.layout).real.astype(float)
+    return full.variable, rows.values, kept
 
 
 def _at_label(array: xr.DataArray, dim: Hashable, label: object) -> xr.DataArray | None:
@@ -100,15 +148,6 @@ def _related(full_values: np.ndarray, reduced_values: np.ndarray) -> bool | None
         pd.DataFrame({"full": full_values, "reduced": reduced_values}).corr("spearman").to_numpy()
     )
     return bool(len(full_values) >= 10 and abs(ranks[0, 1]) > 0.999)
-
-
-def kept_rows(
-    previous: PreviousResult, dataset: xr.Dataset, layout: Layout, where: str
-) -> xr.DataArray:
-    """The rows of a dataset that a previous result holds, checked to be the same draws."""
-    rows = align_slices(previous.rows_in(layout, where), dataset, previous.role)
-    check_values(previous, rows, dataset, layout)
-    return rows
 
 
 def kept_points(

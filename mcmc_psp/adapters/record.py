@@ -10,32 +10,67 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mcmc_psp._utils.array_types import Integers
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.adapters.containers import BARE, RECORD_GROUP, Container
+from mcmc_psp.adapters.containers import (
+    BARE,
+    RECORD_GROUP,
+    Container,
+    open_container,
+    record_coords,
+)
 from mcmc_psp.adapters.layout import Dims, Layout, find_layout
+from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.reading import inner_dims, read_all
 from mcmc_psp.adapters.tables import TABLE_SETTINGS
-from mcmc_psp.adapters.take import KEPT, RECORD_NAMES, Grid, make_grid, onto_grid
+from mcmc_psp.adapters.take import KEPT, Grid, make_grid, onto_grid
 
 FORMAT_VERSION = 1
-VARIABLE = "variable"
+VARIABLE = "__variable__"
+"""The dimension of rows along which each variable has its own. A record calls it ``variable``."""
 
 
 def write_record(
     layout: Layout, rows: xr.DataArray | None, grid: Grid, settings: Mapping[str, Any]
 ) -> xr.Dataset:
     """The group for chosen rows. Free points have no source, so they are only numbered."""
-    attrs = {**settings, "format_version": FORMAT_VERSION, "draw_dims": json.dumps(list(grid))}
     coords = {dim: labels.copy() for dim, labels in grid.items()}
     if rows is None:
         numbers = xr.Variable(KEPT, np.arange(settings["n"]))
-        return xr.Dataset({"point": onto_grid(numbers, grid)}, coords, attrs)
+        return _as_record({"point": onto_grid(numbers, grid)}, coords, tuple(grid), settings)
     sources = {}
     for name, label in ("source_chain", layout.chain_labels), ("source_draw", layout.draw_labels):
         dtype = label(np.zeros(1, np.int64)).dtype
         labels = xr.apply_ufunc(label, rows.variable, dask="parallelized", output_dtypes=[dtype])
         sources[name] = onto_grid(labels, grid)
-    return xr.Dataset(sources, coords, attrs).assign_coords(rows.coords)
+    slices = {name: coord.variable for name, coord in rows.coords.items()}
+    return _as_record(sources, coords | slices, tuple(grid), settings)
+
+
+def write_selection_record(
+    selected: xr.Dataset, layout: Layout, rows: Integers, settings: Mapping[str, Any]
+) -> xr.Dataset:
+    """The group for a plain selection, which has the selection's own dimensions and labels."""
+    dims = layout.dims if set(layout.dims) <= set(selected.dims) else selected[layout.dims[0]].dims
+    rows = rows.reshape([selected.sizes[dim] for dim in dims])
+    labels = {"source_chain": layout.chain_labels(rows), "source_draw": layout.draw_labels(rows)}
+    own = selected.coords.to_dataset()
+    own = own.drop_dims(set(own.dims) - set(dims))
+    own = own.drop_vars([k for k in own.coords if k not in (*own.xindexes, *layout.out_dims)])
+    sources = {name: xr.Variable(dims, values) for name, values in labels.items()}
+    return _as_record(sources, own.coords, dims, settings)
+
+
+def _as_record(
+    variables: Mapping[str, xr.Variable], coords: Any, dims: Dims, settings: Mapping[str, Any]
+) -> xr.Dataset:
+    """Name the variables and the dimension ``variable`` so that they differ from the user's."""
+    attrs = {**settings, "format_version": FORMAT_VERSION, "draw_dims": json.dumps(list(dims))}
+    taken = [*coords, *(dim for variable in variables.values() for dim in variable.dims)]
+    record = xr.Dataset({free_name(k, taken): v for k, v in variables.items()}, coords, attrs)
+    if VARIABLE in record.dims:
+        record = record.rename({VARIABLE: settings.get("variable_dim", "variable")})
+    return record
 
 
 def stored_record(container: Container) -> xr.Dataset | None:
@@ -43,12 +78,21 @@ def stored_record(container: Container) -> xr.Dataset | None:
     if not container.is_bare:
         return container.groups.get(RECORD_GROUP)
     dataset = container.groups[BARE]
-    names = [name for name in RECORD_NAMES if name in dataset.coords]
-    if not names or "format_version" not in (attrs := dataset[names[0]].attrs):
-        return dataset if "source_draw" in dataset.data_vars else None
+    if not (names := list(record_coords(dataset).values())):
+        return dataset if "format_version" in dataset.attrs and _sources(dataset) else None
     record = dataset.reset_coords(names)[names]
-    record.attrs = dict(attrs)
+    record.attrs = dict(dataset[names[0]].attrs)
     return record
+
+
+def _sources(record: xr.Dataset) -> dict[str, xr.DataArray]:
+    """A record's source labels, by their usual names; empty for free points."""
+    arrays = {str(name).rstrip("_"): array for name, array in record.items()}
+    if not {"source_chain", "source_draw"} <= set(arrays):
+        return {}
+    dim = record.attrs.get("variable_dim", "variable")
+    internal = {dim: VARIABLE} if dim in record.dims and not record.attrs.get("joint", 1) else {}
+    return {name: arrays[name].rename(internal) for name in ("source_chain", "source_draw")}
 
 
 def stored_settings(container: Container) -> dict[str, Any]:
@@ -70,18 +114,18 @@ class PreviousResult:
     """A result of `thin_psp` that was passed back in, as ``keep`` or to `thin_like`.
 
     ``role`` is the argument's name, for messages. ``dataset`` is the reduced main group, if it
-    came along. ``sources`` has each draw's source labels, and is None for free points.
+    came along. ``sources`` has each draw's source labels, and is empty for free points.
     """
 
     role: str
     settings: dict[str, Any]
     dataset: xr.Dataset | None
     layout: Layout
-    sources: xr.Dataset | None
+    sources: dict[str, xr.DataArray]
 
     def rows_in(self, layout: Layout, where: str) -> xr.DataArray:
         """The rows of other data that have the sources' labels; ``KEPT`` is the last dimension."""
-        if self.sources is None:
+        if not self.sources:
             raise ValueError(
                 f"{self.role} holds free points or columns thinned one by one, not whole draws, so "
                 "there are no draws to look up. Pass a result of method='draws'."
@@ -91,8 +135,7 @@ class PreviousResult:
                 f"{self.role} was thinned from an earlier result, whose renumbered draws it names, "
                 "and not from these data. Take that result's draws first, or thin the full chain."
             )
-        names = "source_chain", "source_draw"
-        variables = [self.sources[name].variable for name in names]
+        first, variables = self.sources["source_chain"], [a.variable for a in self.sources.values()]
         chains, draws = (np.moveaxis(read_all(v, self.layout), 0, -1) for v in variables)
         rows = layout.find(chains, draws)
         if (missing := rows < 0).any():
@@ -102,8 +145,13 @@ class PreviousResult:
                 f"{draws[missing][0]}. Pass a result that was thinned from the same draws."
             )
         outer = inner_dims(variables[0], self.layout.dims)
-        coords = {dim: self.sources[dim].variable for dim in outer if dim in self.sources.coords}
+        coords = {dim: first[dim].variable for dim in outer if dim in first.coords}
         return xr.DataArray(rows, coords, (*outer, KEPT))
+
+    def arrange(self, rows: Integers) -> Integers:
+        """Rows from `rows_in`, in the shape and the order that this result has."""
+        order = self.layout.order
+        return rows.reshape(self.layout.shape) if order is None else rows[np.argsort(order)]
 
     def grid_for(self, layout: Layout) -> Grid:
         """This result's chains and draws, under the dimension names of other data."""
@@ -115,14 +163,20 @@ class PreviousResult:
         return make_grid(layout, own.count, len(own.chains) if equal else 1)
 
 
-def read_previous(container: Container, role: str) -> PreviousResult:
+def read_previous(result: Any, role: str) -> PreviousResult:
     """Read what ``thin_psp`` returned, which errors call ``role``."""
+    if type(result) is dict:
+        raise ValueError(
+            f"{role} is a dict, which cannot record where its draws came from. Thin all the arrays "
+            "together in one dict, or thin an xarray Dataset or an ArviZ object."
+        )
+    container = open_container(result, role)
     settings = stored_settings(container)
     if container.table is not None:
         dataset = container.groups[BARE]
-        labels = {f"source_{name}": dataset[name].variable for name in ("chain", "draw")}
+        labels = {f"source_{name}": dataset[name] for name in ("chain", "draw")}
         whole_rows = settings.get("method", "draws") == "draws" and settings.get("joint", 1)
-        sources = xr.Dataset(labels) if whole_rows else None
+        sources = labels if whole_rows else {}
         return PreviousResult(role, settings, dataset, find_layout(dataset, None, role), sources)
 
     record = stored_record(container)
@@ -138,9 +192,15 @@ def read_previous(container: Container, role: str) -> PreviousResult:
         )
     dims = [dim for dim in json.loads(settings.get("draw_dims", "[]")) if dim in record.dims]
     group = BARE if container.is_bare else settings.get("group", "posterior")
-    sources = record if "source_draw" in record else None
-    layout = find_layout(record, dims or None, role)
-    return PreviousResult(role, settings, container.groups.get(group), layout, sources)
+    layout, main = find_layout(record, dims or None, role), container.groups.get(group)
+    if main is not None and any(
+        main.sizes.get(d, size) != size for d, size in record.sizes.items()
+    ):
+        raise ValueError(
+            f"The 'thinning' group of {role} no longer describes its {group!r}, as one was sliced "
+            "or joined without the other. Pass the result as thin_psp returned it."
+        )
+    return PreviousResult(role, settings, main, layout, _sources(record))
 
 
 def align_slices(array: xr.DataArray, dataset: xr.Dataset, role: str) -> xr.DataArray:

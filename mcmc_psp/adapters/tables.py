@@ -28,6 +28,11 @@ _STATISTICS = {
     *("step_size", "nom_step_size", "numerical_error", "hamiltonian_energy"),
     *("hamiltonian_energy_error", "max_hamiltonian_energy_error"),
 }
+# No model would give a parameter one of these names, so they show that a sampler wrote the table.
+_SURE_STATISTICS = {
+    *("is_accept", "nom_step_size", "diverging"),
+    *("hamiltonian_energy_error", "max_hamiltonian_energy_error"),
+}
 
 
 def _plain(name: Hashable) -> str:
@@ -50,6 +55,12 @@ def is_sampler_column(name: Hashable) -> bool:
     text = str(name)
     grouped = text.startswith(("('sample_stats', ", "('log_likelihood', "))
     return grouped or text in _STATISTICS or (text.endswith("__") and not is_bookkeeping(name))
+
+
+def doubtful_statistics(names: Iterable[Hashable]) -> list[Hashable]:
+    """The columns that count as statistics, but could be parameters, as a lone ``lp`` could."""
+    found: list[Hashable] = [name for name in names if name in _STATISTICS]
+    return [] if _SURE_STATISTICS.intersection(found) else found
 
 
 @dataclass(frozen=True)
@@ -89,6 +100,12 @@ def read_labels(frame: pd.DataFrame) -> tuple[Roles, np.ndarray | None, np.ndarr
 
     chain, draw = labels(roles.chain), labels(roles.draw)
     _check_labels(frame, chain, draw)
+    counters = [name for name in frame if _plain(name) in (*_CHAIN_NAMES, *_DRAW_NAMES)]
+    if fractional := [name for name in counters if _has_fractions(frame[name].to_numpy())]:
+        warn(
+            f"Taken for counters by their names, although they hold fractions: "
+            f"{listing(map(repr, fractional))}. If they are parameters, rename them."
+        )
     return roles, chain, draw
 
 
@@ -103,10 +120,14 @@ def column_values(column: pd.Series) -> np.ndarray:
     return column.to_numpy(object)
 
 
+def _has_fractions(values: np.ndarray) -> bool:
+    return bool(values.dtype.kind == "f" and (values % 1 > 0).any())
+
+
 def _check_labels(frame: pd.DataFrame, chain: np.ndarray | None, draw: np.ndarray | None) -> None:
     """Refuse parameters that are named like labels, and warn of a table in long form."""
     for name, labels in ("chain", chain), ("draw", draw):
-        if labels is not None and labels.dtype.kind == "f" and (labels % 1 > 0).any():
+        if labels is not None and _has_fractions(labels):
             raise ValueError(
                 f"the column that is named like the {name} labels holds fractions. If it is a "
                 "parameter, rename it."

@@ -13,6 +13,7 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Integers
 from mcmc_psp._utils.memory import require_memory
+from mcmc_psp.adapters.containers import record_coords
 from mcmc_psp.adapters.layout import Dims, Layout
 from mcmc_psp.adapters.reading import (
     bytes_per_slice,
@@ -30,7 +31,6 @@ KEPT = "__kept__"
 Grid = Mapping[Hashable, np.ndarray]
 """The labels along the result's chain and draw dimensions."""
 
-RECORD_NAMES = "source_chain", "source_draw", "point"
 _SHAPE_ENCODINGS = {
     *("chunks", "chunksizes", "preferred_chunks", "shards"),
     *("contiguous", "original_shape", "source", "coordinates"),
@@ -49,13 +49,24 @@ def onto_grid(flat: xr.Variable, grid: Grid, like: xr.Variable | None = None) ->
     flat = flat.transpose(KEPT, ...)
     shape = (*map(len, grid.values()), *flat.shape[1:])
     folded = xr.Variable((*grid, *flat.dims[1:]), flat.data.reshape(shape))
+    if is_dask(folded):
+        folded = evenly_chunked(folded)
     if like is None:
         return folded
     if set(grid) <= set(like.dims):
         folded = folded.transpose(*like.dims, ...)
     values = folded.data if is_dask(folded) else np.array(folded.data, order="C")
-    encoding = {key: value for key, value in like.encoding.items() if key not in _SHAPE_ENCODINGS}
-    return xr.Variable(folded.dims, values, copy.deepcopy(like.attrs), encoding)
+    return xr.Variable(folded.dims, values, copy.deepcopy(like.attrs), reshaped_encoding(like))
+
+
+def reshaped_encoding(variable: xr.Variable) -> dict[Any, Any]:
+    """How a variable was stored, without what no longer holds once its shape has changed."""
+    return {key: value for key, value in variable.encoding.items() if key not in _SHAPE_ENCODINGS}
+
+
+def evenly_chunked(variable: xr.Variable) -> xr.Variable:
+    """A Dask variable with chunks of one size along each dimension, as Zarr needs."""
+    return variable.chunk({dim: max(*sizes, 1) for dim, sizes in variable.chunksizes.items()})
 
 
 def taken_bytes(variable: xr.Variable, layout: Layout, rows: xr.Variable) -> int:
@@ -126,7 +137,7 @@ def has_draws(variable: xr.Variable, layout: Layout) -> bool:
 
 def per_draw_names(dataset: xr.Dataset, layout: Layout) -> list[Hashable]:
     """The variables and coordinates that must follow the draws."""
-    labels: Dims = (*layout.dims, *layout.out_dims, *RECORD_NAMES)
+    labels: Dims = (*layout.dims, *layout.out_dims, *record_coords(dataset).values())
     return [
         name
         for name, variable in dataset.variables.items()

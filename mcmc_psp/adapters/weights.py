@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing, warn
-from mcmc_psp.adapters.containers import BARE, Container
+from mcmc_psp.adapters.containers import BARE, Container, Groups
 from mcmc_psp.adapters.layout import Dims, Layout
-from mcmc_psp.adapters.names import is_weight_like
+from mcmc_psp.adapters.names import is_log_weight_like, is_weight_like
+from mcmc_psp.adapters.reading import is_dask
 from mcmc_psp.adapters.record import align_slices
 
 DROPPED = "weight_variable"
@@ -23,27 +24,76 @@ def extract_weights(
     container: Container, group: str, layout: Layout, weights: Any, by: Dims = ()
 ) -> tuple[Container, xr.Variable | None]:
     """The weights, and the container without them, so that they cannot be applied twice."""
-    homes = [name for name in (group, "sample_stats") if name in container.groups]
+    homes = {k: container.groups[k] for k in (group, "sample_stats") if k in container.groups}
     dataset = container.groups[group]
     if weights is None:
-        _warn_of_unused([container.groups[home] for home in homes], layout)
+        _warn_of_unused(list(homes.values()), layout)
         return container, None
 
-    name = weights if isinstance(weights, str) else getattr(weights, "name", None)
-    home = next((home for home in homes if name in container.groups[home].variables), None)
+    path = None
     if isinstance(weights, str):
+        home = next((home for home in homes if weights in homes[home].variables), None)
         if home is None:
             raise ValueError(
                 f"weights={weights!r} names no variable. Choose from: {listing(dataset, most=20)}."
             )
-        weights = container.groups[home][name]
-    elif home is not None and not _same_values(container.groups[home][name], weights):
-        home = None  # The weights were computed from that variable, and only inherited its name.
+        path, weights = f"{home}/{weights}", homes[home][weights]
     if isinstance(weights, pd.Series) and container.table is not None:
         weights = _in_table_order(weights, container.table.index)
     variable = _as_variable(weights, dataset, layout, by).to_base_variable().copy(deep=False)
-    variable.attrs = {} if home is None else {DROPPED: f"{home}/{name}"}
-    return drop_weights(container, variable.attrs.get(DROPPED, "")), variable
+    path = path or _find_holder(homes, variable, getattr(weights, "name", None))
+    variable.attrs = {DROPPED: path}
+    return drop_weights(container, path), variable
+
+
+def _find_holder(homes: Groups, weights: xr.Variable, inherited_name: Hashable) -> str:
+    """The ``group/name`` of the variable whose values are these weights; empty if there is none.
+
+    Equal values are proof. A multiple or a logarithm of the weights could also be a parameter that
+    they were computed from, so there the name must be that of a weight too.
+    """
+    holders, multiples = [], []
+    for home, name, stored in _possible_holders(homes, weights, inherited_name):
+        values, given = stored.transpose(*weights.dims).values.astype(float), weights.values
+        named = name == inherited_name or is_weight_like(name)
+        if not named and np.ptp(values) == 0:  # Any constant would match equal weights.
+            continue
+        if is_log_weight_like(name) and _proportional(np.exp(values - np.nanmax(values)), given):
+            holders.append((False, f"{home}/{name}"))
+        elif np.array_equal(values, given, equal_nan=True):
+            holders.append((not named, f"{home}/{name}"))
+        elif _proportional(values, given):
+            if is_weight_like(name):
+                holders.append((False, f"{home}/{name}"))
+            multiples.append(name)
+    if multiples and not holders:
+        warn(
+            f"The weights are a multiple of {multiples[0]!r}, which stays in the result. Do not "
+            f"weigh by it again. If it only holds the weights, pass weights={multiples[0]!r}."
+        )
+    return min(holders)[1] if holders else ""
+
+
+def _possible_holders(
+    homes: Groups, weights: xr.Variable, inherited_name: Hashable
+) -> Iterator[tuple[str, Hashable, xr.Variable]]:
+    for home, dataset in homes.items():
+        for name, stored in dataset.variables.items():
+            if dict(stored.sizes) != dict(weights.sizes) or stored.dtype.kind not in "biuf":
+                continue
+            # Comparing would compute a Dask array, so there the name must give a reason to look.
+            free_to_read = name in dataset.data_vars and not (is_dask(stored) or is_dask(weights))
+            if name == inherited_name or is_weight_like(name) or free_to_read:
+                yield home, name, stored.to_base_variable().copy(deep=False)
+
+
+def _proportional(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether ``a`` is a positive multiple of ``b``, within the rounding of float32."""
+    with np.errstate(all="ignore"):
+        shares = [
+            np.nan_to_num(x.astype(float)) / np.nansum(np.abs(x), dtype=float) for x in (a, b)
+        ]
+    return bool(np.allclose(shares[0], shares[1], rtol=1e-4, atol=1e-12))
 
 
 def drop_weights(container: Container, path: str) -> Container:
@@ -64,14 +114,6 @@ def _in_table_order(weights: pd.Series, index: pd.Index) -> pd.Series:
             "pass weights.to_numpy() to match them by position."
         )
     return weights.reindex(index)
-
-
-def _same_values(stored: xr.DataArray, weights: Any) -> bool:
-    if is_weight_like(stored.name):  # log weights, say, of which these are the exponential
-        return True
-    if isinstance(weights, xr.DataArray):
-        return bool(stored.variable.broadcast_equals(weights.variable))
-    return bool(stored.shape == np.shape(weights) and np.array_equal(stored, weights))
 
 
 def _as_variable(weights: Any, dataset: xr.Dataset, layout: Layout, by: Dims) -> xr.Variable:
@@ -104,9 +146,7 @@ def _warn_of_unused(datasets: list[xr.Dataset], layout: Layout) -> None:
     ]
     if suspects:
         name = suspects[0]
-        remedy = (
-            "the exponential as weights=" if "log" in str(name).lower() else f"weights={name!r}"
-        )
+        remedy = "the exponential as weights=" if is_log_weight_like(name) else f"weights={name!r}"
         warn(
             f"{name!r} is named like a weight, but every draw is counted equally. If it does weigh "
             f"the draws, pass {remedy}; if not, rename it."

@@ -53,6 +53,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--combined", action=argparse.BooleanOptionalAction, help="give one chain, or keep them")
     add("--by", nargs="+", metavar="DIM", help="give each slice its own draws")
     add("--per-variable", action="store_true", help="give each variable its own draws")
+    add("--labels", choices=["new", "source"], default="new", help="source: keep the draw labels")
     add("--keep", metavar="FILE", help="an earlier result, whose draws stay among the n")
     add("--method", choices=["draws", "mm", "mm_seq"], default="draws", help="mm: free points")
     add(

@@ -16,6 +16,7 @@ from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.containers import RECORD_GROUP, open_container
 from mcmc_psp.adapters.groups import family
 from mcmc_psp.adapters.layout import find_layout
+from mcmc_psp.adapters.record import read_previous
 from mcmc_psp.diagnostics.compare import compare
 from mcmc_psp.diagnostics.report import Comparison
 from mcmc_psp.io.read import expand, read_draws
@@ -50,6 +51,7 @@ def thin(options: Namespace) -> str:
             by=options.by,
             per_variable=options.per_variable,
             keep=keep,
+            labels=options.labels,
             method=options.method,
             kernel=SpInKernel(options.nu, options.lam),
             effort=options.effort,
@@ -59,7 +61,7 @@ def thin(options: Namespace) -> str:
     write_draws(thinned, options.group, output, options.force)
 
     before = find_layout(tree[options.group].to_dataset(), options.sample_dims, "the input")
-    after = find_layout(thinned[RECORD_GROUP].to_dataset(), before.out_dims, "the result")
+    after = read_previous(thinned, "the result").layout
     selected = json.loads(thinned[RECORD_GROUP].attrs["var_names"])
     what = "draws" if options.method == "draws" else "free points"
     lines = [

@@ -10,9 +10,10 @@ _FLAGS = {
     r"the exponential as weights=": "--log-weights NAME",
     r"np\.exp\(log_weights - log_weights\.max\(\)\)": "--log-weights NAME",
     r"combined=True": "--combined",
+    r"per_variable=True": "--per-variable",
     r"combined=False": "--no-combined",
     r"\bin var_names\b": "in --var-names",
-    r"\b(weights|group|by|method|encoding|decimal|var_names|sample_dims)=(?=(['(])?)": (
+    r"\b(weights|group|labels|by|method|encoding|decimal|var_names|sample_dims)=(?=(['(])?)": (
         lambda found: f"--{found[1].replace('_', '-')}{' ' if found[2] else ''}"
     ),
 }

@@ -11,6 +11,7 @@ from typing import Any
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.progress import progress
 from mcmc_psp.adapters.columns import VarNames
+from mcmc_psp.adapters.containers import BARE, open_container
 from mcmc_psp.adapters.layout import SampleDims
 from mcmc_psp.diagnostics.inputs import Functionals, open_full, open_reduced
 from mcmc_psp.diagnostics.matching import each_slice, match_reduced
@@ -34,13 +35,14 @@ def compare(
 
     Parameters
     ----------
-    full : InferenceData, DataTree, Dataset, DataArray, DataFrame or array
+    full : any type that `thin_psp` takes, or an array
         An array has shape (N, p) or (chains, draws, p).
     reduced
         Equally weighted draws or points, of any of these types and from any method. The columns
         of an array are the variables of ``full``, flattened, in their order.
     var_names, filter_vars
-        The variables to compare, as in `thin_psp`.
+        The variables to compare, as in `thin_psp`. By default they are those that both have, and
+        the printed account names the rest.
     functionals : dict of callable, optional
         Each takes a Dataset of draws, and returns a value or an array for each draw. After
         ``by=`` it is given one slice at a time, because draws are not joint across slices.
@@ -63,7 +65,7 @@ def compare(
     (True, False)
     """
     check_functionals(functionals)
-    container, settings, by = open_reduced(reduced)
+    container, settings, by = open_reduced(reduced, _sample_dims_of(full, sample_dims))
     if settings.get("weighted") and weights is None:
         raise ValueError("reduced was thinned with weights. Pass the same weights= to compare.")
     group = settings.get("group", "posterior") if group is None else group
@@ -77,10 +79,10 @@ def compare(
             names=[name for name in full_source.names if str(name) in selected]
             or full_source.names,
         )
-    ignored = {weights if isinstance(weights, str) else getattr(weights, "name", None)}
-    reduced_source = match_reduced(
-        container, full_source, group, by, ignored if var_names is None else None
+    reduced_source, unshared = match_reduced(
+        container, full_source, group, by, var_names is not None
     )
+    full_source = replace(full_source, names=reduced_source.names)
 
     joint = bool(settings.get("joint", 1))
     count = math.prod(reduced_source.dataset.sizes[dim] for dim in by)
@@ -90,7 +92,14 @@ def compare(
             draws = whole.read(functionals, "full"), part.read(functionals, "reduced")
             measured.append((label, measure_draws(*draws, joint=joint, one_of_many=bool(by))))
             advance(1 / count)
-    return Comparison(measured, joint=joint, divergences=divergences)
+    return Comparison(measured, joint=joint, divergences=divergences, unshared=unshared)
+
+
+def _sample_dims_of(full: Any, sample_dims: SampleDims) -> SampleDims:
+    """The leading axes of reduced draws that come as a dict: those of the full draws."""
+    if sample_dims is None and type(full) is dict:
+        return open_container(full, "full").groups[BARE].attrs["sample_dims"]
+    return sample_dims
 
 
 def check_functionals(functionals: Functionals) -> None:

@@ -93,13 +93,15 @@ class FullChain:
     def _ask_arviz(self, name: str, method: str, series: Floats, grid: Integers) -> Floats:
         import arviz
 
+        # ArviZ 1 would otherwise take the dimensions from its rcParams, which the user may set.
+        options = {} if arviz.__version__.startswith("0.") else {"sample_dims": ["chain", "draw"]}
         found = [np.empty(0)]
         for span in spans(series.shape[1], 2**22 // len(series)):
             values = np.ascontiguousarray(series[:, span].T, dtype=float)[:, grid]
             dataset = xr.Dataset({"x": (("series", "chain", "draw"), values)})
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore", RuntimeWarning)  # a constant series divides by 0
-                found.append(getattr(arviz, name)(dataset, method=method)["x"].values)
+                found.append(getattr(arviz, name)(dataset, method=method, **options)["x"].values)
         return np.hstack(found)
 
     def effective_size(self, series: Floats) -> Floats:

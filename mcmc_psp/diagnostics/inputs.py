@@ -10,11 +10,12 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp._utils.checks import check_matrix
+from mcmc_psp._utils.checks import check_matrix, warn_if_steps_first
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp.adapters.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.containers import BARE, Container, describe_group, open_container
 from mcmc_psp.adapters.layout import Dims, Layout, SampleDims, find_layout
+from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.reading import read_all
 from mcmc_psp.adapters.record import stored_settings, stored_slices
 from mcmc_psp.adapters.weights import extract_weights
@@ -58,12 +59,14 @@ class Source:
         weights = None if self.weights is None else read_all(self.weights, layout)
         sample = find_valid_draws(parts[0], weights).sample
         for name, function in (functionals or {}).items():
-            evaluated = xr.Dataset({name: self._evaluate(name, function, role)})
-            own = Columns.of(evaluated, [name], layout.dims)
-            parts.append(own.join([read_all(evaluated.variables[name], layout)]))
-            labels += own.labels(evaluated)
+            result = self._evaluate(name, function, role)
+            key = free_name(str(name), [*result.dims, *result.coords])
+            evaluated = xr.Dataset({key: result})
+            own = Columns.of(evaluated, [key], layout.dims)
+            parts.append(own.join([read_all(evaluated.variables[key], layout)]))
+            labels += [label.replace(key, str(name), 1) for label in own.labels(evaluated)]
         values = np.hstack(parts, dtype=float)[sample.rows]
-        owners = np.repeat(np.arange(len(arrays)), [part.width for part in columns.variables])
+        owners = columns.variable_numbers()
         chain = layout.chain_of(sample.rows)
         return Draws(values, labels, owners, columns.width, sample.weights, chain)
 
@@ -116,8 +119,9 @@ def open_full(
     """The full draws, and how many of them diverged."""
     if _is_array(data):
         array = _as_chains(data, "full")
+        warn_if_steps_first(array.shape, "The array of full draws")
         data = xr.Dataset({"x": (("chain", "draw", "x_dim_0"), array)})
-    container = open_container(data, "full")
+    container = open_container(data, "full", sample_dims)
     main = container.resolve(group)
     layout = find_layout(container.groups[main], sample_dims, describe_group(main))
     container, weight_values = extract_weights(container, main, layout, weights, by)
@@ -129,9 +133,11 @@ def open_full(
     return Source(container.groups[main], layout, names, weight_values), divergences
 
 
-def open_reduced(data: Any) -> tuple[Container | np.ndarray, dict[str, Any], Dims]:
+def open_reduced(
+    data: Any, sample_dims: SampleDims
+) -> tuple[Container | np.ndarray, dict[str, Any], Dims]:
     """The reduced draws, their recorded settings, and the dimensions of their slices."""
     if _is_array(data):
         return _as_chains(data, "reduced"), {}, ()
-    container = open_container(data, "reduced")
+    container = open_container(data, "reduced", sample_dims)
     return container, stored_settings(container), stored_slices(container)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.columns import Columns, numeric_names
-from mcmc_psp.adapters.containers import Container
+from mcmc_psp.adapters.containers import UNNAMED, Container
 from mcmc_psp.adapters.groups import layout_like
 from mcmc_psp.adapters.layout import Dims, find_layout
 from mcmc_psp.adapters.tables import is_sampler_column
@@ -18,37 +19,31 @@ from mcmc_psp.diagnostics.inputs import Source
 
 
 def match_reduced(
-    reduced: Container | np.ndarray,
-    full: Source,
-    group: str,
-    by: Dims,
-    ignored: set[Hashable] | None,
-) -> Source:
-    """The reduced draws with the full draws' variables, dimension order and labels.
+    reduced: Container | np.ndarray, full: Source, group: str, by: Dims, named: bool
+) -> tuple[Source, dict[str, list[Hashable]]]:
+    """The variables that the reduced draws share with the full ones, laid out as those are.
 
-    Variables that only the reduced draws have are an error, unless ``ignored`` is None or has them.
+    Also returns the variables that only one side has. If the user ``named`` the variables to
+    compare, the reduced draws must have them all.
     """
     if isinstance(reduced, np.ndarray):
-        return _label_array(reduced, full)
+        return _label_array(reduced, full), {}
     main = reduced.resolve(group)
     dataset = reduced.groups[main]
-    if set(dataset.data_vars) == {"x"} and len(full.names) == 1:  # an array that had no name
-        dataset = dataset.rename_vars({"x": full.names[0]})
+    unnamed = [name for name in dataset.data_vars if str(name).rstrip("_") == UNNAMED]
+    if len(dataset.data_vars) == len(unnamed) == len(full.names) == 1:
+        dataset = dataset.rename_vars({unnamed[0]: full.names[0]})
     layout = layout_like(dataset, full.layout, main) or find_layout(dataset, None, "reduced")
-    missing = [name for name in full.names if name not in numeric_names(dataset, layout)]
-    extra = [
-        name
-        for name in numeric_names(dataset, layout)
-        if ignored is not None
-        and name not in {*ignored, *full.dataset}
-        and not is_sampler_column(name)
-    ]
-    if missing or extra:
+    own = numeric_names(dataset, layout)
+    missing = [name for name in full.names if name not in own]
+    extra = [name for name in own if name not in full.dataset and not is_sampler_column(name)]
+    if missing and (named or missing == full.names):
         raise ValueError(
             f"The variables differ. Only in full: {listing(missing)}. Only in reduced: "
-            f"{listing(extra)}. Name those to compare in var_names, pass the weights= that "
-            "were dropped, or read a table's columns as arrays with read_draws."
+            f"{listing(extra)}. Name shared ones in var_names, or read a table's columns as arrays "
+            "with read_draws."
         )
+    full = replace(full, names=[name for name in full.names if name in own])
     for name in full.names:
         in_full = [dim for dim in full.dataset[name].dims if dim not in full.layout.dims]
         dataset = _borrow_dims(dataset, name, in_full, full.dataset)
@@ -62,7 +57,7 @@ def match_reduced(
             dataset = _align(dataset, full.dataset, dim, name)
         if dataset[name].dims != (order := (*layout.dims, *in_full, *(in_reduced - set(in_full)))):
             dataset = dataset.assign({name: dataset[name].variable.transpose(*order)})
-    return Source(dataset, layout, full.names)
+    return Source(dataset, layout, full.names), {} if named else {"full": missing, "reduced": extra}
 
 
 def _borrow_dims(

@@ -17,12 +17,24 @@ _REDUCED, _STRIDE, _WORST, _FULL = "#0072B2", "#E69F00", "#CC3311", "#BBBBBB"
 _SMALLEST = 1e-3
 
 
+class _ShownOnce(Figure):
+    """A figure that a notebook shows once, even when it is also the value of a cell.
+
+    A notebook shows every open figure at ``plt.show()`` or at the end of the cell. So the figure
+    is left open until it is displayed, which is when IPython calls this method.
+    """
+
+    def _repr_mimebundle_(self, **_: object) -> dict[str, object]:
+        if "inline" in plt.get_backend():
+            plt.close(self)
+        return {}
+
+
 def _figure(panels: int, width: float) -> tuple[Figure, list[Axes]]:
-    figure, axes = plt.subplots(1, panels, figsize=(width, 4), layout="constrained", squeeze=False)
+    figure = plt.figure(figsize=(width, 4), layout="constrained", FigureClass=_ShownOnce)
+    axes = figure.subplots(1, panels, squeeze=False)
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
-    if "inline" in plt.get_backend():  # a notebook would show it once more, as the cell's value
-        plt.close(figure)
     return figure, list(axes.flat)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mcmc_psp._utils.checks import listing
+from mcmc_psp.adapters.names import free_name
 from mcmc_psp.diagnostics.measurements import Measurements
 from mcmc_psp.diagnostics.statistics import ratio
 from mcmc_psp.diagnostics.subset_tests import failures
@@ -21,6 +22,14 @@ if TYPE_CHECKING:
 Label = dict[Hashable, Any]
 
 _COLUMNS = ["quantity", "statistic", "full", "reduced", "error", "mcse", "error_over_mcse"]
+_OTHER_COLUMNS = (
+    "family",
+    "scale",
+    "stride_error",
+    "stride_error_over_mcse",
+    "kolmogorov",
+    "wasserstein",
+)
 _R_HAT_LIMIT = 1.01
 _GOOD_PRECISION = 0.9
 
@@ -44,9 +53,15 @@ class Comparison:
     """
 
     def __init__(
-        self, measured: list[tuple[Label, Measurements]], *, joint: bool, divergences: int
+        self,
+        measured: list[tuple[Label, Measurements]],
+        *,
+        joint: bool,
+        divergences: int,
+        unshared: Mapping[str, list[Hashable]],
     ):
         self._joint, self._divergences = joint, divergences
+        self._unshared = {side: names for side, names in unshared.items() if names}
         self._by = list(measured[0][0])
         parts = [part for _, part in measured]
         self._sizes, self._picture = parts[0].sizes, parts[0].picture
@@ -70,7 +85,7 @@ class Comparison:
             error = rows[name].mask(rows[name].abs() < noise, 0).to_numpy()
             rows[f"{name}_over_mcse"] = ratio(error, rows["mcse"].to_numpy(), 0)
         self._rows = rows
-        self.table: pd.DataFrame = rows[_COLUMNS + self._by].copy()
+        self.table: pd.DataFrame = rows[_COLUMNS + list(map(_column_for, self._by))].copy()
         self.margins: pd.DataFrame = pd.concat([_labelled(p.margins, at) for at, p in measured])
 
         squares = pd.concat([part.squares for part in parts]).groupby(level=0, sort=False).mean()
@@ -172,6 +187,8 @@ class Comparison:
             lines.append(
                 "Each variable has its own draws, so nothing is compared across variables."
             )
+        for side, names in self._unshared.items():
+            lines.append(f"Not compared, being only in the {side} draws: {listing(names)}.")
         if self._skipped:
             lines.append(f"Not compared, for NaN or infinity: {listing(self._skipped)}.")
         return lines
@@ -181,5 +198,10 @@ def _place(label: Label) -> str:
     return "".join(f"at {dim}={value}, " for dim, value in label.items())
 
 
+def _column_for(dim: Hashable) -> str:
+    """The tables' column for a dimension of slices, which may be named like another column."""
+    return free_name(str(dim), [*_COLUMNS, *_OTHER_COLUMNS])
+
+
 def _labelled(frame: pd.DataFrame, label: Label) -> pd.DataFrame:
-    return frame.assign(**{str(dim): value for dim, value in label.items()})
+    return frame.assign(**{_column_for(dim): value for dim, value in label.items()})

@@ -20,6 +20,7 @@ from mcmc_psp._utils.progress import Advance, portion, silent
 from mcmc_psp.adapters.columns import Columns
 from mcmc_psp.adapters.reading import is_dask, read_rows
 from mcmc_psp.execution.draws import LabelledDraws, reduce_matrix
+from mcmc_psp.kernels import recipe
 from mcmc_psp.preprocess.valid_draws import padding_rows, require_enough, row_weights
 from mcmc_psp.reduction.run import Outcome, Reduction
 from mcmc_psp.reduction.subset.search import require_room
@@ -56,13 +57,14 @@ def reduce_by_blocks(reduction: Reduction, draws: LabelledDraws, advance: Advanc
         "Select by fewer variables (var_names=), or thin a part of the chain at a time.",
     )
     of_block = replace(reduction, n=per_block, method="draws", chain_starts=None)
+    of_block = replace(of_block, ties=None, distinct=False)
     keep = None if draws.keep is None else draws.keep.values
     kept_rows = np.empty(0, np.int64) if keep is None or reduction.gives_points else keep
     blocks, inputs = spans(layout.count, size), draws.inputs()
 
     def arguments(span: slice) -> tuple[Any, ...]:
         rows = np.arange(span.start, span.stop)
-        arrays = [read_rows(variable, layout, rows) for variable in inputs]
+        arrays = [_as_argument(read_rows(variable, layout, rows)) for variable in inputs]
         weights = None if draws.weights is None else arrays.pop()
         kept = kept_rows[(kept_rows >= span.start) & (kept_rows < span.stop)]
         return of_block, draws.columns, arrays, weights, span.start, kept
@@ -70,7 +72,8 @@ def reduce_by_blocks(reduction: Reduction, draws: LabelledDraws, advance: Advanc
     if any(map(is_dask, inputs)):
         import dask
 
-        summaries = dask.compute(*(dask.delayed(_on_worker)(*arguments(s)) for s in blocks))
+        tasks = [dask.delayed(_on_worker)(*arguments(span)) for span in blocks]
+        summaries = dask.compute(*tasks)
     else:
         share = portion(advance, 1 / len(blocks))
         summaries = tuple(_summarise(share, *arguments(span)) for span in blocks)
@@ -79,6 +82,17 @@ def reduce_by_blocks(reduction: Reduction, draws: LabelledDraws, advance: Advanc
 
 def _block_rows(draws: LabelledDraws) -> int:
     return max(LEAST_BLOCK_ROWS, BLOCK_VALUES // draws.columns.width)
+
+
+def _as_argument(array: Any) -> Any:
+    """A block's values for its task.
+
+    Dask would optimise each block's graph on its own, and so compute a chunk of the source again
+    for every block that is cut from it. Left as they are, the graphs share their chunks.
+    """
+    if isinstance(array, np.ndarray):
+        return array
+    return array.rechunk(-1).to_delayed(optimize_graph=False).item()
 
 
 def _on_worker(*arguments: Any) -> _BlockSummary:
@@ -113,6 +127,8 @@ def _merge(
     summaries: Sequence[_BlockSummary],
     keep: np.ndarray | None,
 ) -> Outcome:
+    if reduction.ties is not None:
+        summaries = [*summaries, _tied_candidates(reduction, reduction.ties, draws, keep)]
     rows = np.hstack([summary.rows for summary in summaries])
     require_enough(reduction.n, len(rows), draws.weights is not None)
     values = np.vstack([summary.values for summary in summaries])
@@ -122,11 +138,35 @@ def _merge(
     if reduction.gives_points:
         values = np.where(nonfinite, np.inf, values)
         return reduce_matrix(reduction, draws.columns, values, silent, weights, keep)
-    starts = reduction.chain_starts
-    final = replace(
-        reduction,
-        chain_starts=None if starts is None else np.searchsorted(rows, starts),
-        column_weights=draws.columns.weights() * ~nonfinite,
-    )
-    outcome = final.run(values, silent, weights, None if keep is None else rows.searchsorted(keep))
+    final = replace(reduction, column_weights=draws.columns.weights() * ~nonfinite)
+    first = 0  # The candidates start here, and are sorted from here on.
+    if reduction.ties is not None:
+        first = len(rows) - len(summaries[-1].rows)
+        final = replace(final, ties=np.arange(first, len(rows)).reshape(len(reduction.ties), -1))
+    elif reduction.chain_starts is not None:
+        final = replace(final, chain_starts=np.searchsorted(rows, reduction.chain_starts))
+    kept = None if keep is None else first + rows[first:].searchsorted(keep)
+    outcome = final.run(values, silent, weights, kept)
     return Outcome(rows[outcome.result], outcome.nonfinite | nonfinite, outcome.informed)
+
+
+def _tied_candidates(
+    reduction: Reduction, ties: Integers, draws: LabelledDraws, keep: np.ndarray | None
+) -> _BlockSummary:
+    """Random draw numbers of every chain, as the summaries seldom hold a number in all of them.
+
+    Their weights are negligible, so that they can be chosen but do not change the target.
+    """
+    chains, length = ties.shape
+    wanted = max(recipe.MOST_CANDIDATES, 8 * reduction.n) // chains + 1
+    numbers = reduction.spawn(ties.size).rng().choice(length, min(wanted, length), replace=False)
+    rows = ties[:, np.union1d(numbers, numbers if keep is None else keep % length)].ravel()
+    arrays = [read_rows(variable, draws.layout, rows) for variable in draws.inputs()]
+    if any(map(is_dask, draws.inputs())):
+        import dask
+
+        arrays = list(dask.compute(*arrays))
+    weights = None if draws.weights is None else arrays.pop()
+    matrix = draws.columns.join(arrays)
+    mass = row_weights(~padding_rows(matrix), weights)
+    return _BlockSummary(rows, matrix, 1e-12 * mass, np.zeros(matrix.shape[1], bool))

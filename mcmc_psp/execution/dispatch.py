@@ -10,7 +10,8 @@ import xarray as xr
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.progress import Advance, portion
 from mcmc_psp.adapters.columns import Columns
-from mcmc_psp.adapters.provenance import kept_points, kept_rows
+from mcmc_psp.adapters.names import group_by_variable
+from mcmc_psp.adapters.provenance import find_rows, kept_points
 from mcmc_psp.adapters.record import VARIABLE, PreviousResult
 from mcmc_psp.adapters.take import KEPT, has_draws
 from mcmc_psp.execution.blocks import LEAST_BLOCK_ROWS, needs_blocks, reduce_by_blocks
@@ -39,18 +40,19 @@ def choose_rows(
         return xr.DataArray(_reduce(reduction, draws, notes, advance), coords)
 
     names = [name for name, data in dataset.items() if has_draws(data.variable, draws.layout)]
-    each, share = [], portion(advance, 1 / len(names))
-    for name in names:
+    variables = group_by_variable(names)
+    each: dict[Hashable, xr.Variable] = {}
+    share = portion(advance, 1 / len(variables))
+    for variable, elements in variables.items():
         # A variable that var_names leaves out gets no columns, and so evenly spaced draws.
-        used = [name] if name in selected else []
-        own = replace(draws, columns=Columns.for_selection(dataset, used, draws.layout, draws.by))
-        if kept is not None:
-            rows = kept.sel({VARIABLE: str(name)}) if VARIABLE in kept.dims else kept
-            own = replace(own, keep=rows.variable)
-        stream = reduction.spawn(seed_key(str(name)))
-        each.append(_reduce(stream, own, notes if used else Notes(), share, alone=True))
+        used = [name for name in elements if name in selected]
+        columns = Columns.for_selection(dataset, used, draws.layout, draws.by)
+        own = replace(draws, columns=columns, keep=_kept_of(kept, elements))
+        stream = reduction.spawn(seed_key(str(variable)))
+        rows = _reduce(stream, own, notes if used else Notes(), share, alone=True)
+        each |= dict.fromkeys(elements, rows)
     coords[VARIABLE] = xr.Variable(VARIABLE, [str(name) for name in names])
-    return xr.DataArray(xr.Variable.concat(each, VARIABLE), coords)
+    return xr.DataArray(xr.Variable.concat([each[name] for name in names], VARIABLE), coords)
 
 
 def place_points(
@@ -65,14 +67,14 @@ def place_points(
     dataset, selected = draws.dataset, draws.columns.names
     discrete = [name for name in selected if dataset[name].dtype.kind in "biu"]
     refuse_points(reduction, discrete, "is discrete")
-    sets = [[name] for name in selected] if per_variable else [selected]
+    sets = group_by_variable(selected) if per_variable else {None: selected}
     found, share = {}, portion(advance, 1 / len(sets))
-    for names in sets:
+    for variable, names in sets.items():
         columns = Columns.of(dataset, names, draws.outer_dims)
         own = replace(draws, columns=columns)
         if previous is not None:
             own = replace(own, keep=kept_points(previous, dataset, columns, draws.by, COLUMN))
-        stream = reduction.spawn(seed_key(str(names[0]))) if per_variable else reduction
+        stream = reduction.spawn(seed_key(str(variable))) if per_variable else reduction
         arrays = columns.split(_reduce(stream, own, notes, share, alone=per_variable).data)
         for part in columns.variables:
             found[part.name] = xr.Variable((*draws.by, KEPT, *part.dims), arrays[part.name])
@@ -106,13 +108,28 @@ def _reduce(
 
 
 def _kept_rows(previous: PreviousResult, draws: LabelledDraws, per_variable: bool) -> xr.DataArray:
-    rows = kept_rows(previous, draws.dataset, draws.layout, draws.where)
+    rows = find_rows(previous, draws.dataset, draws.layout, draws.where, "names")
     if surplus := set(rows.dims[:-1]) - {*draws.by, *[VARIABLE] * per_variable}:
+        shown = ["variable" if dim == VARIABLE else dim for dim in surplus]
         raise ValueError(
-            f"keep has its own draws along {listing(surplus)}. Pass the same by= and "
+            f"keep has its own draws along {listing(shown)}. Pass the same by= and "
             "per_variable= that made it."
         )
     selected = set(map(str, draws.columns.names))
     if VARIABLE in rows.dims and (new := selected - {*rows[VARIABLE].values}):
         raise ValueError(f"keep has no draws for {listing(new)}. Pass a result of these data.")
     return rows
+
+
+def _kept_of(kept: xr.DataArray | None, elements: list[Hashable]) -> xr.Variable | None:
+    """The kept rows of one variable, whose elements may be separate columns."""
+    if kept is None or VARIABLE not in kept.dims:
+        return None if kept is None else kept.variable
+    known = [str(name) for name in elements if str(name) in kept[VARIABLE]]
+    rows = [kept.sel({VARIABLE: name}).variable for name in known]
+    if not all(own.equals(rows[0]) for own in rows):
+        raise ValueError(
+            f"keep has different draws for {listing(known)}, which are elements of one variable. "
+            "Thin again without keep."
+        )
+    return rows[0] if rows else None

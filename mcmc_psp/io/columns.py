@@ -9,11 +9,11 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.checks import listing, warn
 from mcmc_psp.adapters.containers import RECORD_GROUP, Groups
 from mcmc_psp.adapters.names import split_element
 from mcmc_psp.adapters.record import FORMAT_VERSION
-from mcmc_psp.adapters.tables import SOURCE_NAMES, column_values, read_labels
+from mcmc_psp.adapters.tables import SOURCE_NAMES, column_values, doubtful_statistics, read_labels
 from mcmc_psp.io.chains import shared_draw_labels, stack_padded, statistic_name, to_group
 
 
@@ -25,6 +25,11 @@ def frame_to_groups(frame: pd.DataFrame) -> Groups:
         if name is not None and frame[name].isna().any():
             line = frame.index[frame[name].isna()][0]
             raise ValueError(f"line {line}: {name!r} is empty. Give every row its {name}.")
+    if doubtful := doubtful_statistics(frame.columns):
+        warn(
+            f"Taken for sampler statistics by their names, and put in sample_stats: "
+            f"{listing(map(repr, doubtful))}. If they are parameters, rename them."
+        )
     numbered = draw is not None and frame[draw].dtype.kind in "iuf"
     if numbered and not frame.duplicated([name for name in (chain, draw) if name]).any():
         frame = frame.sort_values(draw, kind="stable")

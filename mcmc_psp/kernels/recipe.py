@@ -104,6 +104,11 @@ FAST_TARGET_PER_DRAW = 128
 """With ``effort="fast"``, a sample of this many draws for each one chosen stands for the chain."""
 SWAPS_TRIED, SWEEPS = 36_000, (36, 200)
 """The search sweeps over the chosen draws until it has tried so many swaps, within this range."""
+TIED_CANDIDATES, TIED_SWAPS_TRIED, TIED_SWEEPS = 2, 500_000, (100, 5000)
+"""With ``labels="source"`` there are fewer choices to make, so each can be searched harder.
+
+The first number multiplies the draws that are candidates.
+"""
 WINDOW = 1024
 """While annealing, a swap looks at this many candidates, so that it reads little memory."""
 WARM_UP_SWEEPS, FINAL_SWEEPS = 3, 2

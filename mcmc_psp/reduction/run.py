@@ -16,6 +16,7 @@ from mcmc_psp.preprocess.valid_draws import ValidDraws, find_valid_draws, requir
 from mcmc_psp.reduction.points.algorithms import place_points
 from mcmc_psp.reduction.subset.quotas import allocate
 from mcmc_psp.reduction.subset.search import choose_counts
+from mcmc_psp.reduction.subset.tied import allocate_tied, check_weights_followed
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,10 @@ class Reduction:
         How much each column counts; equally if None. See `find_valid_draws` for a weight of 0.
     chain_starts
         Each chain's first row, if each must give equally many draws.
+    ties
+        Rows as (chain, draw number), if every chain must give the same draw numbers.
+    distinct
+        Whether to refuse weights that would make a draw repeat.
     """
 
     n: int
@@ -55,6 +60,8 @@ class Reduction:
     spawn_key: tuple[int, ...] = ()
     column_weights: Floats | None = None
     chain_starts: Integers | None = None
+    ties: Integers | None = None
+    distinct: bool = False
 
     @classmethod
     def checked(
@@ -72,6 +79,10 @@ class Reduction:
     def spawn(self, key: int) -> Reduction:
         """The same reduction with an independent random stream, named by ``key``."""
         return replace(self, spawn_key=(*self.spawn_key, key))
+
+    def rng(self) -> np.random.Generator:
+        """A new generator at the start of this reduction's stream."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=self.spawn_key))
 
     def run(
         self,
@@ -91,32 +102,45 @@ class Reduction:
                 f"kept draws: ask for at least {len(keep)}."
             )
         require_enough(self.n, len(valid.sample), valid.weighted)
-        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=self.spawn_key))
         if self.gives_points:
             # SciPy brings its own BLAS, which must be loaded before its threads can be limited.
             import scipy.optimize  # noqa: F401
         with single_threaded_blas():
-            result = (self._points if self.gives_points else self._rows)(valid, keep, rng, advance)
+            result = (self._points if self.gives_points else self._rows)(valid, keep, advance)
         return Outcome(result, valid.nonfinite, len(valid.sample.columns) > 0)
 
-    def _points(
-        self, valid: ValidDraws, keep: np.ndarray | None, rng: np.random.Generator, advance: Advance
-    ) -> np.ndarray:
+    def _points(self, valid: ValidDraws, keep: np.ndarray | None, advance: Advance) -> np.ndarray:
         kept = np.empty((0, len(valid.low))) if keep is None else keep
-        options = self.kernel, self.effort, rng
+        options = self.kernel, self.effort, self.rng()
         return place_points(self.method, valid, self.n, kept, *options, advance)
 
-    def _rows(
-        self, valid: ValidDraws, keep: np.ndarray | None, rng: np.random.Generator, advance: Advance
-    ) -> np.ndarray:
-        sample = valid.sample
-        starts = np.zeros(1, np.int64) if self.chain_starts is None else self.chain_starts
-        chain = np.searchsorted(starts, sample.rows, "right") - 1
-        allocation = allocate(self.n, sample.weights, _among(valid, keep), chain, len(starts))
+    def _rows(self, valid: ValidDraws, keep: np.ndarray | None, advance: Advance) -> np.ndarray:
+        sample, kept, members = valid.sample, _among(valid, keep), None
+        if self.distinct:
+            _refuse_repeats(self.n, sample.weights, kept)
+        if self.ties is not None:
+            allocation, members = allocate_tied(self.n, valid, self.ties, kept)
+        else:
+            starts = np.zeros(1, np.int64) if self.chain_starts is None else self.chain_starts
+            chain = np.searchsorted(starts, sample.rows, "right") - 1
+            allocation = allocate(self.n, sample.weights, kept, chain, len(starts))
         weights = np.ones(len(valid.low)) if self.column_weights is None else self.column_weights
-        options = self.kernel, self.effort, rng
-        counts = choose_counts(valid, allocation, weights[sample.columns], *options, advance)
+        options = weights[sample.columns], self.kernel, self.effort, self.rng()
+        counts = choose_counts(valid, allocation, *options, advance, members)
+        if members is not None:
+            check_weights_followed(valid, members, np.flatnonzero(counts))
         return np.repeat(sample.rows, counts)
+
+
+def _refuse_repeats(n: int, weights: Floats, kept: Integers) -> None:
+    most = int(1 / weights.max() + 1e-6)
+    if n > most:
+        raise ValueError(
+            f"labels='source' cannot repeat a draw, but the heaviest one's weight calls for "
+            f"{n * weights.max():.3g} copies. Ask for at most {most} draws, or use labels='new'."
+        )
+    if len(np.unique(kept)) < len(kept):
+        raise ValueError("labels='source' cannot repeat a draw, as keep does. Use labels='new'.")
 
 
 def _among(valid: ValidDraws, keep: Integers | None) -> Integers:

@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import mcmc_psp
 
 PROBE = """
@@ -31,3 +33,20 @@ def test_editing_the_vector_type_renews_the_cache(tmp_path):
     simd = copy / "_compiled" / "simd.py"
     simd.write_text(simd.read_text().replace("\nWIDTH = ", "\nWIDTH = 2 * "))
     assert int(width_and_hits()[0]) == 2 * int(width)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it limits the size of files")
+def test_a_cache_that_cannot_be_written_or_read_is_done_without(tmp_path):
+    (tmp_path / "probe.py").write_text(PROBE)
+    options = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}}
+
+    def width(first=""):
+        script = f"{first}from probe import width; print(width())"
+        return subprocess.check_output([sys.executable, "-B", "-c", script], **options)
+
+    when_full = width("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (99, 99));")
+    assert not list(tmp_path.rglob("*.nbc"))
+    assert width() == when_full
+    (code,) = tmp_path.rglob("*.nbc")
+    code.write_bytes(code.read_bytes()[:99])
+    assert width() == when_full

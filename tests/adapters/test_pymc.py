@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from mcmc_psp import compare, thin_like, thin_psp
-from tests.helpers import assert_from_source, dataset, group_names
+from tests.helpers import ARVIZ_0, assert_from_source, dataset, group_names, make_idata
 
 
 @pytest.fixture(scope="module")
@@ -61,3 +61,28 @@ def test_arviz_files(outside_data, tmp_path, name):
             dataset(thinned, group), dataset(idata, group), dataset(thinned, "thinning")
         )
     assert thinned["prior"].sizes["draw"] == 500
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+def test_source_labels_pair_each_prediction_with_its_own_draw(fit, stacked):
+    idata = make_idata(posterior=dataset(fit[1]))
+    with pm.Model(coords={"group": list("abc")}):
+        pm.Normal("y", pm.Normal("mu", dims="group"), 0.01, dims="group")
+        thinned = thin_psp(az.extract(idata) if stacked else idata, 100, labels="source")
+        options = {"sample_dims": ["sample"]} if stacked else {}
+        predictive = pm.sample_posterior_predictive(
+            thinned, var_names=["y"], random_seed=0, progressbar=False, **options
+        )
+    if stacked:
+        errors = predictive["posterior_predictive"]["y"] - az.extract(idata)["mu"]
+    else:
+        (idata.extend if ARVIZ_0 else idata.update)(predictive)
+        errors = idata["posterior_predictive"]["y"] - idata["posterior"]["mu"]
+    assert (errors.size, errors.std().item()) == (300, pytest.approx(0.01, rel=0.2))
+
+
+def test_sequential_monte_carlo_gives_no_warning():
+    with pm.Model():
+        pm.Normal("y", pm.Normal("mu"), 0.1, observed=[0.5])
+        idata = pm.sample_smc(200, chains=2, cores=1, random_seed=0, progressbar=False)
+    assert dataset(thin_psp(idata, 40))["mu"].shape == (2, 20)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mcmc_psp import compare, select_draws, thin_like, thin_psp
+from mcmc_psp import compare, read_draws, select_draws, thin_like, thin_psp
 
 
 @pytest.fixture
@@ -116,4 +116,36 @@ def test_a_lost_index_is_refused(frame):
 
 def test_numbers_steer_whatever_their_dtype_and_statistics_do_not(frame):
     odd = frame.astype(object).assign(step_size=np.arange(400.0))
-    assert thin_psp(odd, 40).index.equals(thin_psp(frame, 40).index)
+    with pytest.warns(UserWarning, match="statistics.*'step_size'"):
+        assert thin_psp(odd, 40).index.equals(thin_psp(frame, 40).index)
+
+
+@pytest.mark.parametrize("method", ["draws", "mm"])
+@pytest.mark.parametrize("names", [("p[0]", "p[1]"), ("p.1", "p.2"), ("p[a, x]", "p[b, x]")])
+def test_per_variable_keeps_the_elements_of_a_variable_together(rng, names, method):
+    frame = pd.DataFrame(rng.dirichlet([2, 2], 400), columns=names).assign(a=rng.random(400))
+    thinned = thin_psp(frame, 40, per_variable=True, method=method)
+    assert thinned[names[0]].corr(thinned[names[1]]) < (-0.999999 if method == "draws" else -0.8)
+    assert (compare(frame, thinned).table["statistic"] == "correlation").sum() == 1
+
+
+@pytest.mark.parametrize("names", [["step_size", "n_steps"], ["lp"]])
+def test_parameters_named_like_statistics_are_not_passed_over_in_silence(frame, tmp_path, names):
+    frame = frame.rename(columns=dict(zip(frame, names, strict=False)))
+    frame.to_csv(tmp_path / "table.csv")
+    for call in (
+        lambda: thin_psp(frame, 40),
+        lambda: compare(frame, frame[::10]),
+        lambda: read_draws(tmp_path / "table.csv"),
+    ):
+        with pytest.warns(UserWarning, match=f"Taken for sampler statistics.*'{names[0]}'"):
+            call()
+    thinned = thin_psp(frame, 40, var_names=list(frame))
+    np.testing.assert_allclose(thinned.mean(), frame.mean(), atol=0.03)
+    thin_psp(frame, 40, var_names=[f"~{name}" for name in names])
+    thin_psp(frame.assign(is_accept=True, hamiltonian_energy_error=0.0), 40)
+
+
+def test_a_parameter_named_like_a_second_counter_gets_a_warning(frame):
+    with pytest.warns(UserWarning, match="Taken for counters.*'iter'"):
+        thin_psp(frame.rename(columns={"a": "iter"}).assign(draw=range(400)), 40)

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from mcmc_psp import compare, discrepancy, psp_mm, select_draws, thin_psp
+from mcmc_psp import compare, discrepancy, psp_mm, select_draws, suggest_n, thin_psp
 from tests.helpers import ARVIZ_0, DRAWS, make_idata, make_posterior
 
 
@@ -197,8 +197,8 @@ def test_plot(rng, width):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda d: d.drop_vars("tau"), {}, "Only in full: tau"),
-        (lambda d: d.assign(extra=d["mu"]), {}, "Only in reduced: extra"),
+        (lambda d: d.drop_vars("tau"), {"var_names": ["mu", "tau"]}, "Only in full: tau"),
+        (lambda d: d[["mu"]].rename(mu="extra"), {}, "Only in reduced: extra"),
         (lambda d: d.isel(school=[0, 1]), {}, "'school' of 'theta'.*Exeter"),
         (lambda d: d.isel(school=0), {}, "'theta' has dimensions"),
         (lambda d: d.where(d["mu"] > -1, np.inf), {}, "NaN or infinity.*mu"),
@@ -225,3 +225,31 @@ def test_the_mcse_of_a_correlation(rng):
     draws = rng.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 4000)
     row = compare(draws, draws[::10]).table.query("statistic == 'correlation'")
     assert row["mcse"].item() == pytest.approx((1 - 0.8**2) / np.sqrt(4000), rel=0.15)
+
+
+def test_variables_that_only_one_side_has_are_named(posterior):
+    thinned = thin_psp(posterior, 40)
+    result = compare(posterior.assign(early=posterior["mu"]), thinned.assign(late=thinned["mu"]))
+    assert result.table.equals(compare(posterior, thinned).table)
+    assert "only in the full draws: early" in str(result)
+    assert "only in the reduced draws: late" in result._repr_html_()
+
+
+def test_an_array_with_its_steps_first_gets_a_warning(rng):
+    steps = rng.normal(size=(200, 16, 3))
+    for call in (
+        lambda: compare(steps, steps[::10]),
+        lambda: suggest_n(steps, 0.1),
+        lambda: thin_psp({"x": steps}, 200, sample_dims=DRAWS),
+    ):
+        with pytest.warns(UserWarning, match=r"200 chains of 16 draws.*swapaxes\(0, 1\)"):
+            call()
+
+
+@pytest.mark.skipif(ARVIZ_0, reason="only ArviZ 1 has this setting")
+@pytest.mark.parametrize("dims", [["sample"], ["draw"]])
+def test_arviz_settings_change_nothing(posterior, dims):
+    thinned = thin_psp(posterior, 40)
+    expected = str(compare(posterior, thinned)), suggest_n(posterior, 0.5)
+    with az.rc_context({"data.sample_dims": dims}):
+        assert (str(compare(posterior, thinned)), suggest_n(posterior, 0.5)) == expected

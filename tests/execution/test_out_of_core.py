@@ -163,3 +163,28 @@ def test_each_block_counts_by_its_weight():
     weights = np.repeat([[1.0], [9.0]], 8000, axis=1)
     thinned = thin_psp(posterior, 100, weights=weights, effort="fast")
     assert abs(thinned["mu"].mean() - np.average(posterior["mu"], weights=weights)) < 0.03
+
+
+@pytest.mark.parametrize(
+    "options", [{"n": 151}, {"n": 150}, {"n": 150, "labels": "source"}, {"n": 20, "by": "school"}]
+)
+def test_a_lazy_result_can_be_stored(tmp_path, options):
+    thinned = thin_psp(make_posterior(2, 400).chunk(draw=60, school=(1, 2)), **options)
+    thinned.to_zarr(tmp_path / "thinned.zarr")
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "thinned.zarr"), thinned)
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize("weighted", [False, True])
+def test_blocks_compute_each_chunk_once(weighted):
+    calls = []
+
+    def count(chunk):
+        calls.append(chunk.shape)
+        return chunk
+
+    lazy = make_posterior(2, 8000)[["tau"]].chunk(chain=1)
+    lazy["tau"].data = lazy["tau"].data.map_blocks(count, meta=np.empty((0, 0)))
+    weights = (lazy["tau"] ** 0.5).rename(None) if weighted else None
+    thin_psp(lazy, 20, weights=weights, effort="fast")
+    assert len(calls) == 2

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mcmc_psp._utils.checks import warn
+from mcmc_psp._utils.checks import warn_if_steps_first
 from mcmc_psp.adapters.containers import Groups
 from mcmc_psp.io.chains import to_group
 from mcmc_psp.io.columns import frame_to_groups
@@ -28,9 +28,6 @@ def read_npy(path: Path) -> Groups:
         return frame_to_groups(pd.DataFrame(np.asarray(array)))
     if array.dtype.kind not in "biufc" or not array.ndim or not array.size:
         raise ValueError(f"an array of {array.dtype} with shape {array.shape} holds no draws.")
-    if array.ndim > 2 and array.shape[0] > array.shape[1]:
-        warn(
-            f"{path}: read as {array.shape[0]} chains of {array.shape[1]} draws. If steps come "
-            "first, as in emcee's get_chain(), save array.swapaxes(0, 1)."
-        )
+    if array.ndim > 2:
+        warn_if_steps_first(array.shape, f"{path}: the array")
     return {"posterior": to_group({"x": np.asarray(array if array.ndim > 2 else array[None])})}

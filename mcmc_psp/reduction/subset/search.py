@@ -32,30 +32,45 @@ def choose_counts(
     effort: str,
     rng: np.random.Generator,
     advance: Advance,
+    members: Integers | None = None,
 ) -> Integers:
-    """How many times each valid draw is chosen, once the search has filled the quotas."""
-    sample, counts = valid.sample, allocation.counts.copy()
-    wanted, eligible = int(allocation.quotas.sum()), int(np.count_nonzero(allocation.residuals))
-    if wanted in (0, eligible) or not len(sample.columns):
-        return space_evenly(allocation)
+    """How many times each valid draw is chosen, once the search has filled the quotas.
 
-    features = Features(valid, column_weights, kernel, wanted + int(counts.sum()), rng)
-    parts, most_candidates, sweeps = _size_of_search(wanted, eligible, effort)
+    The allocation is over single draws, unless ``members`` is given. It is then over sets of tied
+    draws, and ``members[:, i]`` has the positions of set i among the valid draws.
+    """
+    sample, counts = valid.sample, allocation.counts.copy()
+    members = np.arange(len(sample))[None] if members is None else members
+    wanted, eligible = int(allocation.quotas.sum()), int(np.count_nonzero(allocation.residuals))
+
+    def by_draw(counts: Integers) -> Integers:
+        spread = np.zeros(len(sample), np.int64)
+        spread[members] = counts
+        return spread
+
+    if wanted in (0, eligible) or not len(sample.columns):
+        return by_draw(space_evenly(allocation))
+
+    tied = len(members)
+    features = Features(valid, column_weights, kernel, tied * (wanted + int(counts.sum())), rng)
+    parts, most_candidates, sweeps = _size_of_search(wanted, eligible, tied, effort)
+    in_no_set = np.flatnonzero(by_draw(np.ones_like(counts)) == 0)
     recent: deque[Integers] = deque(maxlen=recipe.PARTS_REMEMBERED)
-    for part in partition(allocation, parts, most_candidates, rng):
-        recent.append(part.rows)
+    for index, part in enumerate(partition(allocation, parts, most_candidates, rng)):
+        recent.append(np.append(members[:, part.rows], in_no_set[index::parts]))
         counts[part.candidates[part.chosen]] += 1
-        error = _count_error(counts, sample.weights, np.hstack(recent))
+        error = _count_error(by_draw(counts), sample.weights, np.hstack(recent))
+        candidates = members[:, part.candidates]
         if effort == "fast":
-            most = recipe.FAST_TARGET_PER_DRAW * max(-(-wanted // parts), 128)
-            _subsample_target(error, part.candidates, most, rng)
+            most = recipe.FAST_TARGET_PER_DRAW * max(tied * -(-wanted // parts), 128)
+            _subsample_target(error, candidates, most, rng)
         share = portion(advance, 1 / parts)
-        gram, witness = gram_and_witness(sample, features, part.candidates, error, share)
+        gram, witness = gram_and_witness(sample, features, candidates, error, share)
         chosen = anneal(gram, witness, part.chosen, part.bounds, sweeps, rng)
         counts[part.candidates[part.chosen]] -= 1
         counts[part.candidates[chosen]] += 1
         del gram  # Free it before the next part makes its own.
-    return counts
+    return by_draw(counts)
 
 
 def require_room(count: int, width: int, n: int, effort: str, matrix_bytes: int = 0) -> None:
@@ -73,15 +88,22 @@ def require_room(count: int, width: int, n: int, effort: str, matrix_bytes: int 
     )
 
 
-def _size_of_search(wanted: int, eligible: int, effort: str) -> tuple[int, int, int]:
-    """How many parts there are, and how many candidates and sweeps each has."""
-    parts = int(np.ceil(min(wanted / recipe.MOST_PER_PART, eligible / recipe.MOST_CANDIDATES)))
+def _size_of_search(wanted: int, eligible: int, tied: int, effort: str) -> tuple[int, int, int]:
+    """How many parts there are, and how many candidates and sweeps each has.
+
+    ``wanted``, ``eligible`` and the candidates count sets of ``tied`` draws.
+    """
+    needed = tied * min(wanted / recipe.MOST_PER_PART, eligible / recipe.MOST_CANDIDATES)
+    parts = min(int(np.ceil(needed)), wanted)
     per_part = -(-wanted // parts)
-    candidates = max(_candidate_count(per_part, eligible, effort), 2 * per_part)
-    if per_part > recipe.MOST_PER_PART:  # So many of the draws are kept that all must compete.
+    candidates = _candidate_count(tied * per_part, tied * eligible, effort)
+    sweeps = np.clip(recipe.SWAPS_TRIED / per_part, *recipe.SWEEPS)
+    if tied > 1:
+        candidates = recipe.TIED_CANDIDATES * candidates // tied
+        sweeps = np.clip(recipe.TIED_SWAPS_TRIED / per_part, *recipe.TIED_SWEEPS)
+    if tied * per_part > recipe.MOST_PER_PART:  # So many draws are kept that all must compete.
         candidates = eligible
-    sweeps = int(np.clip(recipe.SWAPS_TRIED / per_part, *recipe.SWEEPS))
-    return parts, candidates, recipe.iterations(sweeps, effort)
+    return parts, max(candidates, 2 * per_part), recipe.iterations(int(sweeps), effort)
 
 
 def _candidate_count(n: int, available: int, effort: str) -> int:

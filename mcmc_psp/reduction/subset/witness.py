@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from mcmc_psp._compiled.pair_sums import add_pairs
@@ -9,7 +11,7 @@ from mcmc_psp._compiled.simd import WIDTH, aligned_zeros, padded, tile
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
 from mcmc_psp._utils.parallel import spans, stop_if_cancelled, thread_map
 from mcmc_psp._utils.progress import Advance
-from mcmc_psp.kernels.features import FeatureRows, Features
+from mcmc_psp.kernels.features import Features
 from mcmc_psp.preprocess.standardize import BLOCK_VALUES, Sample
 
 # Ctrl-C cannot interrupt compiled code, so one call does at most this many pairs times features.
@@ -21,38 +23,46 @@ def gram_and_witness(
 ) -> tuple[Singles, Floats]:
     """The candidates' kernel matrix, and ``sum(error[i] * k(x[i], c))`` for each candidate c.
 
-    The sum runs over all draws, whose features are made block by block and never all held. Both
-    results are padded to a whole number of vectors.
+    ``candidates`` holds positions in the sample: one for each candidate, or a column of tied draws
+    for each, over which the kernel is summed. The sum over i covers all draws, whose features are
+    made block by block. Both results are padded to a whole number of vectors.
     """
-    count, stride = len(candidates), padded(len(candidates))
+    members = np.atleast_2d(candidates)
+    count, stride = members.shape[1], padded(members.shape[1])
     widths = features.paired_width + features.linear_width
     block = int(np.clip(BLOCK_VALUES // widths // WIDTH, 1, 32)) * WIDTH
-    paired, linear = _candidate_features(sample, features, candidates, block)
-    tiles, gram = tile(paired), aligned_zeros(count, stride)
+    paired, linear, linear_sums = _candidate_features(sample, features, members, error, block)
+    tiles, gram = [tile(rows) for rows in paired], aligned_zeros(count, stride)
     is_other = error != 0
-    is_other[candidates] = False
+    is_other[members] = False
     others = np.flatnonzero(is_other)
 
-    def add_block(task: tuple[bool, slice]) -> tuple[Floats, Floats]:
-        of_candidates, span = task
-        if of_candidates:  # Their kernel values are also stored, as rows of the matrix.
-            rows, out = FeatureRows(paired[span], linear[span]), gram[span]
-            for piece in spans(stride, _WORK_PER_CALL // rows.linear.size):
-                stop_if_cancelled()
-                np.matmul(rows.linear, linear[piece].T, out=out[:, piece])
-        else:
-            rows, out = features(sample.values(others[span])), gram[:0]
-        weights = error[(candidates if of_candidates else others)[span]]
-        sums = np.zeros(stride)
-        add_pairs(rows.paired, weights.astype(np.float32), tiles, features.blend, sums, out)
-        # The linear terms need no pairs: the sum of their features is enough.
-        return sums, np.einsum("i,ij->j", weights, rows.linear)
+    def pair_sums(rows: Singles, weights: Floats, out: Singles) -> Floats:
+        sums, single = np.zeros(stride), weights.astype(np.float32)
+        for member_tiles in tiles:
+            stop_if_cancelled()
+            add_pairs(rows, single, member_tiles, features.blend, sums, out)
+        return sums
 
-    most_rows = _WORK_PER_CALL // tiles.size
-    tasks = [(True, span) for span in spans(count, min(256, most_rows))]
-    tasks += [(False, span) for span in spans(len(others), min(block, most_rows))]
-    witness, linear_sums = np.zeros(stride), np.zeros(features.linear_width)
-    for sums, block_sums in thread_map(add_block, tasks):
+    def of_candidates(span: slice) -> tuple[Floats, Floats | float]:
+        """Their kernel values are also stored, as rows of the matrix."""
+        for piece in spans(stride, _WORK_PER_CALL // linear[span].size):
+            stop_if_cancelled()
+            np.matmul(linear[span], linear[piece].T, out=gram[span, piece])
+        each = zip(paired[:, span], error[members[:, span]], strict=True)
+        return np.sum([pair_sums(rows, weights, gram[span]) for rows, weights in each], axis=0), 0.0
+
+    def of_others(span: slice) -> tuple[Floats, Floats | float]:
+        rows, weights = features(sample.values(others[span])), error[others[span]]
+        # The linear terms need no pairs: the sum of their features is enough.
+        return pair_sums(rows.paired, weights, gram[:0]), np.einsum("i,ij->j", weights, rows.linear)
+
+    most_rows = _WORK_PER_CALL // tiles[0].size
+    candidate_rows = min(max(256 // len(members), 16), most_rows)
+    tasks = [partial(of_candidates, span) for span in spans(count, candidate_rows)]
+    tasks += [partial(of_others, span) for span in spans(len(others), min(block, most_rows))]
+    witness = np.zeros(stride)
+    for sums, block_sums in thread_map(lambda task: task(), tasks):
         witness += sums
         linear_sums += block_sums
         advance(1 / len(tasks))
@@ -60,13 +70,18 @@ def gram_and_witness(
 
 
 def _candidate_features(
-    sample: Sample, features: Features, candidates: Integers, block: int
-) -> FeatureRows:
-    paired = np.empty((len(candidates), features.paired_width), np.float32)
-    linear = np.zeros((padded(len(candidates)), features.linear_width), np.float32)
+    sample: Sample, features: Features, members: Integers, error: Floats, block: int
+) -> tuple[Singles, Singles, Floats]:
+    """Each draw's paired features, each candidate's linear ones, and ``error @ linear``."""
+    paired = np.empty((*members.shape, features.paired_width), np.float32)
+    linear = np.zeros((padded(members.shape[1]), features.linear_width), np.float32)
 
-    def fill(span: slice) -> None:
-        paired[span], linear[span] = features(sample.values(candidates[span]))
+    def fill(span: slice) -> Floats:
+        sums = np.zeros(features.linear_width)
+        for out, positions in zip(paired, members[:, span], strict=True):
+            out[span], own = features(sample.values(positions))
+            linear[span] += own
+            sums += np.einsum("i,ij->j", error[positions], own)
+        return sums
 
-    list(thread_map(fill, spans(len(candidates), block)))
-    return FeatureRows(paired, linear)
+    return paired, linear, np.asarray(sum(thread_map(fill, spans(members.shape[1], block))))

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+from mcmc_psp import thin_like, thin_psp
+from tests.helpers import make_posterior
+
+
+def join(parts, dim):
+    joined = xr.concat(parts, dim)
+    return joined.assign_coords({dim: range(joined.sizes[dim])})
+
+
+def derived(data):
+    return (data["mu"] * data["tau"]).rename("product")
+
+
+@pytest.mark.parametrize("options", [{}, {"combined": True}, {"labels": "source"}])
+@pytest.mark.parametrize("dim", ["chain", "draw"])
+def test_joined_results(dim, options):
+    fits = [make_posterior(seed=seed) for seed in (0, 1)]
+    results = [thin_psp(fit, 40, **options) for fit in fits]
+    results = [result.assign_coords(draw=range(result.sizes["draw"])) for result in results]
+    full, joined = join(fits, dim), join(results, dim)
+    with pytest.warns(UserWarning, match="may name other draws"):
+        thin_like(derived(full), joined)
+    for other in full, full["mu"]:
+        with pytest.raises(ValueError, match="does not belong"):
+            thin_like(other, joined)
+
+
+@pytest.mark.parametrize(
+    "part", [{"draw": slice(50, None)}, {"draw": slice(None, None, 2)}, {"chain": [2, 3]}]
+)
+def test_a_result_of_a_relabelled_part(posterior, part):
+    (dim,), sliced = part, posterior.isel(part)
+    thinned = thin_psp(sliced.assign_coords({dim: range(sliced.sizes[dim])}), 40)
+    with pytest.warns(UserWarning, match="perhaps renumbered"):
+        thin_like(derived(posterior), thinned)
+    with pytest.raises(ValueError, match="does not belong"):
+        thin_like(posterior["mu"], thinned)
+
+    honest = thin_psp(sliced, 40)
+    np.testing.assert_array_equal(thin_like(derived(posterior), honest), derived(honest))
+
+
+def test_values_can_confirm_labels_that_are_in_doubt(posterior):
+    thinned = thin_psp(posterior.isel(draw=slice(100)), 40)
+    np.testing.assert_array_equal(thin_like(posterior["mu"], thinned), thinned["mu"])
+
+
+def test_a_record_that_was_left_behind(posterior):
+    tree = thin_psp(xr.DataTree.from_dict({"posterior": posterior}), 40)
+    tree["posterior"] = tree["posterior"].to_dataset().isel(draw=slice(5))
+    with pytest.raises(ValueError, match="no longer describes"):
+        thin_like(derived(posterior), tree)
