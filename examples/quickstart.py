@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from mcmc_psp import compare, thin_psp
+from mcmc_psp import compare, sample_predictive, thin_psp
 
 
 def build_model() -> pm.Model:
@@ -37,9 +37,7 @@ def main(picture: Path, draws: int = 2000, n: int = 1000) -> None:
 
         thinned = thin_psp(idata, n=n)  # in place of idata.sel(draw=slice(None, None, 8))
 
-        pm.sample_posterior_predictive(
-            thinned, extend_inferencedata=True, random_seed=1, progressbar=False
-        )
+        sample_predictive(thinned, extend_inferencedata=True, random_seed=1)
     print(f"\nPredicted heights: {dict(thinned['posterior_predictive']['height'].sizes)}")
 
     result = compare(idata, thinned, functionals={"days to 8 cm": days_to_8_cm})

@@ -25,11 +25,14 @@ if TYPE_CHECKING:
     from mcmc_psp.diagnostics.suggest import suggest_n
     from mcmc_psp.io.read import read_draws
     from mcmc_psp.kernels.spin import SpInKernel
+    from mcmc_psp.predictive.sample import sample_predictive
+    from mcmc_psp.predictive.uniforms import balanced_uniforms
     from mcmc_psp.thinning import thin_like, thin_psp
 
 __all__ = [
     "Comparison",
     "SpInKernel",
+    "balanced_uniforms",
     "compare",
     "discrepancy",
     "herding",
@@ -37,6 +40,7 @@ __all__ = [
     "psp_mm",
     "psp_mm_seq",
     "read_draws",
+    "sample_predictive",
     "select_draws",
     "suggest_n",
     "support_points",
@@ -47,6 +51,8 @@ __all__ = [
 _HOMES = {
     "Comparison": "diagnostics.report",
     "SpInKernel": "kernels.spin",
+    "balanced_uniforms": "predictive.uniforms",
+    "sample_predictive": "predictive.sample",
     "compare": "diagnostics.compare",
     "read_draws": "io.read",
     "suggest_n": "diagnostics.suggest",

@@ -16,6 +16,10 @@ from mcmc_psp._utils.checks import listing
 Dims = tuple[Hashable, ...]
 SampleDims = str | Sequence[Hashable] | None
 
+_NAME_THEM = (
+    "Name the one or two that hold the draws, chains first: sample_dims=('walker', 'step')."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -133,8 +137,10 @@ def sample_dims_of(dataset: xr.Dataset) -> Dims:
     return ()
 
 
-def find_layout(dataset: xr.Dataset, sample_dims: SampleDims, where: str) -> Layout:
-    """The layout of a dataset, which ``where`` names in errors."""
+def find_layout(
+    dataset: xr.Dataset, sample_dims: SampleDims, where: str, remedy: str = _NAME_THEM
+) -> Layout:
+    """The layout of a dataset. ``where`` and ``remedy`` are for the error if it has no draws."""
     if sample_dims is None:
         dims = sample_dims_of(dataset)
     else:
@@ -142,8 +148,7 @@ def find_layout(dataset: xr.Dataset, sample_dims: SampleDims, where: str) -> Lay
     if not 1 <= len(set(dims)) == len(dims) <= 2 or not set(dims) <= set(dataset.dims):
         lack = "no chain and draw dimensions" if sample_dims is None else f"no draws along {dims}"
         raise ValueError(
-            f"Found {lack} in {where}, whose dimensions are: {listing(dataset.dims)}. Name the "
-            "one or two that hold the draws, chains first: sample_dims=('walker', 'step')."
+            f"Found {lack} in {where}, whose dimensions are: {listing(dataset.dims)}. {remedy}"
         )
     if not math.prod(dataset.sizes[dim] for dim in dims):
         raise ValueError(f"There are no draws in {where}. Check how it was sampled or sliced.")

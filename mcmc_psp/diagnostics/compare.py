@@ -92,7 +92,13 @@ def compare(
             draws = whole.read(functionals, "full"), part.read(functionals, "reduced")
             measured.append((label, measure_draws(*draws, joint=joint, one_of_many=bool(by))))
             advance(1 / count)
-    return Comparison(measured, joint=joint, divergences=divergences, unshared=unshared)
+    return Comparison(
+        measured,
+        joint=joint,
+        divergences=divergences,
+        unshared=unshared,
+        predicted=group.endswith(("predictive", "predictions")),
+    )
 
 
 def _sample_dims_of(full: Any, sample_dims: SampleDims) -> SampleDims:

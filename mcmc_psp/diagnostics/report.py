@@ -59,8 +59,9 @@ class Comparison:
         joint: bool,
         divergences: int,
         unshared: Mapping[str, list[Hashable]],
+        predicted: bool,
     ):
-        self._joint, self._divergences = joint, divergences
+        self._joint, self._divergences, self._predicted = joint, divergences, predicted
         self._unshared = {side: names for side, names in unshared.items() if names}
         self._by = list(measured[0][0])
         parts = [part for _, part in measured]
@@ -182,6 +183,11 @@ class Comparison:
             lines.append(
                 f"The full chain had {self._divergences} divergences, so it may itself be biased. "
                 "Reparameterise the model, or raise target_accept."
+            )
+        if self._predicted:
+            lines.append(
+                "These are predictions, so the errors include any noise in the full ones. Make "
+                "both with sample_predictive, or the gain will be understated."
             )
         if not self._joint:
             lines.append(

@@ -141,6 +141,19 @@ MOST_MOMENTUM = 0.95
 MM_TOLERANCE = 1e-5
 """MM steps end once no coordinate moves further than this many standard deviations."""
 
+# ---- Balanced predictive noise ----
+
+NOISE_BLOCKS = 8, 10, 9, 12, 11
+"""Sizes of the first blocks of neighbours; the one that divides n best is used.
+
+Smaller blocks balance more finely, but make the noises of different observations less like
+independent ones across the draws.
+"""
+NOISE_SPREAD_WEIGHT = 1.5
+"""How much a draw's spread counts beside its location. More favours the tails over the mean."""
+NOISE_REPLICATES = 16
+"""Draws that are ranked where no inverse is known. The gain in means is about half of this."""
+
 
 def iterations(usual: int, effort: str) -> int:
     """The usual number of iterations, scaled by the effort."""

@@ -74,11 +74,12 @@ def test_source_labels_pair_each_prediction_with_its_own_draw(fit, stacked):
             thinned, var_names=["y"], random_seed=0, progressbar=False, **options
         )
     if stacked:
-        errors = predictive["posterior_predictive"]["y"] - az.extract(idata)["mu"]
+        y = predictive["posterior_predictive"]["y"]
+        errors = y.values - az.extract(idata)["mu"].sel(sample=y["sample"].values.tolist()).values.T
     else:
         (idata.extend if ARVIZ_0 else idata.update)(predictive)
         errors = idata["posterior_predictive"]["y"] - idata["posterior"]["mu"]
-    assert (errors.size, errors.std().item()) == (300, pytest.approx(0.01, rel=0.2))
+    assert (errors.size, float(errors.std())) == (300, pytest.approx(0.01, rel=0.2))
 
 
 def test_sequential_monte_carlo_gives_no_warning():

@@ -1,7 +1,7 @@
 import numpy as np
 
 from examples import quickstart
-from examples.benchmarks import diagnostics, files, peers, scaling, slices
+from examples.benchmarks import diagnostics, files, peers, predictive, scaling, slices
 from examples.paper import integration, pictures, ridge
 
 
@@ -36,6 +36,6 @@ def test_the_floor_on_accuracy(tmp_path):
 
 
 def test_the_other_benchmarks(capsys):
-    for benchmark in scaling, slices, diagnostics, files:
+    for benchmark in scaling, slices, diagnostics, files, predictive:
         benchmark.main(quick=True)
-    assert len(capsys.readouterr().out.splitlines()) == 9
+    assert len(capsys.readouterr().out.splitlines()) == 10

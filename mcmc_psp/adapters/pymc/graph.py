@@ -1,0 +1,237 @@
+"""A model's graph, cut at each place where it draws noise.
+
+PyMC builds most distributions from a few basic ones: a mixture from a categorical and its
+components, a Weibull from a standard one and a scale. Opening those up leaves basic random
+variables, whose noise can be balanced, and deterministic functions of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.truncated import TruncatedRV
+from pytensor.graph.basic import Apply
+from pytensor.graph.replace import graph_replace
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.type_other import NoneTypeT
+
+try:
+    from pytensor.graph.traversal import ancestors, io_toposort
+except ImportError:  # Before PyTensor 2.32.
+    from pytensor.graph.basic import ancestors, io_toposort  # type: ignore[attr-defined,no-redef]
+
+__all__ = ["Noise", "NoiseGraph", "ancestors", "nodes_between"]
+
+_VECTOR_FAMILIES = "categorical", "multivariate_normal"
+# These call a user's function, whose elements may depend on one another.
+_USER_CLASSES = {"CustomDistRV", "SimulatorRV"}
+
+
+def nodes_between(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
+    """The operations that lead from the inputs to the outputs, in an order that can be run."""
+    return list(io_toposort(list(inputs), list(outputs)))
+
+
+@dataclass(eq=False)
+class Noise:
+    """One random variable of the opened graph.
+
+    Attributes
+    ----------
+    name
+        The model's variable that it is a part of.
+    value
+        Stands for it in the rest of the graph.
+    needs
+        Its parameters, and then its size if that is given. For a truncated variable the last two
+        parameters are the bounds. If it cannot be balanced, this is the variable itself.
+    family
+        PyTensor's name for its distribution; empty if it cannot be balanced.
+    core_ndims
+        For each parameter, how many axes belong to one element: 2 for a covariance, say.
+    selector
+        If it is a component of a mixture, the ``value`` of the variable that picks the component.
+    """
+
+    name: str
+    value: Any
+    needs: list[Any]
+    family: str = ""
+    core_ndims: list[int] = field(default_factory=list)
+    truncated: bool = False
+    selector: Any = None
+    op: Any = None
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of its values."""
+        return np.dtype(self.value.dtype)
+
+    def shape(self, needs: list[np.ndarray]) -> tuple[int, ...]:
+        """The shape of one draw, given what it needs in one draw."""
+        if not self.family:
+            return needs[0].shape
+        pairs = zip(needs, self.core_ndims, strict=False)
+        shapes = [array.shape[: array.ndim - core] for array, core in pairs]
+        if len(needs) > len(self.core_ndims):
+            shapes.append(tuple(needs[-1].tolist()))
+        support = needs[0].shape[-1:] if self.family == "multivariate_normal" else ()
+        return (*np.broadcast_shapes(*shapes), *support)
+
+    def sample(
+        self, rng: np.random.Generator, parameters: list[np.ndarray], size: tuple[int, ...]
+    ) -> np.ndarray:
+        """Independent draws, by the sampler that PyMC uses."""
+        typed = [a.astype(var.dtype) for a, var in zip(parameters, self.needs, strict=False)]
+        return np.asarray(self.op.rng_fn(rng, *typed, size))
+
+
+class NoiseGraph:
+    """A copy of the graph from ``inputs`` to ``outputs``, with a placeholder for each `Noise`.
+
+    ``invertible`` names the families whose distribution function is known.
+    """
+
+    def __init__(
+        self, model: Any, inputs: list[Any], outputs: list[Any], invertible: Collection[str]
+    ) -> None:
+        self.noises: list[Noise] = []
+        self._invertible, self._copies = invertible, {var: var.type(var.name) for var in inputs}
+        named = [var for var in model.basic_RVs if var not in inputs]
+        # An unnamed variable, such as a mixture's component, is a part of the one that uses it.
+        self._owners = {
+            part.owner: var.name
+            for var in [*model.deterministics, *named]
+            for part in ancestors([var], blockers=set(model.basic_RVs) - {var})
+        } | {var.owner: var.name for var in named}
+        self.outputs = self._copy(inputs, outputs, self._copies, None)
+        used = set(ancestors(self.outputs))
+        for noise in reversed(self.noises):
+            if noise.value in used:
+                used.update(ancestors(noise.needs))
+        self.noises = [noise for noise in self.noises if noise.value in used]
+
+    def placeholder(self, var: Any) -> Any:
+        """What stands for one of the inputs in the copy."""
+        return self._copies[var]
+
+    def stages(self) -> list[list[Noise]]:
+        """The noises in groups, each of which needs only the groups before it."""
+        depth: dict[Any, int] = {}
+        for noise in self.noises:
+            before = [depth[var] for var in ancestors(noise.needs) if var in depth]
+            depth[noise.value] = 1 + max(before, default=-1)
+        # Within a stage, a mixture's selector comes before its components.
+        selectors = {noise.selector for noise in self.noises}
+        ordered = sorted(self.noises, key=lambda noise: noise.value not in selectors)
+        levels = sorted(set(depth.values()))
+        return [[noise for noise in ordered if depth[noise.value] == k] for k in levels]
+
+    def _copy(
+        self,
+        inputs: Sequence[Any],
+        outputs: Sequence[Any],
+        copies: dict[Any, Any],
+        name: str | None,
+    ) -> list[Any]:
+        for node in nodes_between(inputs, outputs):
+            new_inputs = [copies.get(var, var) for var in node.inputs]
+            new_outputs = self._copy_node(node, new_inputs, name or self._owners.get(node, "?"))
+            for old, new in zip(node.outputs, new_outputs, strict=True):
+                copies.setdefault(old, new)
+        return [copies.get(var, var) for var in outputs]
+
+    def _copy_node(self, node: Any, inputs: list[Any], name: str) -> list[Any]:
+        op = node.op
+        if not _is_random(node):
+            return _apply_again(node, inputs)
+        if not self._can_balance(node):
+            drawn = _apply_again(node, inputs)
+            return [v if _is_rng(v) else self._add(Noise(name, v.type(), [v])) for v in drawn]
+        if self._is_known_truncation(op) or isinstance(op, RandomVariable):
+            rng, size, *parameters = inputs
+            base = getattr(op, "base_rv_op", op)
+            needs = parameters + ([] if isinstance(size.type, NoneTypeT) else [size])
+            core_ndims = [*base.ndims_params, 0, 0][: len(parameters)]
+            value = node.default_output().type()
+            self._add(Noise(name, value, needs, base.name, core_ndims, base is not op, op=base))
+            return [rng if _is_rng(var) else value for var in node.outputs]
+
+        first = len(self.noises)
+        inner = dict(zip(op.inner_inputs, inputs, strict=True))
+        outputs = self._copy(op.inner_inputs, op.inner_outputs, inner, name)
+        if type(op).__module__ == pm.distributions.mixture.__name__:
+            _, weights, *components = inputs
+            own = set(ancestors(components)) - set(ancestors([weights]))
+            parts = [n for n in self.noises[:first] if n.value in own and n.name == name]
+            for selector in self.noises[first:]:
+                _link_components(selector, parts)
+        return outputs
+
+    def _add(self, noise: Noise) -> Any:
+        self.noises.append(noise)
+        return noise.value
+
+    def _is_known_truncation(self, op: Any) -> bool:
+        base = op.base_rv_op if isinstance(op, TruncatedRV) else None
+        return (
+            isinstance(base, RandomVariable) and _is_basic(base) and base.name in self._invertible
+        )
+
+    def _can_balance(self, node: Any) -> bool:
+        op = node.op
+        if isinstance(op, RandomVariable):
+            return _is_basic(op)
+        if not isinstance(op, SymbolicRandomVariable):
+            return False
+        inner = nodes_between(op.inner_inputs, op.inner_outputs)
+        return self._is_known_truncation(op) or all(
+            map(self._can_balance, filter(_is_random, inner))
+        )
+
+
+def _link_components(selector: Noise, components: list[Noise]) -> None:
+    """Let a mixture's selector be drawn before its components, and tell them of it.
+
+    The selector needs the components only for their shapes, so zeros can stand in for them.
+    """
+    zeros = {}
+    for noise in components:
+        noise.selector = selector.value if noise.selector is None else noise.selector
+        if noise.family and not any(noise.core_ndims):
+            sized = len(noise.needs) > len(noise.core_ndims)
+            shape = noise.needs[-1] if sized else pt.broadcast_shape(*noise.needs)
+            zeros[noise.value] = pt.zeros(
+                [shape[k] for k in range(noise.value.ndim)], noise.value.dtype
+            )
+    selector.needs = graph_replace(selector.needs, zeros, strict=False)
+
+
+def _apply_again(node: Any, inputs: list[Any]) -> list[Any]:
+    """The outputs of the same operation on other inputs."""
+    typed = [old.type.filter_variable(new) for old, new in zip(node.inputs, inputs, strict=True)]
+    return list(Apply(node.op, typed, [var.type() for var in node.outputs]).outputs)
+
+
+def _is_rng(var: Any) -> bool:
+    return isinstance(var.type, RandomType)
+
+
+def _is_random(node: Any) -> bool:
+    return any(map(_is_rng, node.inputs))
+
+
+def _is_basic(op: Any) -> bool:
+    """Whether this is one of PyMC's own distributions, with independent elements or known ones."""
+    own = type(op).__module__.split(".")[0] in ("pytensor", "pymc")
+    if not own or _USER_CLASSES & {cls.__name__ for cls in type(op).__mro__}:
+        return False
+    elementwise = op.ndim_supp == 0 and len(op.ndims_params) > 0 and not any(op.ndims_params)
+    return bool(elementwise or op.name in _VECTOR_FAMILIES)

@@ -1,0 +1,1 @@
+"""Posterior prediction whose noise is balanced across the draws."""
