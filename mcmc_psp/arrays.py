@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -20,6 +23,12 @@ from mcmc_psp.kernels.discrepancy import distinct_nearest, squared_discrepancy
 from mcmc_psp.kernels.spin import SpInKernel, check_kernel, for_columns
 from mcmc_psp.preprocess.valid_draws import ValidDraws, find_valid_draws
 from mcmc_psp.reduction.run import Outcome, Reduction
+from mcmc_psp.reduction.stein.target import (
+    Gradients,
+    corrected_target,
+    require_room_for_gradients,
+    wants_correction,
+)
 from mcmc_psp.reduction.subset.search import require_room
 
 
@@ -33,6 +42,7 @@ def select_draws(
     effort: str = "balanced",
     random_seed: Seed = 0,
     progressbar: bool | None = None,
+    gradients: ArrayLike | None = None,
 ) -> Integers:
     """Choose the ``n`` rows that best stand for all of them.
 
@@ -56,6 +66,11 @@ def select_draws(
         The same seed gives the same rows, with any number of threads.
     progressbar : bool, optional
         By default a bar appears when the work is long.
+    gradients : array_like, optional
+        The gradient of the log posterior with respect to each row of ``draws``, in the same shape.
+        The rows, which must be in the sampler's order, are then chosen to stand for the posterior
+        itself. The density must fall to 0 at any bound; if the gradients fail their test, a
+        warning says so and they are not used.
 
     Returns
     -------
@@ -70,6 +85,8 @@ def select_draws(
     True
     """
     reduction = Reduction.checked(n, "draws", kernel, effort, random_seed)
+    if wants_correction(None, gradients, weighted=weights is not None):
+        reduction = replace(reduction, target=_corrected_target(draws, gradients))
     return _reduce(reduction, draws, weights, keep, progressbar)
 
 
@@ -86,8 +103,8 @@ def psp_mm(
 ) -> Floats:
     """Projected support points, all placed at once: the paper's Algorithm 1.
 
-    The arguments are those of `select_draws`, except that ``keep`` holds (m, p) points, which
-    come first in the result, unmoved.
+    The arguments are those of `select_draws` without ``gradients``, but ``keep`` holds (m, p)
+    points, which come first in the result, unmoved.
 
     Returns
     -------
@@ -245,6 +262,19 @@ def _reduce(
         return outcome.result.view(complex) if np.iscomplexobj(draws) else outcome.result
     _report_unused_columns(outcome, all_kept=count == reduction.n)
     return outcome.result
+
+
+def _corrected_target(draws: ArrayLike, gradients: Any) -> Floats | None:
+    matrix, values = check_matrix(draws), check_matrix(gradients, "gradients")
+    if values.shape != matrix.shape:
+        raise ValueError(
+            f"gradients has shape {values.shape}, and draws {matrix.shape}. Pass the gradient with "
+            "respect to each column at each draw."
+        )
+    require_room_for_gradients(*matrix.shape)
+    names = [f"column {j}" for j in range(matrix.shape[1])]
+    found = Gradients(matrix.astype(float), values.astype(float), names)
+    return corrected_target(found, matrix[:, :0])
 
 
 def _report_unused_columns(outcome: Outcome, all_kept: bool) -> None:

@@ -12,10 +12,11 @@ import pandas as pd
 
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.checks import Seed, check_option, check_size, listing
-from mcmc_psp._utils.progress import progress
+from mcmc_psp._utils.progress import portion, progress
 from mcmc_psp._version import __version__
 from mcmc_psp.adapters.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.containers import Container, describe_group, open_container
+from mcmc_psp.adapters.gradients import find_gradients
 from mcmc_psp.adapters.groups import (
     find_drawn_group,
     replace_with_points,
@@ -36,8 +37,10 @@ from mcmc_psp.adapters.weights import DROPPED, drop_weights, extract_weights
 from mcmc_psp.execution.dispatch import choose_rows, place_points
 from mcmc_psp.execution.draws import LabelledDraws
 from mcmc_psp.execution.notes import Notes
+from mcmc_psp.execution.whole import with_corrected_target
 from mcmc_psp.kernels.spin import SpInKernel
 from mcmc_psp.reduction.run import Reduction
+from mcmc_psp.reduction.stein.target import wants_correction
 from mcmc_psp.reduction.subset.quotas import UnevenChainsError
 
 Data = TypeVar("Data")
@@ -62,6 +65,8 @@ def thin_psp(
     random_seed: Seed = 0,
     progressbar: bool | None = None,
     labels: str = "new",
+    model: Any = None,
+    gradients: Any = None,
 ) -> Data:
     """Keep the ``n`` draws that best stand for the whole chain.
 
@@ -106,6 +111,13 @@ def thin_psp(
         ``"new"`` numbers the kept draws from 0, and has the least error. ``"source"`` takes the
         same draw numbers from every chain and keeps their labels, so that the result lines up with
         the input, as a stride does.
+    model : pymc.Model, optional
+        The model that was sampled. Its gradients show where the chain was unlucky, and the draws
+        are chosen to stand for the posterior itself. They can then beat the full chain.
+    gradients : optional
+        In place of ``model``: the gradient of the log posterior at each draw, laid out like the
+        draws. It must be taken with respect to those very values, on a scale where the density
+        falls to 0 at any bound. If either fails its test, a warning says so and it is not used.
 
     Returns
     -------
@@ -137,6 +149,10 @@ def thin_psp(
         check_servable(layout, n, method, combined, slices, per_variable)
         ties = np.arange(layout.count).reshape(layout.shape) if layout.is_grid else None
         reduction = replace(reduction, ties=ties, distinct=True)
+    joint = not (slices or per_variable)
+    correct = wants_correction(
+        model, gradients, weighted=weights is not None, joint=joint, points=reduction.gives_points
+    )
     container, weight_values = extract_weights(container, main, layout, weights, slices)
     tied = reduction.ties is not None
     chains = len(layout.chains) if tied else _chain_count(layout, n, combined, weights is not None)
@@ -151,6 +167,13 @@ def thin_psp(
 
     notes = Notes()
     with progress(progressbar) as advance, single_threaded_blas():
+        if correct:
+            found = find_gradients(container, main, layout, model, gradients, portion(advance, 0.5))
+            reduction, advance = (
+                with_corrected_target(reduction, draws, found),
+                portion(advance, 0.5),
+            )
+        attrs["corrected"] = int(reduction.target is not None)
         arguments = draws, per_variable, previous, notes, advance
         if reduction.gives_points:
             points = place_points(reduction, *arguments)

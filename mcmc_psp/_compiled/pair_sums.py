@@ -29,13 +29,14 @@ PRODUCT_START = 2.0**-PRODUCT_BITS
 class Blend(NamedTuple):
     """Where each part of a feature row ends, and the weight of each term of the kernel.
 
-    A row is ``[normal scores | standardised | whitened | squared norm of the whitened]``. With
+    A row is ``[normal scores | standardised | whitened | squared norm of the whitened | margins]``.
+    The margins may be absent. With
     ``d`` the difference of two rows' scores, ``s`` and ``w`` the inner products of their
     standardised and whitened parts, and ``D`` the squared distance of the whitened, the kernel is::
 
         spin * prod((1 + d**2) ** -nu) + gaussian * 2 ** -sum(rate * d**2)
         + covariances * s**2 + white_means * w + white_covariances * w**2
-        - distance * sqrt(D + softening)
+        - distance * sqrt(D + softening) - sum(abs(difference of margins))
 
     The first term is the closed form of Mak and Joseph's SpIn kernel. The scores come in runs of
     columns that share ``nu`` and ``rate``, so that a whole run needs only one logarithm.
@@ -141,6 +142,12 @@ def add_pairs(
                 norms = load(tiles, base + norm * WIDTH)
                 k_a += _white_terms(w_a, norms + rows[a, norm], blend)
                 k_b += _white_terms(w_b, norms + rows[b, norm], blend)
+
+                for j in range(norm + 1, rows.shape[1]):
+                    column = load(tiles, base + j * WIDTH)
+                    x_a, x_b = rows[np.uint64(a), np.uint64(j)], rows[np.uint64(b), np.uint64(j)]
+                    k_a -= maximum(column - x_a, x_a - column)
+                    k_b -= maximum(column - x_b, x_b - column)
 
                 if len(gram):
                     at_a, at_b = a * gram.shape[1] + t * WIDTH, b * gram.shape[1] + t * WIDTH

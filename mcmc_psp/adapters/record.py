@@ -98,7 +98,9 @@ def _sources(record: xr.Dataset) -> dict[str, xr.DataArray]:
 def stored_settings(container: Container) -> dict[str, Any]:
     """The settings in a result's record, or in a DataFrame's attrs; empty if there are none."""
     if (table := container.table) is not None:
-        return {key: table.attrs[key] for key in TABLE_SETTINGS if key in table.attrs}
+        return {
+            key: table.attrs[key] for key in (*TABLE_SETTINGS, "corrected") if key in table.attrs
+        }
     record = stored_record(container)
     return {} if record is None else dict(record.attrs)
 

@@ -162,7 +162,10 @@ def dataset_to_frame(reduced: xr.Dataset, source: pd.DataFrame, settings: dict) 
     """The source's own rows where whole rows were kept, or else a table of the new values."""
     if _POSITION in reduced.coords:
         rows = np.sort(reduced[_POSITION].values.ravel())
-        return source.loc[:, [is_bookkeeping(c) or c in reduced for c in source]].iloc[rows].copy()
+        frame = source.loc[:, [is_bookkeeping(c) or c in reduced for c in source]].iloc[rows].copy()
+        if settings.get("corrected"):
+            frame.attrs["corrected"] = 1
+        return frame
     chain, draw = (grid.values.ravel() for grid in xr.broadcast(reduced["chain"], reduced["draw"]))
     columns = {name: variable.values.ravel() for name, variable in reduced.items()}
     roles = Roles.of(source.columns)

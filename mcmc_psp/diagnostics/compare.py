@@ -13,10 +13,12 @@ from mcmc_psp._utils.progress import progress
 from mcmc_psp.adapters.columns import VarNames
 from mcmc_psp.adapters.containers import BARE, open_container
 from mcmc_psp.adapters.layout import SampleDims
+from mcmc_psp.diagnostics.corrected import Reference
 from mcmc_psp.diagnostics.inputs import Functionals, open_full, open_reduced
 from mcmc_psp.diagnostics.matching import each_slice, match_reduced
 from mcmc_psp.diagnostics.measurements import measure_draws
 from mcmc_psp.diagnostics.report import Comparison
+from mcmc_psp.reduction.stein.target import wants_correction
 
 
 def compare(
@@ -30,6 +32,8 @@ def compare(
     group: str | None = None,
     sample_dims: SampleDims = None,
     progressbar: bool | None = None,
+    model: Any = None,
+    gradients: Any = None,
 ) -> Comparison:
     """Measure what reduced draws kept of the full chain.
 
@@ -52,6 +56,9 @@ def compare(
         By default the group that was thinned, or ``"posterior"``.
     sample_dims, progressbar
         As in `thin_psp`.
+    model, gradients : optional
+        As in `thin_psp`. The draws are then judged against the corrected target and not the chain,
+        and ``summary`` gains the column ``gain_over_chain``.
 
     Returns
     -------
@@ -69,8 +76,10 @@ def compare(
     if settings.get("weighted") and weights is None:
         raise ValueError("reduced was thinned with weights. Pass the same weights= to compare.")
     group = settings.get("group", "posterior") if group is None else group
+    joint = bool(settings.get("joint", 1))
+    wants_correction(model, gradients, weighted=weights is not None, joint=joint and not by)
     full_source, divergences = open_full(
-        full, var_names, filter_vars, group, sample_dims, weights, by
+        full, var_names, filter_vars, group, sample_dims, weights, by, model, gradients
     )
     if var_names is None and settings.get("method", "draws") != "draws" and "var_names" in settings:
         selected = json.loads(settings["var_names"])  # Only these variables have free points.
@@ -84,19 +93,22 @@ def compare(
     )
     full_source = replace(full_source, names=reduced_source.names)
 
-    joint = bool(settings.get("joint", 1))
     count = math.prod(reduced_source.dataset.sizes[dim] for dim in by)
-    measured = []
+    measured, reference, corrected = [], None, bool(settings.get("corrected"))
     with progress(progressbar, "Comparing") as advance, single_threaded_blas():
         for label, whole, part in each_slice(full_source, reduced_source, by):
             draws = whole.read(functionals, "full"), part.read(functionals, "reduced")
-            measured.append((label, measure_draws(*draws, joint=joint, one_of_many=bool(by))))
+            if full_source.gradients is not None:
+                reference = Reference.of(full_source.gradients, draws[0])
+            options = {"joint": joint, "one_of_many": bool(by), "corrected": corrected}
+            measured.append((label, measure_draws(draws[0], draws[1], reference, **options)))
             advance(1 / count)
     return Comparison(
         measured,
         joint=joint,
         divergences=divergences,
         unshared=unshared,
+        corrected=corrected,
         predicted=group.endswith(("predictive", "predictions")),
     )
 

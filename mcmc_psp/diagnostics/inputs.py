@@ -12,14 +12,17 @@ import xarray as xr
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import check_matrix, warn_if_steps_first
 from mcmc_psp._utils.memory import require_memory
+from mcmc_psp._utils.progress import silent
 from mcmc_psp.adapters.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.containers import BARE, Container, describe_group, open_container
+from mcmc_psp.adapters.gradients import find_gradients
 from mcmc_psp.adapters.layout import Dims, Layout, SampleDims, find_layout
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.reading import read_all
 from mcmc_psp.adapters.record import stored_settings, stored_slices
 from mcmc_psp.adapters.weights import extract_weights
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
+from mcmc_psp.reduction.stein.target import Gradients
 
 Functionals = Mapping[str, Callable[[xr.Dataset], Any]] | None
 
@@ -34,6 +37,7 @@ class Draws:
     parameters: int
     weights: Floats
     chain: Integers
+    rows: Integers
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class Source:
     layout: Layout
     names: list[Hashable]
     weights: xr.Variable | None = None
+    gradients: Gradients | None = None
 
     def read(self, functionals: Functionals, role: str) -> Draws:
         """Load the variables and evaluate the functionals."""
@@ -68,7 +73,7 @@ class Source:
         values = np.hstack(parts, dtype=float)[sample.rows]
         owners = columns.variable_numbers()
         chain = layout.chain_of(sample.rows)
-        return Draws(values, labels, owners, columns.width, sample.weights, chain)
+        return Draws(values, labels, owners, columns.width, sample.weights, chain, sample.rows)
 
     def _evaluate(
         self, name: str, function: Callable[[xr.Dataset], Any], role: str
@@ -115,6 +120,8 @@ def open_full(
     sample_dims: SampleDims,
     weights: Any,
     by: Dims = (),
+    model: Any = None,
+    gradients: Any = None,
 ) -> tuple[Source, int]:
     """The full draws, and how many of them diverged."""
     if _is_array(data):
@@ -130,7 +137,10 @@ def open_full(
     divergences = sum(
         int(stats[name].sum()) for name in ("diverging", "divergent__") if name in stats
     )
-    return Source(container.groups[main], layout, names, weight_values), divergences
+    found = None
+    if model is not None or gradients is not None:
+        found = find_gradients(container, main, layout, model, gradients, silent)
+    return Source(container.groups[main], layout, names, weight_values, found), divergences
 
 
 def open_reduced(

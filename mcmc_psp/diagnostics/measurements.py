@@ -9,10 +9,17 @@ import pandas as pd
 
 from mcmc_psp._utils.array_types import Floats, Mask
 from mcmc_psp._utils.checks import listing
+from mcmc_psp.diagnostics.corrected import Reference
 from mcmc_psp.diagnostics.distances import ecdf_differences, margin_distances, squared_discrepancies
 from mcmc_psp.diagnostics.full_chain import FullChain
 from mcmc_psp.diagnostics.inputs import Draws
-from mcmc_psp.diagnostics.statistics import PROBE_FAMILIES, Statistics, family_errors, measure
+from mcmc_psp.diagnostics.statistics import (
+    PROBE_FAMILIES,
+    Statistics,
+    family_errors,
+    measure,
+    spread_of,
+)
 from mcmc_psp.diagnostics.subset_tests import Finding, examine, failures
 from mcmc_psp.kernels.spin import SpInKernel
 
@@ -78,9 +85,19 @@ def finite_columns(draws: Draws) -> Mask:
 
 
 def measure_draws(
-    full_draws: Draws, reduced_draws: Draws, *, joint: bool, one_of_many: bool
+    full_draws: Draws,
+    reduced_draws: Draws,
+    reference: Reference | None,
+    *,
+    joint: bool,
+    one_of_many: bool,
+    corrected: bool,
 ) -> Measurements:
-    """Measure the reduced draws. One slice of many gets fewer random functions, to save time."""
+    """Measure the reduced draws against the full ones, or against their corrected ``reference``.
+
+    One slice of many gets fewer random functions, to save time. ``corrected`` says that the reduced
+    draws were chosen for a corrected target.
+    """
     if len(full_draws.labels) != len(reduced_draws.labels):
         odd = sorted(set(full_draws.labels) ^ set(reduced_draws.labels))
         raise ValueError(
@@ -100,12 +117,20 @@ def measure_draws(
     full = FullChain(full_draws.values, full_draws.weights, full_draws.chain, full_draws.parameters)
     owners = None if joint else full_draws.owners
     statistics = Statistics(full, full_draws.labels, owners, PROBES // fewer)
-    measured = measure(statistics, values)
+    measured = measure(
+        statistics, values, None if reference is None else reference.rows(statistics)
+    )
     squares = family_errors(measured)
 
     strides = full.strides(len(values))
     strides = strides[:: -(-len(strides) // _DISTANCE_OFFSETS)]
     sets = np.concatenate([values[None], full.values[strides]])
+    r_hat, effective_size = full.r_hat(), np.inf
+    if corrected != (reference is not None):  # The two sides then differ by the chain's own error.
+        standard = full.standard[:, spread_of(len(full.active))]
+        effective_size = full.effective_size(np.hstack([standard, standard**2])).min(initial=np.inf)
+    if reference is not None:
+        full = FullChain(full.values, reference.probabilities(), full.chain, full.parameters)
     kolmogorov, wasserstein = margin_distances(full, sets)
     distances = {
         "kolmogorov": np.mean(kolmogorov**2, axis=1),
@@ -121,27 +146,30 @@ def measure_draws(
                 full, values, strides, kernel, _REFERENCE_ROWS // fewer
             )
     for name, squared in distances.items():
-        squares.loc[name] = squared[0], squared[1:].mean(), np.nan
+        squares.loc[name, ["error", "stride_error"]] = squared[0], squared[1:].mean()
 
     labels = np.array(full_draws.labels, object)
     margins = pd.DataFrame(
         {"kolmogorov": kolmogorov[0], "wasserstein": wasserstein[0]},
         pd.Index(labels[: full.parameters], name="quantity"),
     )
-    findings = examine(full, values, full_draws.labels, owners)
+    findings = examine(full, values, full_draws.labels, owners, effective_size)
     return Measurements(
         sizes=(len(full.values), len(values)),
         table=measured[~measured["family"].isin(PROBE_FAMILIES)],
         squares=squares,
         margins=margins,
         findings=findings,
-        r_hat=pd.Series(full.r_hat(), labels[full.active]),
+        r_hat=pd.Series(r_hat, labels[full.active]),
         skipped=skipped,
-        picture=None if one_of_many else _picture(statistics, measured, values, labels, findings),
+        picture=None
+        if one_of_many
+        else _picture(full, statistics, measured, values, labels, findings),
     )
 
 
 def _picture(
+    full: FullChain,
     statistics: Statistics,
     measured: pd.DataFrame,
     values: Floats,
@@ -149,7 +177,6 @@ def _picture(
     findings: list[Finding],
 ) -> Picture:
     """The pair is the one that failed a test, or else the most strongly correlated."""
-    full = statistics.full
     pair = [j for finding in failures(findings) for j in finding.columns]
     strengths = measured.loc[measured["family"] == "correlation", "full"].abs().to_numpy()
     for index in np.argsort(-np.where(strengths > 1 - 1e-9, 0, strengths), kind="stable"):

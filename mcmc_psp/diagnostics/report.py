@@ -46,6 +46,7 @@ class Comparison:
     summary : DataFrame
         A row for each family of statistics: its root-mean-square ``error``, that of a stride,
         the ``gain`` in squared error, and the share of the full chain's precision that is kept.
+        With ``model=`` or ``gradients=`` it also has ``gain_over_chain``.
     margins : DataFrame
         Each margin's Kolmogorov and Wasserstein distance.
     slices : DataFrame or None
@@ -60,6 +61,7 @@ class Comparison:
         divergences: int,
         unshared: Mapping[str, list[Hashable]],
         predicted: bool,
+        corrected: bool,
     ):
         self._joint, self._divergences, self._predicted = joint, divergences, predicted
         self._unshared = {side: names for side, names in unshared.items() if names}
@@ -100,6 +102,9 @@ class Comparison:
             },
             squares.index.rename("family"),
         )
+        self._corrected, self._against_target = corrected, "target_error" in squares
+        if self._against_target:
+            self.summary["gain_over_chain"] = ratio(mcse, error + squares["target_error"], 1)
 
         self.slices: pd.DataFrame | None = None
         if self._by:
@@ -132,22 +137,24 @@ class Comparison:
 
     def _short_summary(self) -> pd.DataFrame:
         kept = self.summary["precision_kept"]
-        return pd.DataFrame(
-            {
-                "gain over stride": self.summary["gain"].map("{:,.1f}".format),
-                "precision kept": kept.map("{:.1%}".format).mask(kept.isna(), ""),
-            }
-        )
+        columns = {"gain over stride": self.summary["gain"].map("{:,.1f}".format)}
+        if self._against_target:
+            gain = self.summary["gain_over_chain"]
+            columns["gain over the full chain"] = gain.map("{:,.1f}".format).mask(gain.isna(), "")
+        else:
+            columns["precision kept"] = kept.map("{:.1%}".format).mask(kept.isna(), "")
+        return pd.DataFrame(columns)
 
     def _account(self) -> list[str]:
         total, n = self._sizes
         draws = f"{n:,} of {total:,} draws"
         if self.slices is not None:
             draws += f" in each of {len(self.slices):,} slices"
+        goal = "the corrected target" if self._against_target else "the full chain"
         if self.ok:
-            lines = [f"OK: {draws} are as close to the full chain as a random subset, or closer."]
+            lines = [f"OK: {draws} are as close to {goal} as a random subset, or closer."]
         else:
-            lines = [f"NOT OK: {draws} are further from the full chain than a random subset."]
+            lines = [f"NOT OK: {draws} are further from {goal} than a random subset."]
             lines += [f"Off: {finding.text}." for finding in self._failures[:3]]
         sizes = self._rows["error_over_mcse"].abs()
         worst = self._rows.loc[sizes[np.isfinite(sizes)].nlargest(3).index]
@@ -163,6 +170,17 @@ class Comparison:
         if not self.ok:
             return (
                 "Do not use these draws for the posterior. Thin again, selecting by every variable."
+            )
+        if self._against_target:
+            gain = self.summary["gain_over_chain"].dropna()
+            return (
+                f"They beat the full chain for: {listing(gain.index[gain > 1], most=12)}. That "
+                "gain counts the corrected target's own error, by a cautious estimate."
+            )
+        if self._corrected:
+            return (
+                "These draws were corrected by gradients, so they differ from the chain by the "
+                "chain's own error, on purpose. Pass the same model= or gradients= to see the gain."
             )
         if len(weak := kept[kept < _GOOD_PRECISION]):
             return (

@@ -53,18 +53,25 @@ class Statistics:
         frames = [*self._margins(), *self._correlations(), *self._means()]
         self.rows = pd.concat([frame for frame in frames if len(frame)], ignore_index=True)
 
-    def estimate(self, values: Floats) -> Floats:
-        """Every statistic of equally weighted draws, in the order of ``rows``."""
-        full, count = self.full, self.full.parameters
+    def estimate(self, values: Floats, weights: Floats | None = None) -> Floats:
+        """Every statistic of some draws, in the order of ``rows``. Weights may be negative."""
+        full, count, levels = self.full, self.full.parameters, list(LEVELS.values())
+
+        def mean(terms: Floats) -> Floats:
+            return terms.mean(0) if weights is None else weights @ terms
+
         units = (values - full.mean) / full.scale
-        means = full.mean + full.scale * units.mean(0)
-        sds = full.scale * units.std(0, ddof=min(1, len(values) - 1))
-        quantiles = np.quantile(values[:, :count], list(LEVELS.values()), axis=0)
-        standard = units[:, full.active]
-        left, right = (side - side.mean(0) for side in standard.T[self.pairs].transpose(0, 2, 1))
-        norms = np.sqrt((left**2).sum(0) * (right**2).sum(0))
-        correlations = (left * right).sum(0) / np.maximum(norms, 1e-12)
-        probes = self._probe(standard).mean(0)
+        centred = units - mean(units)
+        means = full.mean + full.scale * mean(units)
+        variances = mean(centred**2).clip(0) * len(values) / max(len(values) - 1, 1)
+        if weights is None:
+            quantiles = np.quantile(values[:, :count], levels, axis=0)
+        else:
+            quantiles = weighted_quantiles(values[:, :count], weights, np.array(levels))
+        left, right = centred[:, full.active].T[self.pairs].transpose(0, 2, 1)
+        norms = np.sqrt(np.abs(mean(left**2) * mean(right**2)))
+        correlations = mean(left * right) / np.maximum(norms, 1e-12)
+        sds, probes = full.scale * np.sqrt(variances), mean(self._probe(units[:, full.active]))
         return np.hstack(
             [means[:count], sds[:count], *quantiles, correlations, means[count:], probes]
         )
@@ -141,14 +148,27 @@ class Statistics:
         yield _frame(families, "mean", families, means, self._mcse(probes), np.maximum(sds, 1e-3))
 
 
+def weighted_quantiles(values: Floats, weights: Floats, levels: Floats) -> Floats:
+    """(levels, columns). Where negative weights make the running sum fall, it is sorted to rise."""
+    found = []
+    for column in values.T:
+        order = np.argsort(column)
+        order = order[weights[order] != 0]
+        middles = np.sort(np.cumsum(weights[order]) - weights[order] / 2)
+        found.append(np.interp(levels, middles, column[order]))
+    return np.transpose(found)
+
+
 def _frame(*columns: object) -> pd.DataFrame:
     names = "quantity", "statistic", "family", "full", "mcse", "scale"
     return pd.DataFrame(dict(zip(names, columns, strict=True)))
 
 
-def measure(statistics: Statistics, values: Floats) -> pd.DataFrame:
+def measure(
+    statistics: Statistics, values: Floats, rows: pd.DataFrame | None = None
+) -> pd.DataFrame:
     """The statistics' rows, with the errors of these draws and of a stride of their size."""
-    full, rows = statistics.full, statistics.rows
+    full, rows = statistics.full, statistics.rows if rows is None else rows
     exact, reduced = rows["full"].to_numpy(), statistics.estimate(values)
     strided = np.array([statistics.estimate(full.values[s]) for s in full.strides(len(values))])
     scale = rows["scale"].to_numpy()
@@ -158,7 +178,8 @@ def measure(statistics: Statistics, values: Floats) -> pd.DataFrame:
 
 def family_errors(measured: pd.DataFrame) -> pd.DataFrame:
     """Each family's mean square of the error, a stride's error and the MCSE, in posterior sds."""
-    squares = measured[["error", "stride_error", "mcse"]].div(measured["scale"], axis=0) ** 2
+    names = [name for name in ("error", "stride_error", "mcse", "target_error") if name in measured]
+    squares = measured[names].div(measured["scale"], axis=0) ** 2
     return squares.mask(squares < 1e-24, 0).groupby(measured["family"], sort=False).mean()
 
 

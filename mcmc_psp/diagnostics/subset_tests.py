@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import bdtr, bdtrc
+from scipy.special import betainc
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp.diagnostics.full_chain import FullChain
@@ -33,12 +33,21 @@ class Finding:
 
 
 def examine(
-    full: FullChain, values: Floats, labels: list[str], owners: Integers | None
+    full: FullChain,
+    values: Floats,
+    labels: list[str],
+    owners: Integers | None,
+    effective_size: float,
 ) -> list[Finding]:
-    """Test each margin and functional, each pair's dependence, and the joint spread."""
-    findings = list(_count_tests(full, values, labels, own_columns=True))
+    """Test each margin and functional, each pair's dependence, and the joint spread.
+
+    If the full side has an error of its own, like that of ``effective_size`` independent draws, the
+    two variances add. The tests then count the reduced draws as fewer than they are.
+    """
+    n = len(values) / (1 + len(values) / effective_size)
+    findings = list(_count_tests(full, values, labels, n, own_columns=True))
     if len(full.active) > 1:
-        findings += _dependence_test(full, values, labels, owners)
+        findings += _dependence_test(full, values, labels, owners, n)
     if len(full.active) > 1 and owners is None:
         leading = full.whitening[:, -_DIRECTIONS:]
         names = ["the distance from the centre"] + ["a principal component"] * leading.shape[1]
@@ -47,7 +56,7 @@ def examine(
             for standard in (full.standard, full.standardize(values))
         )
         derived = FullChain(of_full, full.weights, full.chain, len(names))
-        findings += _count_tests(derived, of_reduced, names, own_columns=False)
+        findings += _count_tests(derived, of_reduced, names, n, own_columns=False)
     return findings
 
 
@@ -58,10 +67,9 @@ def failures(findings: list[Finding]) -> list[Finding]:
 
 
 def _count_tests(
-    full: FullChain, values: Floats, labels: list[str], *, own_columns: bool
+    full: FullChain, values: Floats, labels: list[str], n: float, *, own_columns: bool
 ) -> Iterator[Finding]:
     """In a random subset, the number of draws below a cut c is about Binomial(n, F(c))."""
-    n = len(values)
     # Each cut is raised a little, so that rounding cannot lift a tied value above it. The first
     # cut lies just below the full draws' range, and catches values that are too low.
     slack = 1e-9 * np.where(full.varies, full.scale, np.abs(full.mean) + 1e-300)
@@ -70,18 +78,24 @@ def _count_tests(
         expected = full.cdf(j, cuts[:, j]).clip(0, 1)
         if full.varies[j]:  # a new draw from the same posterior may lie beyond the range
             expected = expected.clip(1 / len(full.values), 1 - 1 / len(full.values))
-        counts = np.sort(values[:, j]).searchsorted(cuts[:, j], "right")
-        p_values = 2 * np.minimum(bdtr(counts, n, expected), bdtrc(counts - 1, n, expected))
+        below = np.sort(values[:, j]).searchsorted(cuts[:, j], "right") / len(values)
+        tails = _at_least(n * below, n, expected), _at_least(n * (1 - below), n, 1 - expected)
+        p_values = 2 * np.minimum(*tails)
         worst = np.argmin(p_values)
         text = (
-            f"{label}: {counts[worst] / n:.1%} of the reduced draws lie below "
+            f"{label}: {below[worst]:.1%} of the reduced draws lie below "
             f"{cuts[worst, j]:.4g}, and {expected[worst]:.1%} of the full ones"
         )
         yield Finding(float(p_values[worst]), len(cuts), text, (j,) * own_columns)
 
 
+def _at_least(count: Floats, n: float, p: Floats) -> Floats:
+    """The binomial's upper tail, as an incomplete beta function, which takes fractions too."""
+    return np.where(count > 0, betainc(np.maximum(count, 1e-9), n - count + 1, p), 1.0)
+
+
 def _dependence_test(
-    full: FullChain, values: Floats, labels: list[str], owners: Integers | None
+    full: FullChain, values: Floats, labels: list[str], owners: Integers | None, n: float
 ) -> Iterator[Finding]:
     columns = full.active[spread_of(len(full.active))]
     allowed = joint_pairs(owners, columns)
@@ -103,9 +117,7 @@ def _dependence_test(
     # Bernstein's inequality: a mean of n terms with variance v, each within M of its expectation,
     # is off by t with probability at most 2 exp(-n t**2 / (2 (v + M t / 3))). The terms are
     # products of centred ranks, which lie between -1 and 1.
-    exponents = (
-        len(values) * gaps**2 / (2 * (variances + (1 + np.abs(expected)) * gaps / 3) + 1e-30)
-    )
+    exponents = n * gaps**2 / (2 * (variances + (1 + np.abs(expected)) * gaps / 3) + 1e-30)
     a, b = np.unravel_index(np.argmax(exponents * allowed), gaps.shape)
     text = f"the dependence between {labels[columns[a]]} and {labels[columns[b]]} has changed"
     p_value = float(2 * np.exp(-exponents[a, b] * allowed[a, b]))

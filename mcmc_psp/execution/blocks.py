@@ -42,6 +42,8 @@ class _BlockSummary:
 
 def needs_blocks(reduction: Reduction, draws: LabelledDraws) -> bool:
     """Whether the chain is long, and n so much smaller that the summaries would save memory."""
+    if reduction.target is not None:  # The gradients of every draw are in memory already.
+        return False
     return draws.layout.count > max(_MOST_BLOCKS_HELD * _block_rows(draws), 32 * reduction.n)
 
 

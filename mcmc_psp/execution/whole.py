@@ -2,15 +2,35 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
+
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp.adapters.reading import is_dask, read_all
 from mcmc_psp.execution.draws import LabelledDraws, reduce_matrix
 from mcmc_psp.reduction.run import Outcome, Reduction
+from mcmc_psp.reduction.stein.target import Gradients, corrected_target
 from mcmc_psp.reduction.subset.search import require_room
 
 
 def reduce_whole(reduction: Reduction, draws: LabelledDraws, advance: Advance) -> Outcome:
     """Read every draw of the columns, and reduce them."""
+    matrix, weights = _read(reduction, draws)
+    keep = None if draws.keep is None else draws.keep.values
+    return reduce_matrix(reduction, draws.columns, matrix, advance, weights, keep)
+
+
+def with_corrected_target(
+    reduction: Reduction, draws: LabelledDraws, gradients: Gradients | None
+) -> Reduction:
+    """The reduction toward the corrected target, if the gradients are there and can be trusted."""
+    if gradients is None:
+        return reduction
+    return replace(reduction, target=corrected_target(gradients, _read(reduction, draws)[0]))
+
+
+def _read(reduction: Reduction, draws: LabelledDraws) -> tuple[np.ndarray, np.ndarray | None]:
     count, width = draws.layout.count, draws.columns.width
     require_room(count, width, reduction.n, reduction.effort, 16 * count * width)
     variables = draws.inputs()
@@ -20,6 +40,4 @@ def reduce_whole(reduction: Reduction, draws: LabelledDraws, advance: Advance) -
         variables = list(dask.compute(*variables))  # Together, so that shared work is done once.
     arrays = [read_all(variable, draws.layout) for variable in variables]
     weights = None if draws.weights is None else arrays.pop()
-    keep = None if draws.keep is None else draws.keep.values
-    matrix = draws.columns.join(arrays)
-    return reduce_matrix(reduction, draws.columns, matrix, advance, weights, keep)
+    return draws.columns.join(arrays), weights

@@ -28,7 +28,7 @@ _LEAST_VARIANCE = 1e-4  # A feature that hardly varies is not scaled up beyond t
 
 def feature_count(width: int) -> int:
     """A bound on the number of features of one draw, for planning memory."""
-    return 2 * width + 8 * min(width, recipe.MOST_PAIRWISE_COLUMNS) + recipe.FOURIER_FEATURES
+    return 2 * width + 10 * min(width, recipe.MOST_PAIRWISE_COLUMNS) + recipe.FOURIER_FEATURES
 
 
 class FeatureRows(NamedTuple):
@@ -50,7 +50,7 @@ class Features:
     """The map from draws to `FeatureRows`, fitted to one chain and to the n that will be kept.
 
     The *pairwise columns* are those that the terms on pairs of draws see: all of them, unless the
-    posterior is very wide.
+    posterior is very wide. ``margins`` adds a term for each column's distribution function.
     """
 
     def __init__(
@@ -60,8 +60,9 @@ class Features:
         kernel: SpInKernel,
         n: int,
         rng: np.random.Generator,
+        margins: bool = False,
     ) -> None:
-        sample = valid.sample
+        sample, self._margins = valid.sample, margins
         self._pairwise = _heaviest_columns(column_weights, rng)
         self._weights = column_weights[self._pairwise] / column_weights[self._pairwise].sum()
         self._standardize = valid.standardizer()
@@ -77,7 +78,7 @@ class Features:
         self._fit_tails(pilot.pairwise, radius)
         self.blend = self._weigh_pairwise_terms(kernel, pilot.pairwise, radius)
 
-        self.paired_width = self.blend.white_end + 1
+        self.paired_width = self.blend.white_end + 1 + margins * len(self._pairwise)
         self.linear_width = 2 * len(column_weights) + 2 * len(self._pairwise) + 2
         self.linear_width += 0 if self._fourier is None else recipe.FOURIER_FEATURES
 
@@ -99,8 +100,13 @@ class Features:
         paired[:, :width] = unit * scores
         paired[:, width] = unit * self._score_radius(np.sqrt(squared_radius)[:, None])[:, 0]
         paired[:, width + 1 : 2 * width + 1] = scales.pairwise * np.sqrt(self._weights)
-        paired[:, 2 * width + 1 : -1] = scales.white
-        paired[:, -1] = squared_radius
+        paired[:, 2 * width + 1 : self.blend.white_end] = scales.white
+        paired[:, self.blend.white_end] = squared_radius
+        if self._margins:
+            # The kernel -|G(x) - G(y)| measures the squared error of a distribution function,
+            # weighted by the slope of G. As in the Anderson-Darling test, the tails count most.
+            stretched = scores * (1 + recipe.MARGIN_TAILS * scores**2)
+            paired[:, -width:] = recipe.MARGINS * self._weights * stretched
         return paired
 
     def _linear(

@@ -141,6 +141,51 @@ MOST_MOMENTUM = 0.95
 MM_TOLERANCE = 1e-5
 """MM steps end once no coordinate moves further than this many standard deviations."""
 
+# ---- The correction by gradients ----
+#
+# Each Stein feature removes some of the chain's error, and its fitted slope adds a little noise.
+
+STEIN_FEATURES_PER_DRAW, STEIN_MOST_FEATURES = 0.45, 1800
+"""The budget of features. The time grows as its square."""
+STEIN_FEWEST_EACH = 6
+"""A parameter is corrected only if the budget has this many features for it."""
+STEIN_PAIR_SHARE = 0.35
+"""All pairs of parameters get a feature if that takes at most this share of the budget."""
+STEIN_OTHER_SHARE, STEIN_MOST_OTHERS, STEIN_SAME_MARGIN = 0.04, 256, 0.98
+"""Margins of other quantities: how many for each feature of the budget, among how many they are
+sought, and the correlation above which one counts as already there."""
+STEIN_STEPS, STEIN_STEP_SHARE, STEIN_STEP_REACH = 14, 0.7, 2.4
+"""Steps along each margin: the most, their share of the budget, and how far they reach in sds."""
+STEIN_WAVES, STEIN_FREQUENCIES = 600, (0.5, 1.5)
+"""Waves in random whitened directions: the most, and the range of their frequencies."""
+STEIN_RIDGES = {
+    "constant": 1e-6,
+    "all pairs": 1e-4,
+    "linear": 1e-3,
+    "step": 0.01,
+    "axis step": 0.03,
+}
+"""A larger penalty trusts a kind of feature less: less noise, and less correction."""
+STEIN_WAVE_RIDGE = TermWeight(0.015, 2)
+"""The waves' penalty grows with the number of parameters, as each then explains less."""
+STEIN_FALSE_ALARMS = 0.002
+"""The chance that sound gradients fail the test of the identity. Less misses more faults."""
+STEIN_WALL_SHARES, STEIN_WALL_SLACK = (0.02, 0.08), 1.25
+"""The shares of the draws, at each end of a margin, in which a wall is looked for.
+
+So few draws give a skewed statistic, so its limit is raised by the second number.
+"""
+STEIN_MOST_R_HAT, STEIN_FEWEST_DRAWS = 1.2, 200
+"""A chain that mixes worse than this, or is shorter, cannot show whether the identity holds."""
+MARGINS, MARGIN_TAILS = 0.7, 0.3
+"""A term for each column's distribution function, and how much more its tails count.
+
+It is added against a corrected target, where the selection's own error in quantiles and tails is
+most of what remains. More costs some of the accuracy in means and variances.
+"""
+CORRECTED_SWEEPS = 6
+"""For the same reason, the search then takes this multiple of its sweeps."""
+
 # ---- Balanced predictive noise ----
 
 NOISE_BLOCKS = 8, 10, 9, 12, 11

@@ -50,6 +50,8 @@ class Reduction:
         Rows as (chain, draw number), if every chain must give the same draw numbers.
     distinct
         Whether to refuse weights that would make a draw repeat.
+    target
+        A weight for each row from the correction by gradients, which the chosen rows then follow.
     """
 
     n: int
@@ -62,6 +64,7 @@ class Reduction:
     chain_starts: Integers | None = None
     ties: Integers | None = None
     distinct: bool = False
+    target: Floats | None = None
 
     @classmethod
     def checked(
@@ -126,7 +129,8 @@ class Reduction:
             allocation = allocate(self.n, sample.weights, kept, chain, len(starts))
         weights = np.ones(len(valid.low)) if self.column_weights is None else self.column_weights
         options = weights[sample.columns], self.kernel, self.effort, self.rng()
-        counts = choose_counts(valid, allocation, *options, advance, members)
+        target = None if self.target is None else self.target[sample.rows]
+        counts = choose_counts(valid, allocation, *options, advance, members, target)
         if members is not None:
             check_weights_followed(valid, members, np.flatnonzero(counts))
         return np.repeat(sample.rows, counts)

@@ -1,7 +1,7 @@
 import numpy as np
 
 from examples import quickstart
-from examples.benchmarks import diagnostics, files, peers, predictive, scaling, slices
+from examples.benchmarks import answers, diagnostics, files, peers, predictive, scaling, slices
 from examples.paper import integration, pictures, ridge
 
 
@@ -33,6 +33,11 @@ def test_the_floor_on_accuracy(tmp_path):
     assert table.loc["psp balanced", "overall"] > 14
     assert table.loc["psp balanced", "independent"] > 4
     assert 0.5 < table.loc["stride", "overall"] < 2
+
+
+def test_gradients_beat_the_chain():
+    worth = answers.score({"rates": answers.rates()}, [200], 1, 200, with_peers=False)["mean"][200]
+    assert worth["model="] > 5 * worth["full chain"]
 
 
 def test_the_other_benchmarks(capsys):

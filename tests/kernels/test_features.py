@@ -38,6 +38,20 @@ def test_the_kernel_is_the_documented_one(rng, width, n):
     assert np.abs(gram[:, :400] - sum(terms.values())).mean() < 0.02 * gram[:, :400].std()
 
 
+def test_the_term_for_the_margins_is_the_documented_one(rng):
+    valid, everything = find_valid_draws(rng.gamma(3, size=(300, 4))), np.arange(300)
+    plain, sharper = (
+        gram_and_witness(valid.sample, features, everything, np.zeros(300), silent)[0][:, :300]
+        for features in (
+            Features(valid, np.ones(4), SpInKernel(), 30, rng, m) for m in (False, True)
+        )
+    )
+    z = stats.norm.ppf((stats.rankdata(valid.sample.matrix, axis=0) - 0.5) / 300)
+    stretched = z + 0.3 * z**3
+    expected = -0.7 * np.abs(stretched[:, None] - stretched).mean(axis=-1)
+    assert np.abs(sharper - plain - expected).mean() < 0.02 * expected.std()
+
+
 def test_the_witness_is_the_kernel_times_the_error(rng):
     valid, error = find_valid_draws(rng.normal(size=(300, 4))), rng.normal(size=300)
     features = Features(valid, np.ones(4), SpInKernel(), 30, rng)

@@ -33,11 +33,13 @@ def choose_counts(
     rng: np.random.Generator,
     advance: Advance,
     members: Integers | None = None,
+    target: Floats | None = None,
 ) -> Integers:
     """How many times each valid draw is chosen, once the search has filled the quotas.
 
     The allocation is over single draws, unless ``members`` is given. It is then over sets of tied
-    draws, and ``members[:, i]`` has the positions of set i among the valid draws.
+    draws, and ``members[:, i]`` has the positions of set i among the valid draws. The chosen draws
+    stand for the sample, or for the same draws with the weights of a corrected ``target``.
     """
     sample, counts = valid.sample, allocation.counts.copy()
     members = np.arange(len(sample))[None] if members is None else members
@@ -52,14 +54,17 @@ def choose_counts(
         return by_draw(space_evenly(allocation))
 
     tied = len(members)
-    features = Features(valid, column_weights, kernel, tied * (wanted + int(counts.sum())), rng)
+    n = tied * (wanted + int(counts.sum()))
+    features = Features(valid, column_weights, kernel, n, rng, margins=target is not None)
     parts, most_candidates, sweeps = _size_of_search(wanted, eligible, tied, effort)
+    sweeps *= 1 if target is None else recipe.CORRECTED_SWEEPS
+    target = sample.weights if target is None else target
     in_no_set = np.flatnonzero(by_draw(np.ones_like(counts)) == 0)
     recent: deque[Integers] = deque(maxlen=recipe.PARTS_REMEMBERED)
     for index, part in enumerate(partition(allocation, parts, most_candidates, rng)):
         recent.append(np.append(members[:, part.rows], in_no_set[index::parts]))
         counts[part.candidates[part.chosen]] += 1
-        error = _count_error(by_draw(counts), sample.weights, np.hstack(recent))
+        error = _count_error(by_draw(counts), target, np.hstack(recent))
         candidates = members[:, part.candidates]
         if effort == "fast":
             most = recipe.FAST_TARGET_PER_DRAW * max(tied * -(-wanted // parts), 128)
