@@ -28,15 +28,21 @@ if TYPE_CHECKING:
     from mcmc_psp.predictive.sample import sample_predictive
     from mcmc_psp.predictive.uniforms import balanced_uniforms
     from mcmc_psp.thinning import thin_like, thin_psp
+    from mcmc_psp.uq.estimate import estimate
+    from mcmc_psp.uq.propagate import propagate
+    from mcmc_psp.uq.result import Estimate
 
 __all__ = [
     "Comparison",
+    "Estimate",
     "SpInKernel",
     "balanced_uniforms",
     "compare",
     "discrepancy",
+    "estimate",
     "herding",
     "nearest_rows",
+    "propagate",
     "psp_mm",
     "psp_mm_seq",
     "read_draws",
@@ -53,6 +59,9 @@ _HOMES = {
     "SpInKernel": "kernels.spin",
     "balanced_uniforms": "predictive.uniforms",
     "sample_predictive": "predictive.sample",
+    "Estimate": "uq.result",
+    "estimate": "uq.estimate",
+    "propagate": "uq.propagate",
     "compare": "diagnostics.compare",
     "read_draws": "io.read",
     "suggest_n": "diagnostics.suggest",

@@ -161,9 +161,12 @@ def thin_psp(
     columns = Columns.for_selection(dataset, names, layout, slices)
     draws = LabelledDraws(dataset, layout, where, slices, columns, weight_values)
     previous = None if keep is None else read_previous(keep, "keep")
-    attrs = _describe(reduction, draws, names, per_variable)
-    attrs["group"] = "posterior" if container.is_bare else main
-    attrs |= {"labels": labels, **_ancestry(container, layout)}
+    attrs = describe_result(reduction, draws, container, main)
+    attrs |= {
+        "labels": labels,
+        "joint": int(not per_variable),
+        "var_names": json.dumps(list(map(str, names))),
+    }
 
     notes = Notes()
     with progress(progressbar) as advance, single_threaded_blas():
@@ -286,8 +289,8 @@ def _chain_count(layout: Layout, n: int, combined: bool | None, weighted: bool) 
     return chains
 
 
-def _describe(
-    reduction: Reduction, draws: LabelledDraws, names: list[Hashable], per_variable: bool
+def describe_result(
+    reduction: Reduction, draws: LabelledDraws, container: Container, main: str
 ) -> dict[str, Any]:
     """The settings for the record, in the forms that netCDF takes: text, and 64-bit numbers."""
     return {
@@ -297,9 +300,12 @@ def _describe(
         "kernel": repr(reduction.kernel),
         "effort": reduction.effort,
         "random_seed": reduction.seed if reduction.seed < 2**63 else str(reduction.seed),
-        "var_names": json.dumps([str(name) for name in names]),
+        "var_names": json.dumps([str(name) for name in draws.columns.names]),
         "by": json.dumps([str(dim) for dim in draws.by]),
-        "joint": int(not per_variable),
+        "group": "posterior" if container.is_bare else main,
+        **_ancestry(container, draws.layout),
+        "labels": "new",
+        "joint": 1,
         "weighted": int(draws.weights is not None),
         DROPPED: "" if draws.weights is None else draws.weights.attrs.get(DROPPED, ""),
     }

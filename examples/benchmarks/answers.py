@@ -100,7 +100,7 @@ def score(
 ) -> pd.DataFrame:
     """The worth and the seconds of each method, as geometric means over the cases."""
     peers = {"stein_thinning": stein_thinning, "goodpoints": stein_kernel_thinning}
-    needs = {"stein_thinning": ["stein_thinning"], "goodpoints": ["goodpoints", "jax"]}
+    needs = {"stein_thinning": ["stein_thinning"], "goodpoints": ["goodpoints", "jax", "qpsolvers"]}
     peers = {k: peer for k, peer in peers.items() if all(map(importlib.util.find_spec, needs[k]))}
     peers, records = peers if with_peers else {}, []
     for case, (model, exact, unconstrain) in cases.items():

@@ -86,3 +86,33 @@ def progress(progressbar: bool | None, title: str = "Choosing draws") -> Iterato
     finally:
         if bar is not None:
             bar.close()
+
+
+@contextmanager
+def counter(
+    progressbar: bool | None, title: str, total: int
+) -> Iterator[Callable[[int, str], None]]:
+    """Like `progress`, for work that is counted and may end early. Report a count and a remark."""
+    check_option("progressbar", progressbar, [None, True, False])
+    if progressbar is False or not (progressbar or _is_watched()):
+        yield lambda *_: None
+    elif not _is_watched():
+        lines = _LogLines(title)
+
+        def log(count: int, remark: str) -> None:
+            lines.title = f"{title}, {count} of {total}{', ' * bool(remark)}{remark}:"
+            lines.update(count / total - lines.n)
+
+        yield log
+    else:
+        from tqdm import tqdm
+
+        with tqdm(
+            desc=title, total=total, unit="run", delay=0 if progressbar else _PATIENCE
+        ) as bar:
+
+            def redraw(count: int, remark: str) -> None:
+                bar.set_postfix_str(remark, refresh=False)
+                bar.update(count - bar.n)
+
+            yield redraw

@@ -204,7 +204,7 @@ class Columns:
             values = points[..., span]
             if part.dtype.kind == "c":
                 values = values[..., ::2] + 1j * values[..., 1::2]
-            values = values.reshape(*values.shape[:-1], *part.shape)
+            values = values.reshape((*values.shape[:-1], *part.shape))
             arrays[part.name] = values.astype(part.dtype) if cast else values
         return arrays
 

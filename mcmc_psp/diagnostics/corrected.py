@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,7 @@ class Reference:
     @classmethod
     def of(cls, gradients: Gradients, draws: Draws) -> Reference | None:
         """None, with a warning, if the gradients fail their test."""
-        own = replace(
-            gradients, points=gradients.points[draws.rows], values=gradients.values[draws.rows]
-        )
+        own = gradients.take(draws.rows)
         if (rows := usable_rows(own)) is None:
             return None
         parameters = draws.values[:, : draws.parameters]

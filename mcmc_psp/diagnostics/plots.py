@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from mcmc_psp.diagnostics.distances import ECDF_LEVELS
 from mcmc_psp.diagnostics.measurements import Picture
 
-_REDUCED, _STRIDE, _WORST, _FULL = "#0072B2", "#E69F00", "#CC3311", "#BBBBBB"
+BLUE, _ORANGE, _RED, GREY = "#0072B2", "#E69F00", "#CC3311", "#BBBBBB"
 _SMALLEST = 1e-3
 
 
@@ -30,7 +30,8 @@ class _ShownOnce(Figure):
         return {}
 
 
-def _figure(panels: int, width: float) -> tuple[Figure, list[Axes]]:
+def new_figure(panels: int, width: float) -> tuple[Figure, list[Axes]]:
+    """A row of panels."""
     figure = plt.figure(figsize=(width, 4), layout="constrained", FigureClass=_ShownOnce)
     axes = figure.subplots(1, panels, squeeze=False)
     for panel in axes.flat:
@@ -38,7 +39,7 @@ def _figure(panels: int, width: float) -> tuple[Figure, list[Axes]]:
     return figure, list(axes.flat)
 
 
-def _plain(name: object) -> str:
+def plain_text(name: object) -> str:
     """A name that Matplotlib will not read as mathematics, and that fits."""
     text = str(name)
     return (text if len(text) <= 40 else f"{text[:39]}…").replace("$", r"\$")
@@ -46,7 +47,7 @@ def _plain(name: object) -> str:
 
 def overview(picture: Picture, rows: pd.DataFrame, total: int, n: int) -> Figure:
     """Three panels for one set of reduced draws."""
-    figure, (margins, errors, pair) = _figure(3, 13)
+    figure, (margins, errors, pair) = new_figure(3, 13)
     _draw_margins(margins, picture, total, n)
     _draw_errors(errors, rows)
     _draw_pair(pair, picture)
@@ -56,14 +57,14 @@ def overview(picture: Picture, rows: pd.DataFrame, total: int, n: int) -> Figure
 def _draw_margins(axes: Axes, picture: Picture, total: int, n: int) -> None:
     band = 1.96 * np.sqrt(ECDF_LEVELS * (1 - ECDF_LEVELS) * max(1 / n - 1 / total, 0))
     label = "95% of random subsets, at each level"
-    axes.fill_between(ECDF_LEVELS, -band, band, color=_FULL, alpha=0.5, linewidth=0, label=label)
+    axes.fill_between(ECDF_LEVELS, -band, band, color=GREY, alpha=0.5, linewidth=0, label=label)
     if count := len(picture.labels):
         curves = [np.column_stack([ECDF_LEVELS, row]) for row in picture.differences]
         alpha = float(np.clip(2 / np.sqrt(count), 0.04, 0.8))
-        axes.add_collection(LineCollection(curves, colors=_REDUCED, alpha=alpha, linewidths=0.7))
+        axes.add_collection(LineCollection(curves, colors=BLUE, alpha=alpha, linewidths=0.7))
         worst = np.abs(picture.differences).max(axis=1).argmax()
-        label = f"furthest of {count}: {_plain(picture.labels[worst])}"
-        axes.plot(ECDF_LEVELS, picture.differences[worst], color=_WORST, linewidth=1.2, label=label)
+        label = f"furthest of {count}: {plain_text(picture.labels[worst])}"
+        axes.plot(ECDF_LEVELS, picture.differences[worst], color=_RED, linewidth=1.2, label=label)
     reach = 1.5 * max(band.max(), np.abs(picture.differences).max(initial=_SMALLEST))
     axes.set(
         title="Margins", xlabel="quantile of the full chain", ylabel="reduced ECDF - full ECDF"
@@ -75,8 +76,8 @@ def _draw_margins(axes: Axes, picture: Picture, total: int, n: int) -> None:
 def _draw_errors(axes: Axes, rows: pd.DataFrame) -> None:
     families = rows.groupby("family", sort=False)
     sides = (
-        ("error_over_mcse", -0.17, _REDUCED, "reduced"),
-        ("stride_error_over_mcse", 0.17, _STRIDE, "stride, over its offsets"),
+        ("error_over_mcse", -0.17, BLUE, "reduced"),
+        ("stride_error_over_mcse", 0.17, _ORANGE, "stride, over its offsets"),
     )
     for column, shift, colour, label in sides:
         for place, (_, family) in enumerate(families):
@@ -99,19 +100,17 @@ def _draw_pair(axes: Axes, picture: Picture) -> None:
     full, reduced = picture.full_pair, picture.reduced_pair
     if len(picture.pair) == 1:
         bins = np.histogram_bin_edges(full, 30).tolist()
-        axes.hist(full[:, 0], bins, density=True, color=_FULL, label="full")
-        axes.hist(
-            reduced[:, 0], bins, density=True, histtype="step", color=_REDUCED, label="reduced"
-        )
+        axes.hist(full[:, 0], bins, density=True, color=GREY, label="full")
+        axes.hist(reduced[:, 0], bins, density=True, histtype="step", color=BLUE, label="reduced")
     else:
         size = float(np.clip(3000 / len(reduced), 4, 20))
         axes.scatter(
-            full[:, 0], full[:, 1], s=6, color=_FULL, linewidths=0, label="full", rasterized=True
+            full[:, 0], full[:, 1], s=6, color=GREY, linewidths=0, label="full", rasterized=True
         )
         axes.scatter(
-            reduced[:, 0], reduced[:, 1], s=size, color=_REDUCED, linewidths=0, label="reduced"
+            reduced[:, 0], reduced[:, 1], s=size, color=BLUE, linewidths=0, label="reduced"
         )
-    names = [*map(_plain, picture.pair), "density"]
+    names = [*map(plain_text, picture.pair), "density"]
     axes.set(title="Draws", xlabel=names[0], ylabel=names[1])
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.legend(loc="upper left", fontsize="small")
@@ -120,25 +119,25 @@ def _draw_pair(axes: Axes, picture: Picture) -> None:
 def along_slices(errors: pd.DataFrame, stride_errors: pd.DataFrame) -> Figure:
     """Errors along the dimension of the slices, for a few families."""
     names = [name for name in ("mean", "sd", "quantile", "functional") if name in errors]
-    figure, panels = _figure(len(names), 13)
+    figure, panels = new_figure(len(names), 13)
     index = errors.index
     ordered = not isinstance(index, pd.MultiIndex) and index.dtype.kind in "iufM"
     at = index.to_numpy() if ordered else np.arange(len(index))
     marker = "." if len(at) < 60 else ""
     for axes, name in zip(panels, names, strict=True):
         for table, colour, label in (
-            (errors, _REDUCED, "reduced"),
-            (stride_errors, _STRIDE, "stride"),
+            (errors, BLUE, "reduced"),
+            (stride_errors, _ORANGE, "stride"),
         ):
             values = table[name].where(table[name] > 0)
             axes.plot(at, values, color=colour, linewidth=0.9, marker=marker, label=label)
             axes.axhline(np.sqrt(np.mean(table[name] ** 2)), color=colour, linestyle=":")
-        axes.set(title=name, xlabel=", ".join(map(_plain, index.names)))
+        axes.set(title=name, xlabel=", ".join(map(plain_text, index.names)))
         if (errors[name] > 0).any():
             axes.set_yscale("log")
         if not ordered:
             ticks = at[:: max(1, len(at) // 5)]
-            axes.set_xticks(ticks, [_plain(index[i]) for i in ticks])
+            axes.set_xticks(ticks, [plain_text(index[i]) for i in ticks])
         if index.dtype.kind not in "iuf":
             axes.tick_params(axis="x", rotation=30)
     panels[0].set_ylabel("error, in posterior sds (dotted: average)")
@@ -148,11 +147,11 @@ def along_slices(errors: pd.DataFrame, stride_errors: pd.DataFrame) -> Figure:
 
 def error_against_n(curve: pd.DataFrame, chosen: int, allowed: float) -> Figure:
     """The error of the weakest family at each size that was tried."""
-    figure, (axes,) = _figure(1, 6)
-    for name, colour, label in ("error", _REDUCED, "thin_psp"), ("stride_error", _STRIDE, "stride"):
+    figure, (axes,) = new_figure(1, 6)
+    for name, colour, label in ("error", BLUE, "thin_psp"), ("stride_error", _ORANGE, "stride"):
         axes.loglog(curve[name].where(curve[name] > 0), "o-", color=colour, label=label)
     axes.axhline(allowed, color="black", linestyle=":", label="allowed")
-    axes.axvline(chosen, color=_WORST, linewidth=1, label=f"n = {chosen:,}")
+    axes.axvline(chosen, color=_RED, linewidth=1, label=f"n = {chosen:,}")
     axes.set(xlabel="draws kept", ylabel="error / MCSE, in the weakest family")
     axes.legend(frameon=False)
     return figure

@@ -199,6 +199,38 @@ NOISE_SPREAD_WEIGHT = 1.5
 NOISE_REPLICATES = 16
 """Draws that are ranked where no inverse is known. The gain in means is about half of this."""
 
+# ---- The surrogate of an expensive function, and its error bar ----
+
+SURROGATE_LENGTHS = 1, 2.5, 8, 30
+"""The kernel's lengths, in typical distances between draws. More choices fit better, and slower."""
+SURROGATE_RIDGES = 1e-11, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1, 100
+"""From interpolation, for a smooth function, to the plain mean, for pure noise."""
+SURROGATE_SHARPNESS = 0.15
+"""A regression's weight is its squared error to the power of minus this times the runs.
+
+More picks the single best, whose error is then optimistic. Less lets poor ones in.
+"""
+SURROGATE_RELEVANCE_POWER, SURROGATE_OPTIMISM = 0.2, 3
+"""How far relevance stretches a parameter's axis, and what each chosen parameter is charged."""
+ESTIMATE_DISCOUNT = (0.2, 1.0), (0.45, 1.0)
+"""The runs are spread evenly, so smooth residuals cancel better than in a random sample.
+
+For the shares of unexplained variance in the first pair, the second has the variance's factors.
+"""
+ESTIMATE_FREEDOM = 3
+"""Scales the residuals' degrees of freedom so that normal ones have n. Less widens the bar."""
+ESTIMATE_FEW_EVENTS, ESTIMATE_UNSEEN = 5, 1.0
+"""An event seen less often than this is rare, and its variance is that of at least so many."""
+ESTIMATE_FEWEST_RUNS, ESTIMATE_HEAVY_KURTOSIS = 16, 7
+"""With fewer runs, or a higher kurtosis among them, the bar comes with a warning."""
+PROPAGATE_FIRST_RUNS, PROPAGATE_GROWTH, PROPAGATE_MOST_RUNS = 32, (1.8, 1.4), 1000
+"""The first round; the growth of the total, without and with a tolerance; and the default limit.
+
+Smaller rounds adapt sooner and stop closer to the tolerance, but leave workers idle more often.
+"""
+PROPAGATE_EXPLAINED, PROPAGATE_OTHERS = 0.7, 0.1
+"""Draws are chosen for a few parameters once those explain this share. Others keep this weight."""
+
 
 def iterations(usual: int, effort: str) -> int:
     """The usual number of iterations, scaled by the effort."""

@@ -98,7 +98,10 @@ def test_the_notebook():
     folder = Path(milling.__file__).parent
     notebook = nbformat.read(folder / "emulator.ipynb", 4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
-    verdict, picture = (cell.outputs[-1]["data"] for cell in notebook.cells[-2:])
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    verdict, picture, peak, chance = (cell.outputs[-1]["data"] for cell in code[-4:])
+    assert "Posterior means from 60 runs" in peak["text/html"]
+    assert "Probabilities from 60 runs" in chance["text/html"]
     assert "<b>OK" in verdict["text/html"]
     assert "image/png" in picture
-    assert len(notebook.cells[-1].outputs) == 1
+    assert len(code[-3].outputs) == 1

@@ -1,7 +1,16 @@
 import numpy as np
 
-from examples import quickstart
-from examples.benchmarks import answers, diagnostics, files, peers, predictive, scaling, slices
+from examples import quickstart, solver
+from examples.benchmarks import (
+    answers,
+    diagnostics,
+    error_bars,
+    files,
+    peers,
+    predictive,
+    scaling,
+    slices,
+)
 from examples.paper import integration, pictures, ridge
 
 
@@ -9,6 +18,13 @@ def test_quickstart(tmp_path, capsys):
     quickstart.main(tmp_path / "picture.png", draws=250, n=200)
     assert "OK: 200 of 1,000 draws" in capsys.readouterr().out
     assert (tmp_path / "picture.png").exists()
+
+
+def test_the_solver_agrees_with_the_closed_form():
+    draws = solver.made_up_posterior()
+    ratio = draws["recovery"] / draws["infection"]
+    exact = 1 - ratio * (1 + np.log((1 - draws["first_share"]) / ratio))
+    assert abs(solver.main().mean - exact.mean()) < 1e-4
 
 
 def test_the_papers_studies(tmp_path):
@@ -41,6 +57,6 @@ def test_gradients_beat_the_chain():
 
 
 def test_the_other_benchmarks(capsys):
-    for benchmark in scaling, slices, diagnostics, files, predictive:
+    for benchmark in scaling, slices, diagnostics, files, predictive, error_bars:
         benchmark.main(quick=True)
-    assert len(capsys.readouterr().out.splitlines()) == 10
+    assert len(capsys.readouterr().out.splitlines()) == 11

@@ -29,6 +29,10 @@ class Gradients:
     values: Floats
     names: Sequence[Hashable]
 
+    def take(self, rows: Integers) -> Gradients:
+        """Those of some draws."""
+        return Gradients(self.points[rows], self.values[rows], self.names)
+
 
 def wants_correction(
     model: Any, gradients: Any, *, weighted: bool, joint: bool = True, points: bool = False
@@ -120,27 +124,44 @@ class Correction:
 
     def weights(self) -> Floats:
         """A weight for each row of the whole matrix; 0 for those that were not used."""
-        from scipy.linalg import solve
+        weights = np.zeros(self._size)
+        weights[self._rows] = self.with_residual_means(np.zeros(len(self._rows), np.int64))[0]
+        return weights
+
+    def with_residual_means(self, batch: Integers) -> tuple[Floats, Floats]:
+        """The weights of the rows, and a (batches, rows) matrix for the error of a weighted mean.
+
+        Row b of it takes a series to the sum over batch b of its regression's residuals, over N.
+        """
+        from scipy.linalg import cho_factor, cho_solve
+
+        count, ridges = len(self._rows), self._features.ridges
+        member = batch == np.arange(batch.max() + 1)[:, None]
 
         def sums(block: tuple[slice, int]) -> tuple[Floats, Floats]:
             values = self._features(*block)
-            return values.sum(0), values.T @ values
+            return member[:, block[0]].astype(float) @ values, values.T @ values
 
-        count, ridges = len(self._rows), self._features.ridges
-        mean, covariance = np.zeros(len(ridges)), np.zeros((len(ridges),) * 2)
+        parts, covariance = np.zeros((len(member), len(ridges))), np.zeros((len(ridges),) * 2)
         with single_threaded_blas():
-            for total, products in thread_map(sums, self._blocks):
-                mean += total / count
+            for totals, products in thread_map(sums, self._blocks):
+                parts += totals / count
                 covariance += products
+            mean, shares = parts.sum(0), member.mean(axis=1, keepdims=True)
             covariance = covariance / count - np.outer(mean, mean)
             scale = np.sqrt(np.diagonal(covariance).clip(1e-12))
-            covariance = covariance / np.outer(scale, scale) + np.diag(ridges)
-            slopes = solve(covariance, mean / scale, assume_a="pos") / scale
+            factor = cho_factor(covariance / np.outer(scale, scale) + np.diag(ridges))
+            slopes = cho_solve(factor, (np.vstack([mean, parts - shares * mean]) / scale).T)
+            slopes /= scale[:, None]
             fitted = thread_map(lambda block: self._features(*block) @ slopes, self._blocks)
-            excess = np.hstack(list(fitted))
-        weights = np.zeros(self._size)
-        weights[self._rows] = (1 - (excess - excess.mean())) / count
-        return weights
+            excess = np.vstack(list(fitted))
+        excess = (excess - excess.mean(0)).T
+        centred = member - shares
+        residuals = centred - excess[1:]
+        # Fitted residuals are smaller than new ones. The fit shrinks the batches' own indicators by
+        # the same factor, and a weighted mean's variance is larger by that factor again.
+        kept = np.sum(residuals * centred) / np.sum(centred**2) if len(member) > 1 else 1
+        return (1 - excess[0]) / count, residuals / (count * max(kept, 0.2))
 
 
 def _columns_to_correct(names: Sequence[Hashable], most: int) -> Integers:

@@ -1,0 +1,272 @@
+"""``propagate``: choose draws, run the function, learn what matters, and choose again."""
+
+from __future__ import annotations
+
+import hashlib
+import numbers
+import os
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp._utils.checks import Seed, check_size, warn
+from mcmc_psp._utils.progress import counter, silent
+from mcmc_psp.adapters.columns import VarNames
+from mcmc_psp.adapters.containers import describe_group, open_container
+from mcmc_psp.adapters.groups import take_everywhere
+from mcmc_psp.adapters.layout import find_layout
+from mcmc_psp.adapters.reading import read_all
+from mcmc_psp.adapters.record import stored_settings, stored_slices
+from mcmc_psp.adapters.take import KEPT, make_grid
+from mcmc_psp.execution.draws import LabelledDraws
+from mcmc_psp.kernels import recipe
+from mcmc_psp.reduction.run import Reduction
+from mcmc_psp.thinning import describe_result
+from mcmc_psp.uq.answer import Answer
+from mcmc_psp.uq.chain import Chain
+from mcmc_psp.uq.checkpoint import Checkpoint
+from mcmc_psp.uq.inputs import Inputs
+from mcmc_psp.uq.result import Estimate
+from mcmc_psp.uq.runs import Runs
+
+
+def propagate(
+    function: Callable[[xr.Dataset], Any],
+    data: Any,
+    n: int | None = None,
+    *,
+    tolerance: float | None = None,
+    var_names: VarNames = None,
+    filter_vars: str | None = None,
+    weights: Any = None,
+    model: Any = None,
+    gradients: Any = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    random_seed: Seed = 0,
+    progressbar: bool | None = None,
+) -> Estimate:
+    """Push the posterior through an expensive function, in as few runs as will do.
+
+    The runs are made in rounds. If the function turns out to depend on few of the parameters, the
+    later draws are chosen for those.
+
+    Parameters
+    ----------
+    function : callable
+        It takes one draw, as a Dataset without draw dimensions. It returns a number, an array, a
+        DataArray, or a dict or Dataset of these; or NaN for a run that failed.
+    data
+        The full draws, of any type that `thin_psp` takes.
+    n : int, optional
+        The most calls that the function may get. With ``tolerance`` alone it is 1,000.
+    tolerance : float, optional
+        Stop once the thinning's standard error is below this share of each output's posterior sd.
+    var_names, filter_vars, weights, model, gradients
+        As in `estimate`.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to make the runs. The result does not depend on the order in which they finish.
+    checkpoint : path, optional
+        A folder in which each run is stored at once. The same call then goes on where it stopped,
+        and a larger n extends it. Use another folder if you change the function.
+    random_seed, progressbar
+        As in `thin_psp`.
+
+    Returns
+    -------
+    Estimate
+
+    Raises
+    ------
+    RuntimeError
+        If the function raises. It names the draw, and has the finished runs as ``.draws`` and
+        ``.values``. So does the exception of Ctrl-C, or of a checkpoint that cannot be written.
+
+    Examples
+    --------
+    >>> full = xr.Dataset({"a": ("draw", np.random.default_rng(0).normal(size=4000))})
+    >>> result = propagate(lambda draw: np.cos(draw["a"].item()), full, n=40)
+    >>> bool(abs(result.mean - np.exp(-0.5)) < 2 * result.se < 0.02)
+    True
+    """
+    if n is None and tolerance is None:
+        raise TypeError("Say when to stop: n= is the most runs, and tolerance= the error to reach.")
+    if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 < tolerance < 1):
+        raise ValueError(f"tolerance={tolerance!r} is not a share between 0 and 1. Try 0.02.")
+    container = open_container(data)
+    if stored_slices(container) or not stored_settings(container).get("joint", 1):
+        raise ValueError("These draws are not joint. Pass the full chain, which propagate thins.")
+    main = container.resolve("posterior")
+    layout = find_layout(
+        container.groups[main], None, describe_group(main), "Name them chain and draw."
+    )
+    inputs = Inputs(container, main, layout, (var_names, filter_vars), weights, (model, gradients))
+    chain = inputs.chain()
+    n = min(len(chain.rows), recipe.PROPAGATE_MOST_RUNS if n is None else check_size(n))
+    reduction = Reduction.checked(n, "draws", None, "balanced", random_seed)
+    stored = Checkpoint(checkpoint, _identity(inputs, chain, random_seed))
+    runs = Runs(function, inputs.dataset, layout, executor, stored)
+
+    def collect(rows: Integers) -> tuple[Any, Callable[[Floats], Any]]:
+        """The thinned object of sorted rows, and what lays a matrix of values out like it."""
+        assert runs.outputs is not None
+        outputs, grid = runs.outputs, make_grid(layout, len(rows), 1)
+        draws = LabelledDraws(inputs.dataset, layout, main, (), inputs.columns, inputs.weights)
+        attrs = describe_result(replace(reduction, n=len(rows)), draws, inputs.container, main)
+        attrs["corrected"] = int(chain.corrected)
+        chosen = xr.DataArray(rows, dims=KEPT)
+        thinned = take_everywhere(inputs.container, main, layout, chosen, grid, attrs)
+        shape = (-1,) if outputs.kind == "array" else tuple(map(len, grid.values()))
+        return thinned, lambda matrix: outputs.shaped(matrix.reshape(*shape, matrix.shape[1]), grid)
+
+    try:
+        with counter(progressbar, "Running", n) as report:
+            planner = _Planner(reduction, chain, inputs.columns.weights(), tolerance, stored)
+            rows, answer = _run_rounds(planner, runs, report)
+    except (Exception, KeyboardInterrupt) as error:
+        done = np.array(sorted(runs.finished))
+        error.draws = error.values = None  # type: ignore[union-attr]
+        if len(done):
+            error.draws, reshape = collect(done)  # type: ignore[union-attr]
+            error.values = reshape(runs.matrix(done))  # type: ignore[union-attr]
+        raise
+    thinned, reshape = collect(rows)
+    assert runs.outputs is not None
+    return Estimate(answer, runs.outputs, inputs.labels, thinned, reshape(answer.values), reshape)
+
+
+class _Planner:
+    """Chooses the rows of each round, and stores them before they are run."""
+
+    def __init__(
+        self,
+        reduction: Reduction,
+        chain: Chain,
+        column_weights: Floats,
+        tolerance: float | None,
+        stored: Checkpoint,
+    ) -> None:
+        self.chain, self.n, self.tolerance, self.stored = chain, reduction.n, tolerance, stored
+        self._reduction, self._column_weights = reduction, column_weights
+
+    def next_round(self, done: Integers, answer: Answer | None) -> Integers:
+        """A round is a part of the best set of n, which is chosen anew if few parameters matter."""
+        rounds, growth = self.stored.rounds, recipe.PROPAGATE_GROWTH[self.tolerance is not None]
+        first = max(recipe.PROPAGATE_FIRST_RUNS, 0 if self.tolerance else self.n // 3)
+        size = max(first, int(growth * len(done)))
+        size = self.n if size > 0.9 * self.n else size
+        focus = None if answer is None else self._focus(answer)
+        adapted = focus is not None or any(r["adapted"] for r in rounds)
+        # Until then the best set stays the same, and is what `thin_psp` would have chosen.
+        fixed = [row for r in rounds if adapted or r["n"] != self.n for row in r["rows"]]
+        weights = self._column_weights if focus is None else focus
+        best = self._best(self.n, weights, np.array(fixed, np.int64))
+        if len(_without(done, best)):  # Another processor may have chosen the stored rounds.
+            best = self._best(self.n, weights, done)
+        rest = _without(best, done)
+        if size < self.n:
+            pool, matrix = np.hstack([done, rest]), self.chain.valid.sample.matrix
+            part = replace(self._reduction, n=size, column_weights=weights)
+            rest = pool[
+                part.run(matrix[pool], silent, None, np.arange(len(done))).result[len(done) :]
+            ]
+        self.stored.add_round(self.n, rest.tolist(), adapted)
+        return rest
+
+    def _best(self, n: int, column_weights: Floats, keep: Integers) -> Integers:
+        chain, sample, target = self.chain, self.chain.valid.sample, None
+        weights = np.zeros(len(sample.matrix))
+        weights[sample.rows] = chain.weights
+        if chain.corrected:
+            target = weights
+        reduction = replace(self._reduction, n=n, column_weights=column_weights, target=target)
+        return reduction.run(
+            sample.matrix, silent, weights if chain.valid.weighted else None, keep
+        ).result
+
+    def _focus(self, answer: Answer) -> Floats | None:
+        """Column weights for the relevant parameters, if those are few and explain the outputs."""
+        shares = answer.relevance(len(self._column_weights))
+        few = 0 < 2 * np.count_nonzero(shares) <= len(self.chain.columns)
+        if not few or shares.sum() < recipe.PROPAGATE_EXPLAINED:
+            return None
+        weights = np.sqrt(shares) / np.sqrt(shares).sum()
+        return np.asarray(weights + recipe.PROPAGATE_OTHERS / len(weights))
+
+
+def _run_rounds(
+    planner: _Planner, runs: Runs, report: Callable[[int, str], None]
+) -> tuple[Integers, Answer]:
+    """The sorted rows that were run, and their answer."""
+    rows, answer, status = np.empty(0, np.int64), None, ""
+    waiting = [np.array(r["rows"], np.int64) for r in planner.stored.rounds]
+    while True:
+        new = (
+            waiting.pop(0)[: planner.n - len(rows)] if waiting else planner.next_round(rows, answer)
+        )
+        runs.run(new, lambda status=status: report(len(runs.finished), status))  # type: ignore[misc]
+        rows = np.sort(np.hstack([rows, new]))
+        values = runs.matrix(rows)
+        assert runs.outputs is not None
+        answer = Answer(
+            values, runs.outputs.events(values), [(planner.chain, rows, np.arange(values.shape[1]))]
+        )
+        thinning, own = _relative_errors(answer)
+        status = f"error {np.hypot(thinning, own):.3f} sd"
+        report(len(runs.finished), status)
+        tolerance = planner.tolerance
+        if len(rows) == planner.n or (tolerance is not None and thinning < tolerance):
+            break
+    if tolerance is not None and not thinning < tolerance:
+        warn(
+            f"After {len(runs.finished)} runs the thinning's error is {thinning:.3g} posterior "
+            f"sds, above tolerance={tolerance}. Raise n; with a checkpoint no run is repeated."
+        )
+    elif tolerance is not None and own > tolerance:
+        warn(
+            f"The chain's own error, {own:.3g} posterior sds, has become the limit, and is above "
+            f"tolerance={tolerance}. More runs cannot lower it: sample for longer, or pass model=."
+        )
+    return rows, answer
+
+
+def _relative_errors(answer: Answer) -> tuple[float, float]:
+    """The largest standard error of the thinning and of the chain, in sds of the runs."""
+    means, sds = answer.means(), answer.gather(1, lambda _, part: part.values.std(0))[0]
+    errors = np.array([means.thinning_se, means.chain_se])[:, ~np.isnan(sds)]
+    if not errors.size:
+        return np.inf, np.inf
+    # An output that has not varied yet has no sd to be measured in, and holds up no other.
+    varies = sds[~np.isnan(sds)] > 0
+    if not varies.any():
+        return (np.inf, np.inf) if errors.any() else (0.0, 0.0)
+    thinning, own = (errors[:, varies] / sds[sds > 0]).max(axis=1)
+    return float(thinning), float(own)
+
+
+def _without(rows: Integers, others: Integers) -> Integers:
+    """``rows`` less one copy of each of ``others``. With weights, a row can stand several times."""
+    return np.array(list((Counter(rows.tolist()) - Counter(others.tolist())).elements()), np.int64)
+
+
+def _identity(inputs: Inputs, chain: Chain, random_seed: Seed) -> dict[str, Any]:
+    """What a checkpoint must share with this call."""
+
+    def digest(array: np.ndarray, dtype: str) -> str:
+        return hashlib.sha256(np.ascontiguousarray(array, dtype).data).hexdigest()
+
+    names, layout = sorted(inputs.columns.names, key=str), inputs.layout
+    arrays = (read_all(inputs.dataset.variables[name], layout).real for name in names)
+    weights = inputs.weights
+    return {
+        "var_names": [str(name) for name in names],
+        "draws": [digest(array, "<f8") for array in arrays],
+        "weights": None if weights is None else digest(read_all(weights, layout), "<f4"),
+        "gradients": chain.corrected,
+        "random_seed": int(random_seed) if isinstance(random_seed, numbers.Integral) else None,
+    }

@@ -1,0 +1,200 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+
+from examples.benchmarks import error_bars
+from mcmc_psp import Estimate, estimate, thin_like, thin_psp
+from mcmc_psp.uq.chain import Chain
+from mcmc_psp.uq.screening import relevance
+from mcmc_psp.uq.surrogate import Surrogate
+from tests.helpers import DRAWS, make_idata
+
+quiet = pytest.mark.filterwarnings("ignore:(The runs show|Under 5 runs)")
+
+
+@pytest.fixture
+def normal(rng):
+    return xr.Dataset({"x": ((*DRAWS, "k"), rng.normal(size=(4, 500, 3)))}, {"k": list("abc")})
+
+
+def smooth(draws):
+    return draws["x"].sel(k="a", drop=True) + np.sin(draws["x"].sel(k="b", drop=True))
+
+
+def test_leave_one_out_residuals_are_those_of_refitting(rng, monkeypatch):
+    monkeypatch.setattr("mcmc_psp.kernels.recipe.SURROGATE_LENGTHS", [2])
+    monkeypatch.setattr("mcmc_psp.kernels.recipe.SURROGATE_RIDGES", [0.01])
+    chain, y = Chain(rng.normal(size=(200, 1)), None, None), rng.normal(size=(12, 2))
+    surrogate = Surrogate(chain, np.arange(12), y)
+    assert not surrogate.relevance.any()
+    fit = surrogate.fit(y)
+    r = np.sqrt(5 / 2) / 2 * np.abs(chain.scales[0] - chain.scales[0][:12].T)
+    kernel = (1 + r + r**2 / 3) * np.exp(-r)
+
+    def kriging(runs):
+        ones = np.ones((len(runs), 1))
+        system = np.block(
+            [[kernel[np.ix_(runs, runs)] + 0.01 * np.eye(len(runs)), ones], [ones.T, 0]]
+        )
+        solved = np.linalg.solve(system, np.vstack([y[runs], [0, 0]]))
+        return kernel[:, runs] @ solved[:-1] + solved[-1]
+
+    left_out = [kriging(np.delete(np.arange(12), i))[i] for i in range(12)]
+    np.testing.assert_allclose(y - fit.residuals, left_out, atol=1e-8)
+    np.testing.assert_allclose(surrogate.predict(fit), kriging(np.arange(12)), atol=1e-8)
+    np.testing.assert_allclose(y - fit.misfit, kriging(np.arange(12))[:12], atol=1e-8)
+    np.testing.assert_allclose(
+        surrogate.averages(fit), chain.average(surrogate.predict(fit)), atol=1e-8
+    )
+
+
+def test_screening_finds_a_pure_interaction_and_nothing_in_noise(rng):
+    x = rng.normal(size=(70, 100))
+    assert np.flatnonzero(relevance(x, (x[:, 3] * x[:, 50] + x[:, 9])[:, None])).tolist() == [
+        3,
+        9,
+        50,
+    ]
+    assert sum(relevance(x, rng.normal(size=(70, 1))).any() for _ in range(20)) <= 2
+
+
+def test_a_smooth_function_is_known_as_well_as_from_the_whole_chain(normal):
+    thinned = thin_psp(normal, 60)
+    result, every = estimate(normal, thinned, smooth(thinned)), smooth(normal).values.ravel()
+    assert isinstance(result, Estimate)
+    assert result.draws is thinned
+    assert float(result.mean) == pytest.approx(every.mean(), abs=0.002)
+    assert float(result.sd) == pytest.approx(every.std(), rel=0.01)
+    assert float(result.se) == pytest.approx(every.std() / np.sqrt(2000), rel=0.3)
+    levels = [0.01, 0.5, 0.9]
+    np.testing.assert_allclose(result.quantile(levels), np.quantile(every, levels), atol=0.05)
+    chance = result.probability(above=-1, below=1.5)
+    assert float(chance.mean) == pytest.approx(np.mean((every > -1) & (every < 1.5)), abs=0.01)
+    xr.testing.assert_equal(
+        chance.values == 1,
+        (abs(smooth(thinned) - 0.25) < 1.25).reset_coords(drop=True).rename("output"),
+    )
+    assert result.importance.index.tolist() == ["x[a]", "x[b]", "x[c]"]
+    np.testing.assert_allclose(
+        result.table["se"], np.hypot(*result.table[["thinning_se", "chain_se"]].T.values)
+    )
+    assert "chain's own error is now the limit" in str(result)
+    assert "x[a]" in result._repr_html_()
+
+
+@pytest.mark.parametrize("case", error_bars.CASES)
+def test_the_bar_covers(case):
+    covered, warned = error_bars.coverage(case, "estimate", repeats=20)
+    assert covered >= 0.85
+    assert warned < 0.3 or case in ("lognormal", "2% event", "product")
+
+
+@quiet
+def test_every_form_of_values(normal):
+    thinned = thin_psp(make_idata(posterior=normal), 40)
+    kept = thin_like(normal, thinned)
+    curve = smooth(kept) * xr.DataArray([1.0, 2.0], {"time": [5, 6]})
+    expected = estimate(normal, thinned, curve)
+    assert expected.se.get_index("time").tolist() == [5, 6]
+    assert expected.quantile([0.1, 0.2]).dims == ("quantile", "time")
+    limits = xr.DataArray([2.0, 1.0], {"time": [6, 5]})
+    assert np.ptp(expected.probability(above=limits).mean.values) < 1e-6
+    rows = curve.values.reshape(40, 2)
+    forms = (
+        curve.isel(draw=slice(None, None, -1)).transpose("time", "draw", "chain"),
+        curve.stack(sample=DRAWS),
+        rows,
+        curve.values,
+        pd.DataFrame(rows, columns=["u", "v"]),
+    )
+    for values in forms:
+        np.testing.assert_allclose(estimate(normal, thinned, values).mean, expected.mean, atol=1e-6)
+    for values in xr.Dataset({"f": curve, "g": kept["x"]}), {"f": rows, "g": rows[:, 0]}:
+        result = estimate(normal, thinned, values)
+        np.testing.assert_allclose(result.mean["f"], expected.mean, atol=0.01)
+        result.plot().canvas.draw()
+    scalar = estimate(normal, thinned, rows[:, 0].tolist())
+    assert isinstance(scalar.mean, float)
+    scalar.plot().canvas.draw()
+    plt.close("all")
+
+
+def test_stacked_draws_and_tables_in_their_own_order(normal):
+    stacked = normal.stack(sample=DRAWS).isel(sample=np.random.default_rng(0).permutation(2000))
+    thinned = thin_psp(stacked, 41, labels="source")
+    for values in smooth(thinned), smooth(thinned).values:
+        assert abs(estimate(stacked, thinned, values).mean - smooth(normal).mean()) < 0.005
+    frame = stacked["x"].T.to_pandas().reset_index()
+    rows = thin_psp(frame, 40)
+    assert estimate(frame, rows, (2 * rows["a"])[::-1]).mean == pytest.approx(
+        2 * frame["a"].mean(), abs=1e-4
+    )
+
+
+def test_weights_and_gradients(normal):
+    weights = np.exp(2 * normal["x"].sel(k="a", drop=True))
+    thinned = thin_psp(normal, 100, weights=weights)
+    result = estimate(normal, thinned, smooth(thinned), weights=weights)
+    assert abs(result.mean - smooth(normal).weighted(weights).mean()) < 0.01
+    assert result.se > 0.05
+    with pytest.raises(ValueError, match="Pass the same weights"):
+        estimate(normal, thinned, smooth(thinned))
+
+    thinned = thin_psp(normal, 100, gradients=-normal)
+    result = estimate(normal, thinned, smooth(thinned), gradients=-normal)
+    assert abs(result.mean) < 3 * result.se < 0.01
+
+
+def test_slices(normal):
+    thinned = thin_psp(normal, 32, by="k")
+    values = np.sin(thinned["x"])
+    for given in values.isel(k=[2, 0, 1]), values.values.reshape(32, 3):
+        result = estimate(normal, thinned, given)
+        mean = result.mean.sortby("k") if isinstance(given, xr.DataArray) else result.mean
+        np.testing.assert_allclose(mean, np.sin(normal["x"]).mean(DRAWS), atol=0.003)
+    with pytest.raises(ValueError, match="needs that dimension"):
+        estimate(normal, thinned, values.sum("k"))
+
+
+def test_what_cannot_be_trusted_is_said(normal, rng):
+    thinned = thin_psp(normal, 40)
+    values = smooth(thinned)
+    for rare in (
+        lambda: estimate(normal, thinned, values).probability(above=50),
+        lambda: estimate(normal, thinned, values > 50),
+    ):
+        with pytest.warns(UserWarning, match="Under 5 runs saw the event"):
+            result = rare()
+        assert result.mean == 0
+        assert result.se > 0.01
+    with pytest.warns(UserWarning, match="heavy tail"):
+        estimate(normal, thinned, stats.lognorm(3).rvs(40, random_state=rng))
+    with pytest.warns(UserWarning, match="10 of 40 runs gave NaN"):
+        result = estimate(normal, thinned, values.where(values["chain"] > 0))
+    assert result.table["runs"].item() == 30
+    assert abs(result.mean - smooth(normal).mean()) < 0.02
+    for n in 1, 4:
+        few = thin_psp(normal, n)
+        with pytest.warns(UserWarning, match="too few"):
+            assert not estimate(normal, few, smooth(few)).se < 0.01
+    from_zero = estimate(normal, thinned, values * xr.DataArray([0, 1], dims="time"))
+    assert from_zero.se[0] == 0
+    assert estimate(normal, thinned, np.full(40, 7.0)).table.iloc[0, :2].tolist() == [7, 0]
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        (lambda d: np.ones(39), "has shape \\(39,\\)"),
+        (lambda d: ["a"] * 40, "real numbers"),
+        (lambda d: smooth(d).isel(chain=[0]), "labels of thinned"),
+        (lambda d: smooth(d).mean(), "Lay them out"),
+    ],
+)
+def test_bad_values(normal, values, message):
+    thinned = thin_psp(normal, 40)
+    with pytest.raises((TypeError, ValueError), match=message):
+        estimate(normal, thinned, values(thinned))
