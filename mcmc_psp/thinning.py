@@ -31,7 +31,7 @@ from mcmc_psp.adapters.record import (
     stored_settings,
     stored_slices,
 )
-from mcmc_psp.adapters.source_labels import check_servable
+from mcmc_psp.adapters.source_labels import check_servable, in_input_order
 from mcmc_psp.adapters.take import make_grid
 from mcmc_psp.adapters.weights import DROPPED, drop_weights, extract_weights
 from mcmc_psp.execution.dispatch import choose_rows, place_points
@@ -122,9 +122,9 @@ def thin_psp(
     Returns
     -------
     The type of ``data``
-        The draws in source order. The group ``thinning`` holds their
-        ``source_chain`` and ``source_draw``. A Dataset or DataArray has those as coordinates,
-        and a DataFrame keeps its index.
+        The draws in source order. The group ``thinning`` holds their ``source_chain`` and
+        ``source_draw``. A Dataset or DataArray has those as coordinates, and a DataFrame keeps its
+        index.
 
     Examples
     --------
@@ -171,11 +171,9 @@ def thin_psp(
     notes = Notes()
     with progress(progressbar) as advance, single_threaded_blas():
         if correct:
-            found = find_gradients(container, main, layout, model, gradients, portion(advance, 0.5))
-            reduction, advance = (
-                with_corrected_target(reduction, draws, found),
-                portion(advance, 0.5),
-            )
+            advance = portion(advance, 0.5)  # The gradients are about half of the work.
+            found = find_gradients(container, main, layout, model, gradients, advance)
+            reduction = with_corrected_target(reduction, draws, found)
         attrs["corrected"] = int(reduction.target is not None)
         arguments = draws, per_variable, previous, notes, advance
         if reduction.gives_points:
@@ -191,11 +189,8 @@ def thin_psp(
     notes.tell()
 
     if labels == "source":
-        chosen = rows.values
-        # Along one dimension, the rows are in the order of chains and not always the input's.
-        in_order = chosen if layout.order is None else chosen[np.argsort(layout.order[chosen])]
-        shaped = in_order.reshape(chains, -1) if len(layout.dims) == 2 else in_order
-        return cast(Data, select_everywhere(container, main, layout, shaped, attrs))
+        arranged = in_input_order(rows.values, layout)
+        return cast(Data, select_everywhere(container, main, layout, arranged, attrs))
     grid = make_grid(layout, n, chains)
     if reduction.gives_points:
         return cast(Data, replace_with_points(container, main, layout, points, grid, attrs))

@@ -67,8 +67,9 @@ class _Cache(FunctionCache):
 def compiled(function: _Function) -> _Function:
     """Compile on first use, release the GIL, and cache the machine code on disk."""
     dispatcher: Any = numba.njit(**_OPTIONS)(function)
-    # Numba raises if it finds no folder that it may write. Each process then compiles anew.
-    with contextlib.suppress(RuntimeError, OSError):
+    # Numba raises if it finds no folder that it may write, and a later version may rename what
+    # `_Cache` uses. Each process then compiles anew.
+    with contextlib.suppress(RuntimeError, OSError, AttributeError):
         dispatcher._cache = _Cache(function)
     return cast(_Function, dispatcher)
 

@@ -195,9 +195,8 @@ def read_previous(result: Any, role: str) -> PreviousResult:
     dims = [dim for dim in json.loads(settings.get("draw_dims", "[]")) if dim in record.dims]
     group = BARE if container.is_bare else settings.get("group", "posterior")
     layout, main = find_layout(record, dims or None, role), container.groups.get(group)
-    if main is not None and any(
-        main.sizes.get(d, size) != size for d, size in record.sizes.items()
-    ):
+    sizes = {} if main is None else main.sizes
+    if any(sizes.get(dim, record.sizes[dim]) != record.sizes[dim] for dim in layout.dims):
         raise ValueError(
             f"The 'thinning' group of {role} no longer describes its {group!r}, as one was sliced "
             "or joined without the other. Pass the result as thin_psp returned it."

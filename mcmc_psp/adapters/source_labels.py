@@ -41,6 +41,13 @@ def check_servable(
     raise ValueError(f"labels='source' gives a plain selection of the input, but {cause}.")
 
 
+def in_input_order(rows: Integers, layout: Layout) -> Integers:
+    """Sorted rows as the input has them: chain by chain, or as they lie along one dimension."""
+    if len(layout.dims) == 2:
+        return rows.reshape(len(layout.chains), -1)
+    return rows if layout.order is None else rows[np.argsort(layout.order[rows])]
+
+
 def select_rows(dataset: xr.Dataset, layout: Layout, rows: Integers) -> xr.Dataset:
     """A copy of some draws of a dataset, in the order of ``rows``.
 

@@ -54,6 +54,8 @@ def _find_holder(homes: Groups, weights: xr.Variable, inherited_name: Hashable) 
     """
     holders, multiples = [], []
     for home, name, stored in _possible_holders(homes, weights, inherited_name):
+        if is_dask(stored) and stored.data.name == getattr(weights.data, "name", None):
+            return f"{home}/{name}"  # The same Dask array, so nothing need be computed.
         values, given = stored.transpose(*weights.dims).values.astype(float), weights.values
         named = name == inherited_name or is_weight_like(name)
         if not named and np.ptp(values) == 0:  # Any constant would match equal weights.

@@ -149,6 +149,8 @@ STEIN_FEATURES_PER_DRAW, STEIN_MOST_FEATURES = 0.45, 1800
 """The budget of features. The time grows as its square."""
 STEIN_FEWEST_EACH = 6
 """A parameter is corrected only if the budget has this many features for it."""
+STEIN_ALWAYS_CORRECTED = 32
+"""However many parameters there are, this many are corrected, if the budget allows."""
 STEIN_PAIR_SHARE = 0.35
 """All pairs of parameters get a feature if that takes at most this share of the budget."""
 STEIN_OTHER_SHARE, STEIN_MOST_OTHERS, STEIN_SAME_MARGIN = 0.04, 256, 0.98
@@ -217,6 +219,8 @@ ESTIMATE_DISCOUNT = (0.2, 1.0), (0.45, 1.0)
 
 For the shares of unexplained variance in the first pair, the second has the variance's factors.
 """
+ESTIMATE_STEP_DISCOUNT = 0.75
+"""The least such factor for an output with many equal values, such as a yes or a no."""
 ESTIMATE_FREEDOM = 3
 """Scales the residuals' degrees of freedom so that normal ones have n. Less widens the bar."""
 ESTIMATE_FEW_EVENTS, ESTIMATE_UNSEEN = 5, 1.0

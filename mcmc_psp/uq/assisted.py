@@ -107,13 +107,15 @@ class Assisted:
         def work(outputs: slice, y: Floats, fit: Fit, averages: Floats) -> Floats:
             residuals = y - self._left_out(y, fit)
             # If nearly all runs gave one value, the next might have been the first of another.
-            same = np.mean(y == 0, axis=0)
+            same = np.mean(y[:, None] == y[None, :: max(1, len(y) // 16)], axis=0).max(axis=0)
             could_differ = y.any(axis=0) | self._events[outputs]
             unseen = could_differ & (same > 1 - recipe.ESTIMATE_FEW_EVENTS / len(y))
             mean = averages[0] + self._shares @ fit.misfit
             least = unseen * recipe.ESTIMATE_UNSEEN / len(y)
             unexplained = np.minimum(np.mean(residuals**2, axis=0) / y.var(0).clip(1e-300), 1)
             discount = np.interp(unexplained, *recipe.ESTIMATE_DISCOUNT)
+            # Many equal values are the mark of a step, whose residuals are not smooth.
+            discount = np.maximum(discount, recipe.ESTIMATE_STEP_DISCOUNT * (same > 0.25))
             errors = self._errors(residuals, least, averages[1:], discount)
             return np.vstack([mean, errors])
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import numbers
 import os
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import Seed, check_size, warn
-from mcmc_psp._utils.progress import counter, silent
+from mcmc_psp._utils.progress import counter
 from mcmc_psp.adapters.columns import VarNames
 from mcmc_psp.adapters.containers import describe_group, open_container
 from mcmc_psp.adapters.groups import take_everywhere
@@ -31,6 +30,7 @@ from mcmc_psp.uq.answer import Answer
 from mcmc_psp.uq.chain import Chain
 from mcmc_psp.uq.checkpoint import Checkpoint
 from mcmc_psp.uq.inputs import Inputs
+from mcmc_psp.uq.planning import Planner
 from mcmc_psp.uq.result import Estimate
 from mcmc_psp.uq.runs import Runs
 
@@ -126,7 +126,7 @@ def propagate(
 
     try:
         with counter(progressbar, "Running", n) as report:
-            planner = _Planner(reduction, chain, inputs.columns.weights(), tolerance, stored)
+            planner = Planner(reduction, chain, inputs.columns.weights(), tolerance, stored)
             rows, answer = _run_rounds(planner, runs, report)
     except (Exception, KeyboardInterrupt) as error:
         done = np.array(sorted(runs.finished))
@@ -140,76 +140,21 @@ def propagate(
     return Estimate(answer, runs.outputs, inputs.labels, thinned, reshape(answer.values), reshape)
 
 
-class _Planner:
-    """Chooses the rows of each round, and stores them before they are run."""
-
-    def __init__(
-        self,
-        reduction: Reduction,
-        chain: Chain,
-        column_weights: Floats,
-        tolerance: float | None,
-        stored: Checkpoint,
-    ) -> None:
-        self.chain, self.n, self.tolerance, self.stored = chain, reduction.n, tolerance, stored
-        self._reduction, self._column_weights = reduction, column_weights
-
-    def next_round(self, done: Integers, answer: Answer | None) -> Integers:
-        """A round is a part of the best set of n, which is chosen anew if few parameters matter."""
-        rounds, growth = self.stored.rounds, recipe.PROPAGATE_GROWTH[self.tolerance is not None]
-        first = max(recipe.PROPAGATE_FIRST_RUNS, 0 if self.tolerance else self.n // 3)
-        size = max(first, int(growth * len(done)))
-        size = self.n if size > 0.9 * self.n else size
-        focus = None if answer is None else self._focus(answer)
-        adapted = focus is not None or any(r["adapted"] for r in rounds)
-        # Until then the best set stays the same, and is what `thin_psp` would have chosen.
-        fixed = [row for r in rounds if adapted or r["n"] != self.n for row in r["rows"]]
-        weights = self._column_weights if focus is None else focus
-        best = self._best(self.n, weights, np.array(fixed, np.int64))
-        if len(_without(done, best)):  # Another processor may have chosen the stored rounds.
-            best = self._best(self.n, weights, done)
-        rest = _without(best, done)
-        if size < self.n:
-            pool, matrix = np.hstack([done, rest]), self.chain.valid.sample.matrix
-            part = replace(self._reduction, n=size, column_weights=weights)
-            rest = pool[
-                part.run(matrix[pool], silent, None, np.arange(len(done))).result[len(done) :]
-            ]
-        self.stored.add_round(self.n, rest.tolist(), adapted)
-        return rest
-
-    def _best(self, n: int, column_weights: Floats, keep: Integers) -> Integers:
-        chain, sample, target = self.chain, self.chain.valid.sample, None
-        weights = np.zeros(len(sample.matrix))
-        weights[sample.rows] = chain.weights
-        if chain.corrected:
-            target = weights
-        reduction = replace(self._reduction, n=n, column_weights=column_weights, target=target)
-        return reduction.run(
-            sample.matrix, silent, weights if chain.valid.weighted else None, keep
-        ).result
-
-    def _focus(self, answer: Answer) -> Floats | None:
-        """Column weights for the relevant parameters, if those are few and explain the outputs."""
-        shares = answer.relevance(len(self._column_weights))
-        few = 0 < 2 * np.count_nonzero(shares) <= len(self.chain.columns)
-        if not few or shares.sum() < recipe.PROPAGATE_EXPLAINED:
-            return None
-        weights = np.sqrt(shares) / np.sqrt(shares).sum()
-        return np.asarray(weights + recipe.PROPAGATE_OTHERS / len(weights))
-
-
 def _run_rounds(
-    planner: _Planner, runs: Runs, report: Callable[[int, str], None]
+    planner: Planner, runs: Runs, report: Callable[[int, str], None]
 ) -> tuple[Integers, Answer]:
     """The sorted rows that were run, and their answer."""
     rows, answer, status = np.empty(0, np.int64), None, ""
     waiting = [np.array(r["rows"], np.int64) for r in planner.stored.rounds]
+
+    def show() -> None:
+        report(len(runs.finished), status)
+
     while True:
         new = (
             waiting.pop(0)[: planner.n - len(rows)] if waiting else planner.next_round(rows, answer)
         )
-        runs.run(new, lambda status=status: report(len(runs.finished), status))  # type: ignore[misc]
+        runs.run(new, show)
         rows = np.sort(np.hstack([rows, new]))
         values = runs.matrix(rows)
         assert runs.outputs is not None
@@ -218,7 +163,7 @@ def _run_rounds(
         )
         thinning, own = _relative_errors(answer)
         status = f"error {np.hypot(thinning, own):.3f} sd"
-        report(len(runs.finished), status)
+        show()
         tolerance = planner.tolerance
         if len(rows) == planner.n or (tolerance is not None and thinning < tolerance):
             break
@@ -247,11 +192,6 @@ def _relative_errors(answer: Answer) -> tuple[float, float]:
         return (np.inf, np.inf) if errors.any() else (0.0, 0.0)
     thinning, own = (errors[:, varies] / sds[sds > 0]).max(axis=1)
     return float(thinning), float(own)
-
-
-def _without(rows: Integers, others: Integers) -> Integers:
-    """``rows`` less one copy of each of ``others``. With weights, a row can stand several times."""
-    return np.array(list((Counter(rows.tolist()) - Counter(others.tolist())).elements()), np.int64)
 
 
 def _identity(inputs: Inputs, chain: Chain, random_seed: Seed) -> dict[str, Any]:

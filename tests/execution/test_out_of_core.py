@@ -188,3 +188,9 @@ def test_blocks_compute_each_chunk_once(weighted):
     weights = (lazy["tau"] ** 0.5).rename(None) if weighted else None
     thin_psp(lazy, 20, weights=weights, effort="fast")
     assert len(calls) == 2
+
+
+def test_a_lazy_variable_as_the_weights_is_not_computed():
+    lazy = make_sliced().assign(w=lambda d: np.exp(d["shared"])).chunk(time=2)
+    with dask.config.set(scheduler=refuse):
+        assert "w" not in thin_psp(lazy, 10, by="time", weights=lazy["w"])

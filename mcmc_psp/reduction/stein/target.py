@@ -107,7 +107,13 @@ class Correction:
         # Each feature that is fitted adds noise, and a draw that the sampler repeats adds no data.
         moves = 1 + np.count_nonzero(np.diff(gradients.points[rows, :8], axis=0).any(axis=1))
         budget = min(int(recipe.STEIN_FEATURES_PER_DRAW * moves), recipe.STEIN_MOST_FEATURES)
-        columns = _columns_to_correct(gradients.names, max(1, budget // recipe.STEIN_FEWEST_EACH))
+        most, width = max(1, budget // recipe.STEIN_FEWEST_EACH), len(gradients.names)
+        if width > most:
+            # The features' noise also falls on the parameters that are left out. So the more of
+            # those there are, the fewer are corrected.
+            most = min(most, max(recipe.STEIN_ALWAYS_CORRECTED, most**3 // width**2))
+            budget = most * recipe.STEIN_FEWEST_EACH
+        columns = _columns_to_correct(gradients.names, most)
         x, s = (array[np.ix_(rows, columns)] for array in (gradients.points, gradients.values))
         scale = x.std(0).clip(1e-300)
         spread = np.linspace(0, others.shape[1] - 1, min(others.shape[1], recipe.STEIN_MOST_OTHERS))
