@@ -4,6 +4,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
+from pytensor.compile.ops import FromFunctionOp
 
 from mcmc_psp import compare, read_draws, thin_like, thin_psp
 from mcmc_psp._utils.progress import silent
@@ -187,10 +188,11 @@ def with_unsampled_parent(model):
 
 
 def without_gradient(model):
-    from pytensor import wrap_py
-
     with model:
-        pm.Potential("opaque", wrap_py([pt.dscalar], [pt.dscalar])(np.zeros_like)(model["slope"]))
+        pm.Potential(
+            "opaque",
+            FromFunctionOp(np.zeros_like, [pt.dscalar], [pt.dscalar], None)(model["slope"]),
+        )
     return model
 
 
