@@ -219,6 +219,8 @@ ESTIMATE_DISCOUNT = (0.2, 1.0), (0.45, 1.0)
 
 For the shares of unexplained variance in the first pair, the second has the variance's factors.
 """
+ESTIMATE_MANY_RUNS = (64, 160), (1, 1.5)
+"""Leaving one run out overstates the error less as the runs grow, so that factor then rises."""
 ESTIMATE_STEP_DISCOUNT = 0.75
 """The least such factor for an output with many equal values, such as a yes or a no."""
 ESTIMATE_FREEDOM = 3

@@ -114,6 +114,7 @@ class Assisted:
             least = unseen * recipe.ESTIMATE_UNSEEN / len(y)
             unexplained = np.minimum(np.mean(residuals**2, axis=0) / y.var(0).clip(1e-300), 1)
             discount = np.interp(unexplained, *recipe.ESTIMATE_DISCOUNT)
+            discount = np.minimum(discount * np.interp(len(y), *recipe.ESTIMATE_MANY_RUNS), 1)
             # Many equal values are the mark of a step, whose residuals are not smooth.
             discount = np.maximum(discount, recipe.ESTIMATE_STEP_DISCOUNT * (same > 0.25))
             errors = self._errors(residuals, least, averages[1:], discount)

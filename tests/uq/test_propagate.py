@@ -50,8 +50,19 @@ def test_it_learns_which_parameters_matter(rng):
     assert set(result.importance.index[:3]) == {"x[1]", "x[4]", "x[6]"}
     assert abs(result.mean - sparse(full).mean()) < 2 * result.table["thinning_se"].item() < 0.05
     np.testing.assert_array_equal(result.values, sparse(result.draws).ravel())
-    # The later draws are chosen for those parameters, and balance their product.
-    assert abs(result.values.mean() - sparse(full).mean()) < 0.02
+
+
+def test_later_draws_are_chosen_for_the_parameters_that_matter(rng):
+    full = xr.Dataset({"x": ((*DRAWS, "k"), rng.normal(size=(2, 1000, 60)))})
+
+    def products(draws):
+        return draws["x"].values[..., [1, 4, 4]] * draws["x"].values[..., [6, 6, 1]]
+
+    def error(draws):
+        return np.mean((products(draws).mean((0, 1)) - products(full).mean((0, 1))) ** 2)
+
+    adapted = propagate(lambda draw: products(draw).sum(), full, 120).draws
+    assert 10 * error(adapted) < error(thin_psp(full, 120, combined=True))
 
 
 def test_where_all_parameters_matter_it_is_estimate():
