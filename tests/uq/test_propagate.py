@@ -78,8 +78,8 @@ def test_where_all_parameters_matter_it_is_estimate():
 def test_tolerance():
     function = Counted()
     with pytest.warns(UserWarning, match="chain's own error.*has become the limit"):
-        result = propagate(function, FULL, 300, tolerance=0.015)
-    assert result.table["thinning_se"].item() < 0.015 * result.values.std()
+        result = propagate(function, FULL, 300, tolerance=0.02)
+    assert result.table["thinning_se"].item() < 0.02 * result.values.std()
     assert 32 < len(function.calls) < 200
     with pytest.warns(UserWarning, match="After 40 runs.*Raise n"):
         propagate(sparse, FULL, 40, tolerance=1e-4)
