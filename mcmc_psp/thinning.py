@@ -12,6 +12,7 @@ import pandas as pd
 
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.checks import Seed, check_option, check_size, listing
+from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import portion, progress
 from mcmc_psp._version import __version__
 from mcmc_psp.adapters.columns import Columns, VarNames, selection_names
@@ -32,6 +33,8 @@ from mcmc_psp.adapters.record import (
     stored_slices,
 )
 from mcmc_psp.adapters.source_labels import check_servable, in_input_order
+from mcmc_psp.adapters.tables.frames import remembered_roles
+from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.adapters.take import make_grid
 from mcmc_psp.adapters.weights import DROPPED, drop_weights, extract_weights
 from mcmc_psp.execution.dispatch import choose_rows, place_points
@@ -67,6 +70,9 @@ def thin_psp(
     labels: str = "new",
     model: Any = None,
     gradients: Any = None,
+    chain: Hashable | None = None,
+    draw: Hashable | None = None,
+    statistics: Any = None,
 ) -> Data:
     """Keep the ``n`` draws that best stand for the whole chain.
 
@@ -118,6 +124,9 @@ def thin_psp(
         In place of ``model``: the gradient of the log posterior at each draw, laid out like the
         draws. It must be taken with respect to those very values, on a scale where the density
         falls to 0 at any bound. If either fails its test, a warning says so and it is not used.
+    chain, draw, statistics : optional
+        For a DataFrame: the columns that label the chains and the draws, and the list of the
+        sampler's statistics. False says that there is none. By default names and values decide.
 
     Returns
     -------
@@ -139,7 +148,7 @@ def thin_psp(
     check_option("per_variable", per_variable, [False, True])
     check_option("labels", labels, ["new", "source"])
     reduction = Reduction.checked(n, method, kernel, effort, random_seed)
-    container = open_container(data, "data", sample_dims)
+    container = open_container(data, "data", sample_dims, Stated(chain, draw, statistics))
     main = container.resolve(group)
     where = describe_group(main)
     layout = find_layout(container.groups[main], sample_dims, where)
@@ -221,7 +230,8 @@ def thin_like(other: Data, thinned: Any) -> Data:
     True
     """
     previous = read_previous(thinned, "thinned")
-    container = open_container(other, "other", previous.layout.out_dims)
+    stated = Stated(remembered=remembered_roles(thinned))
+    container = open_container(other, "other", previous.layout.out_dims, stated)
     if not container.is_lone_array:
         container = drop_weights(container, previous.settings.get(DROPPED, ""))
     main, layout = find_drawn_group(container, previous)
@@ -257,14 +267,14 @@ def _check_slices(
     known = [dim for dim in dataset.dims if dim not in layout.dims and dataset.sizes[dim]]
     if unknown := [dim for dim in dims if dim not in known]:
         raise ValueError(
-            f"by={unknown[0]!r} is not a dimension to slice {describe_group(main)} along. "
+            f"{option('by', unknown[0])} is not a dimension to slice {describe_group(main)} along. "
             f"Choose from: {listing(known)}."
         )
     was_joint = stored_settings(container).get("joint", 1)
     if not set(stored_slices(container)) <= set(dims) or not (was_joint or per_variable):
         raise ValueError(
-            "These draws come from by= or per_variable=True, so they are not joint. Pass the same "
-            "option again, or thin the full chain."
+            f"These draws come from {option('by')} or {option('per_variable', True)}, so they are "
+            "not joint. Pass the same option again, or thin the full chain."
         )
     return dims
 
@@ -275,11 +285,13 @@ def _chain_count(layout: Layout, n: int, combined: bool | None, weighted: bool) 
     if combined is None or combined or chains == 1:
         return 1 if combined or weighted or n % chains else chains
     if weighted:
-        raise ValueError("With weights the result is one chain. Leave out combined=False.")
+        raise ValueError(
+            f"With weights the result is one chain. Leave out {option('combined', False)}."
+        )
     if n % chains:
         raise ValueError(
             f"n={n} cannot be shared equally among {chains} chains. Ask for "
-            f"{layout.nearest_equal_sizes(n)}, or pass combined=True."
+            f"{layout.nearest_equal_sizes(n)}, or pass {option('combined', True)}."
         )
     return chains
 

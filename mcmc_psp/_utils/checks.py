@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcmc_psp._utils.array_types import Floats
+from mcmc_psp._utils.options import either, option
 
 Seed = int | np.random.Generator | np.random.RandomState | None
 
@@ -111,6 +112,11 @@ def check_matrix(values: ArrayLike, name: str = "draws") -> np.ndarray:
     return matrix
 
 
+def log_weights_remedy(name: object = "NAME") -> str:
+    """What to pass where the weights are logarithms."""
+    return either("np.exp(log_weights - log_weights.max())", option("log_weights", name))
+
+
 def check_weights(weights: ArrayLike, count: int) -> Floats:
     """One finite weight from 0 up for each draw."""
     try:
@@ -124,12 +130,12 @@ def check_weights(weights: ArrayLike, count: int) -> Floats:
     if bad := np.count_nonzero(~np.isfinite(values)):
         raise ValueError(
             f"{bad} of the weights are not finite (NaN or infinite). Give those draws weight 0; "
-            "for log weights pass np.exp(log_weights - log_weights.max())."
+            f"for log weights pass {log_weights_remedy()}."
         )
     if bad := np.count_nonzero(values < 0):
         raise ValueError(
             f"{bad} of the weights are negative. If they are log weights, pass "
-            "np.exp(log_weights - log_weights.max())."
+            f"{log_weights_remedy()}."
         )
     return values
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import json
 import math
 import re
 from collections.abc import Hashable, Iterable, Sequence
@@ -13,19 +14,29 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import check_option, listing, warn
+from mcmc_psp._utils.options import either, option
 from mcmc_psp.adapters.containers import Container, describe_group
 from mcmc_psp.adapters.layout import Dims, Layout
 from mcmc_psp.adapters.names import natural_order, split_element, variable_of
-from mcmc_psp.adapters.tables import doubtful_statistics, is_sampler_column
+from mcmc_psp.adapters.tables.roles import Role, doubt_of_statistics
 from mcmc_psp.kernels import recipe
 
 VarNames = Hashable | Sequence[Hashable] | None
+# The attribute that lists a file's columns that became labels, under other names.
+SET_ASIDE = "label_columns"
 
 
 def match_names(
-    names: Iterable[Hashable], var_names: VarNames, filter_vars: str | None, where: str
+    names: Iterable[Hashable],
+    var_names: VarNames,
+    filter_vars: str | None,
+    where: str,
+    set_aside: Sequence[Hashable] = (),
 ) -> list[Hashable]:
-    """The names that ``var_names`` asks for, as in ArviZ; a leading ``~`` excludes."""
+    """The names that ``var_names`` asks for, as in ArviZ; a leading ``~`` excludes.
+
+    It is no error to exclude a column that is already ``set_aside`` as a label or a statistic.
+    """
     check_option("filter_vars", filter_vars, [None, "like", "regex"])
     names = list(names)
     if var_names is None:
@@ -37,25 +48,28 @@ def match_names(
     for pattern in patterns:
         negated = isinstance(pattern, str) and pattern.startswith("~") and pattern not in names
         found = _matching(names, str(pattern)[1:] if negated else pattern, filter_vars)
-        if not found:
+        if not found and not (negated and _matching([*set_aside], str(pattern)[1:], filter_vars)):
             raise ValueError(
                 f"var_names has {pattern!r}, which matches no variable in {where}. "
                 f"Choose from: {listing(names, most=20)}."
             )
         (unwanted if negated else wanted).update(found)
-    if unwanted and not wanted:
+    if patterns and not wanted:
         wanted = set(names)
     return [name for name in names if name in wanted and name not in unwanted]
 
 
 def _matching(names: list[Hashable], pattern: Hashable, filter_vars: str | None) -> list[Hashable]:
     if filter_vars is None:
+        if pattern in ("chain", "draw") and pattern not in names:
+            pattern = f"{pattern}_"  # A table's parameter of that name gave way to the labels.
         return [name for name in names if pattern in (name, split_element(name)[0])]
     try:
         search = re.compile(re.escape(str(pattern)) if filter_vars == "like" else str(pattern))
     except re.error as error:
         raise ValueError(
-            f"{pattern!r} is not a regular expression: {error}. Mend it, or use filter_vars='like'."
+            f"{pattern!r} is not a regular expression: {error}. Mend it, or use "
+            f"{option('filter_vars', 'like')}."
         ) from None
     return [name for name in names if search.search(str(name))]
 
@@ -72,27 +86,40 @@ def numeric_names(dataset: xr.Dataset, layout: Layout) -> list[Hashable]:
     ]
 
 
+def _set_aside(container: Container, dataset: xr.Dataset) -> list[Hashable]:
+    if container.roles is not None:
+        return list(container.roles.of)
+    return [
+        *container.groups.get("sample_stats", ()),
+        *json.loads(dataset.attrs.get(SET_ASIDE, "[]")),
+    ]
+
+
 def selection_names(
     container: Container, group: str, layout: Layout, var_names: VarNames, filter_vars: str | None
 ) -> list[Hashable]:
     """The numeric variables asked for. By default a table's sampler columns are not among them."""
     dataset, where = container.groups[group], describe_group(group)
-    names = match_names(dataset.data_vars, var_names, filter_vars, where)
-    if container.table is not None:
+    names = match_names(
+        dataset.data_vars, var_names, filter_vars, where, _set_aside(container, dataset)
+    )
+    if (roles := container.roles) is not None:
         patterns = {str(pattern) for pattern in np.atleast_1d(np.array(var_names, object))}
-        left_out = [name for name in names if is_sampler_column(name) and name not in patterns]
+        left_out = {
+            name for name in container.statistics.intersection(names) if str(name) not in patterns
+        }
         names = [name for name in names if name not in left_out]
-        if doubtful := [name for name in doubtful_statistics(dataset) if name in left_out]:
-            warn(
-                f"Taken for sampler statistics by their names, and neither used for the selection "
-                f"nor compared: {listing(map(repr, doubtful))}. If they are parameters, list them "
-                f"with the others in var_names. If not, pass var_names='~{doubtful[0]}'."
-            )
+        for doubt in roles.doubts:
+            warn(doubt)
+        if doubtful := [name for name in roles.doubtful_statistics if name in left_out]:
+            sure = [name for name in roles.having(Role.STATISTIC) if name not in doubtful]
+            warn(doubt_of_statistics(doubtful, sure))
     numeric = set(numeric_names(dataset, layout))
     if not numeric.intersection(names):
         raise ValueError(
             f"There is nothing numeric to select by in {where}, among: {listing(names)}. Give it, "
-            f"or name in var_names, a variable that has a number for every draw."
+            f"or name in {either('var_names', '--var-names')}, a variable that has a number for "
+            "every draw."
         )
     return [name for name in names if name in numeric]
 

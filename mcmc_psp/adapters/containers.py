@@ -11,10 +11,17 @@ import pandas as pd
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.options import option
 from mcmc_psp.adapters.layout import SampleDims
 from mcmc_psp.adapters.mappings import mapping_to_dataset
 from mcmc_psp.adapters.names import free_name
-from mcmc_psp.adapters.tables import Roles, dataset_to_frame, frame_to_dataset
+from mcmc_psp.adapters.tables.frames import (
+    dataset_to_frame,
+    frame_roles,
+    frame_to_dataset,
+    variable_names,
+)
+from mcmc_psp.adapters.tables.roles import Role, Roles, Stated
 
 Groups = dict[str, xr.Dataset]
 
@@ -36,6 +43,8 @@ class Container:
         Makes an object of the same type from new groups and the record of their thinning.
     table
         The object, if it is a DataFrame; or a Series as one.
+    roles
+        What that table's columns are.
     is_lone_array
         Whether it is a DataArray or a Series. Arithmetic keeps the name of those, so that the name
         says little about the values.
@@ -46,6 +55,7 @@ class Container:
     groups: Groups
     rebuild: Callable[[Groups, xr.Dataset], Any]
     table: pd.DataFrame | None = None
+    roles: Roles | None = None
     is_lone_array: bool = False
     is_mapping: bool = False
 
@@ -54,13 +64,23 @@ class Container:
         """Whether the object has no groups of its own."""
         return list(self.groups) == [BARE]
 
+    @property
+    def statistics(self) -> set[Hashable]:
+        """The variables that hold a table's sampler statistics."""
+        if self.table is None or self.roles is None:
+            return set()
+        names = variable_names(self.table, self.roles)
+        return {names[name] for name in self.roles.having(Role.STATISTIC) if name in names}
+
     def resolve(self, group: str) -> str:
         """The key of the group that a user named."""
         if self.is_bare:
             return BARE
         if (key := str(group).strip("/")) not in self.groups:
             known = listing([name for name in self.groups if name != BARE], most=20)
-            raise ValueError(f"There is no group {group!r}. Pass group= one of: {known}.")
+            raise ValueError(
+                f"There is no group {group!r}. Pass {option('group')} one of: {known}."
+            )
         return key
 
 
@@ -69,23 +89,30 @@ def describe_group(key: str) -> str:
     return "the data" if key == BARE else repr(key)
 
 
-def open_container(data: Any, name: str = "data", sample_dims: SampleDims = None) -> Container:
+def open_container(
+    data: Any, name: str = "data", sample_dims: SampleDims = None, stated: Stated | None = None
+) -> Container:
     """Look inside any supported object, without copying or changing it.
 
-    ``name`` is the argument's name, for messages. Only a dict needs ``sample_dims``.
+    ``name`` is the argument's name, for messages. Only a dict needs ``sample_dims``, and only a
+    DataFrame can have ``stated`` roles.
     """
+    stated = stated or Stated()
+    if isinstance(data, pd.DataFrame):
+        roles = frame_roles(data, stated)
+        return Container(
+            {BARE: frame_to_dataset(data, roles)},
+            lambda groups, record: dataset_to_frame(groups[BARE], data, roles, record.attrs),
+            table=data,
+            roles=roles,
+        )
+    stated.refuse(f"{name}, of type {type(data).__name__},")
     if isinstance(data, xr.DataTree):
         return _open_tree(data)
     if isinstance(data, xr.Dataset):
         return Container({BARE: data}, _with_record)
     if isinstance(data, xr.DataArray):
         return _open_array(data)
-    if isinstance(data, pd.DataFrame):
-        return Container(
-            {BARE: frame_to_dataset(data)},
-            lambda groups, record: dataset_to_frame(groups[BARE], data, record.attrs),
-            table=data,
-        )
     if isinstance(data, pd.Series):
         return _open_series(data)
     # ArviZ 1 warns at any mention of InferenceData, so that type is recognised by its methods.
@@ -150,13 +177,20 @@ def _open_array(array: xr.DataArray) -> Container:
 
 def _open_series(series: pd.Series) -> Container:
     # The only column is the parameter, even if it is named like a label or a statistic.
-    named = isinstance(series.name, str) and Roles.of([series.name]).parameters
+    named = isinstance(series.name, str) and series.name not in (
+        "chain",
+        "draw",
+        *series.index.names,
+    )
     frame = series.to_frame(key := series.name if named else UNNAMED)
+    roles = frame_roles(frame, Stated(remembered={str(key): Role.PARAMETER}))
 
     def rebuild(groups: Groups, record: xr.Dataset) -> pd.Series:
-        return dataset_to_frame(groups[BARE], frame, record.attrs)[key].rename(series.name)
+        result = dataset_to_frame(groups[BARE], frame, roles, record.attrs)
+        return result[key].rename(series.name)
 
-    return Container({BARE: frame_to_dataset(frame)}, rebuild, table=frame, is_lone_array=True)
+    groups = {BARE: frame_to_dataset(frame, roles)}
+    return Container(groups, rebuild, table=frame, roles=roles, is_lone_array=True)
 
 
 def _open_tree(tree: xr.DataTree) -> Container:

@@ -17,7 +17,6 @@ from mcmc_psp.adapters.layout import Layout
 from mcmc_psp.adapters.names import variable_of
 from mcmc_psp.adapters.reading import inner_dims, read_all
 from mcmc_psp.adapters.record import align_slices, stored_settings
-from mcmc_psp.adapters.tables import is_sampler_column
 from mcmc_psp.reduction.stein.target import Gradients, require_room_for_gradients, warn_of_fallback
 
 
@@ -47,9 +46,8 @@ def find_gradients(
 
 def _given_gradients(container: Container, main: str, layout: Layout, given: Any) -> Gradients:
     dataset = container.groups[main]
-    numeric = numeric_names(dataset, layout)
-    if container.table is not None:
-        numeric = [name for name in numeric if not is_sampler_column(name)]
+    statistics = container.statistics
+    numeric = [name for name in numeric_names(dataset, layout) if name not in statistics]
     if isinstance(given, list) or hasattr(given, "__dlpack__"):
         arrays = _from_array(np.asarray(given), dataset, layout, numeric)
     else:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Integers
 from mcmc_psp._utils.checks import listing, warn
+from mcmc_psp._utils.options import option
 from mcmc_psp.adapters.containers import BARE, RECORD_GROUP, Container, Groups, describe_group
 from mcmc_psp.adapters.layout import Layout, find_layout, sample_dims_of
 from mcmc_psp.adapters.names import free_name
@@ -113,7 +114,8 @@ def _take_main(dataset: xr.Dataset, layout: Layout, rows: xr.DataArray, grid: Gr
             continue
         if each_its_own and str(name) not in rows[VARIABLE]:
             raise ValueError(
-                f"{name!r} has no draws of its own in a result of per_variable=True, which holds "
+                f"{name!r} has no draws of its own in a result of "
+                f"{option('per_variable', True)}, which holds "
                 f"{listing(rows[VARIABLE].values)}. Drop it, or thin the variables jointly."
             )
         own_rows = (rows.sel({VARIABLE: str(name)}) if each_its_own else rows).variable

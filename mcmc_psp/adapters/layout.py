@@ -12,13 +12,10 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Integers
 from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.options import option
 
 Dims = tuple[Hashable, ...]
 SampleDims = str | Sequence[Hashable] | None
-
-_NAME_THEM = (
-    "Name the one or two that hold the draws, chains first: sample_dims=('walker', 'step')."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +135,7 @@ def sample_dims_of(dataset: xr.Dataset) -> Dims:
 
 
 def find_layout(
-    dataset: xr.Dataset, sample_dims: SampleDims, where: str, remedy: str = _NAME_THEM
+    dataset: xr.Dataset, sample_dims: SampleDims, where: str, remedy: str = ""
 ) -> Layout:
     """The layout of a dataset. ``where`` and ``remedy`` are for the error if it has no draws."""
     if sample_dims is None:
@@ -147,6 +144,8 @@ def find_layout(
         dims = (sample_dims,) if isinstance(sample_dims, str) else tuple(sample_dims)
     if not 1 <= len(set(dims)) == len(dims) <= 2 or not set(dims) <= set(dataset.dims):
         lack = "no chain and draw dimensions" if sample_dims is None else f"no draws along {dims}"
+        example = option("sample_dims", ("walker", "step"))
+        remedy = remedy or f"Name the one or two that hold the draws, chains first: {example}."
         raise ValueError(
             f"Found {lack} in {where}, whose dimensions are: {listing(dataset.dims)}. {remedy}"
         )

@@ -7,7 +7,9 @@ from collections.abc import Collection, Hashable, Iterable
 
 _ELEMENT = re.compile(r"(.+?)\s*\[([^\[\]]+)\]")
 _SUFFIXES = re.compile(r"(.+?)(\.\d+)*(\.real|\.imag)?")
-_WEIGHT = re.compile(r"\.?(importance[_. ])?(log[_. ]?)?(weights?|wt)|log[_. ]?w", re.IGNORECASE)
+_WEIGHT = re.compile(
+    r"\.?(importance[_. ])?((log|ln)[_. ]?)?(weights?|wt)|(log|ln)[_. ]?w", re.IGNORECASE
+)
 
 
 def is_weight_like(name: Hashable) -> bool:
@@ -17,7 +19,7 @@ def is_weight_like(name: Hashable) -> bool:
 
 def is_log_weight_like(name: Hashable) -> bool:
     """Whether samplers give this name to the logarithms of weights."""
-    return is_weight_like(name) and "log" in str(name).lower()
+    return is_weight_like(name) and bool(re.search("log|ln", str(name).lower()))
 
 
 def free_name(name: str, taken: Collection[Hashable]) -> str:

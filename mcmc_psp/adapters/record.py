@@ -12,6 +12,7 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Integers
 from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.options import option
 from mcmc_psp.adapters.containers import (
     BARE,
     RECORD_GROUP,
@@ -22,7 +23,7 @@ from mcmc_psp.adapters.containers import (
 from mcmc_psp.adapters.layout import Dims, Layout, find_layout
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.reading import inner_dims, read_all
-from mcmc_psp.adapters.tables import TABLE_SETTINGS
+from mcmc_psp.adapters.tables.frames import TABLE_SETTINGS
 from mcmc_psp.adapters.take import KEPT, Grid, make_grid, onto_grid
 
 FORMAT_VERSION = 1
@@ -130,7 +131,7 @@ class PreviousResult:
         if not self.sources:
             raise ValueError(
                 f"{self.role} holds free points or columns thinned one by one, not whole draws, so "
-                "there are no draws to look up. Pass a result of method='draws'."
+                f"there are no draws to look up. Pass a result of {option('method', 'draws')}."
             )
         if self.settings.get("thinned_again") and layout.count != self.settings["source_size"]:
             raise ValueError(

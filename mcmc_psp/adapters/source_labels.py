@@ -9,13 +9,12 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Integers
 from mcmc_psp._utils.memory import require_memory
+from mcmc_psp._utils.options import option
 from mcmc_psp.adapters.containers import record_coords
 from mcmc_psp.adapters.layout import Dims, Layout
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.reading import is_dask
 from mcmc_psp.adapters.take import evenly_chunked, reshaped_encoding
-
-_NEW = "use labels='new'"
 
 
 def check_servable(
@@ -24,21 +23,25 @@ def check_servable(
     """Refuse options whose result would not be a plain selection."""
     chains = len(layout.chains)
     stack = "stack the chains first, as az.extract does"
+    new = f"use {option('labels', 'new')}"
     if method != "draws":
-        cause = f"free points are not draws, and have no labels. Use method='draws', or {_NEW}"
+        cause = "free points are not draws, and have no labels. "
+        cause += f"Use {option('method', 'draws')}, or {new}"
     elif by or per_variable:
-        option, each = ("by=", "slice") if by else ("per_variable=True", "variable")
-        cause = f"with {option} each {each} has its own draws. Leave that out, or {_NEW}"
+        given, each = (option("by"), "slice") if by else (option("per_variable", True), "variable")
+        cause = f"with {given} each {each} has its own draws. Leave that out, or {new}"
     elif layout.is_grid and combined:
-        cause = f"one chain cannot carry the labels of {chains}. Either {stack}, or {_NEW}"
+        cause = f"one chain cannot carry the labels of {chains}. Either {stack}, or {new}"
     elif layout.is_grid and n % chains:
         cause = (
             f"n={n} cannot be shared equally among {chains} chains. Ask for "
-            f"{layout.nearest_equal_sizes(n)}, or {stack}, or {_NEW}"
+            f"{layout.nearest_equal_sizes(n)}, or {stack}, or {new}"
         )
     else:
         return
-    raise ValueError(f"labels='source' gives a plain selection of the input, but {cause}.")
+    raise ValueError(
+        f"{option('labels', 'source')} gives a plain selection of the input, but {cause}."
+    )
 
 
 def in_input_order(rows: Integers, layout: Layout) -> Integers:

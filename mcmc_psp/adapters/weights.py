@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcmc_psp._utils.checks import listing, warn
+from mcmc_psp._utils.checks import listing, log_weights_remedy, warn
+from mcmc_psp._utils.options import either, option
 from mcmc_psp.adapters.containers import BARE, Container, Groups
 from mcmc_psp.adapters.layout import Dims, Layout
-from mcmc_psp.adapters.names import is_log_weight_like, is_weight_like
+from mcmc_psp.adapters.names import is_log_weight_like, is_weight_like, split_element
 from mcmc_psp.adapters.reading import is_dask
 from mcmc_psp.adapters.record import align_slices
 
@@ -32,18 +33,50 @@ def extract_weights(
 
     path = None
     if isinstance(weights, str):
+        container = set_element_apart(container, group, layout, weights)
+        homes[group] = dataset = container.groups[group]
         home = next((home for home in homes if weights in homes[home].variables), None)
         if home is None:
             raise ValueError(
-                f"weights={weights!r} names no variable. Choose from: {listing(dataset, most=20)}."
+                f"{option('weights', weights)} names no variable. "
+                f"Choose from: {listing(dataset, most=20)}."
             )
         path, weights = f"{home}/{weights}", homes[home][weights]
     if isinstance(weights, pd.Series) and container.table is not None:
         weights = _in_table_order(weights, container.table.index)
     variable = _as_variable(weights, dataset, layout, by).to_base_variable().copy(deep=False)
     path = path or _find_holder(homes, variable, getattr(weights, "name", None))
+    _refuse_logarithms(homes, path, variable)
     variable.attrs = {DROPPED: path}
     return drop_weights(container, path), variable
+
+
+def set_element_apart(container: Container, group: str, layout: Layout, name: str) -> Container:
+    """The container with the element ``x[0]`` of a vector as a variable of that name."""
+    dataset, (base, indices) = container.groups[group], split_element(name)
+    if name in dataset.variables or len(indices) != 1 or base not in dataset.data_vars:
+        return container
+    inner = [dim for dim in dataset[base].dims if dim not in layout.dims]
+    if len(inner) != 1 or sum(inner[0] in other.dims for other in dataset.values()) > 1:
+        return container
+    labels = dataset.get_index(inner[0])
+    if not len(found := np.flatnonzero(labels.astype(str) == indices[0])):
+        return container
+    element = dataset[base].variable.isel({inner[0]: found[0]})
+    rest = dataset.assign_coords({inner[0]: labels}).drop_isel({inner[0]: found[0]})
+    return replace(container, groups=container.groups | {group: rest.assign({name: element})})
+
+
+def _refuse_logarithms(homes: Groups, path: str, weights: xr.Variable) -> None:
+    """Log weights can all be positive, and would then pass for weights that are nearly equal."""
+    home, _, name = path.rpartition("/")
+    if is_log_weight_like(name):
+        stored = homes[home][name].variable.transpose(*weights.dims).values
+        if np.array_equal(stored, weights.values, equal_nan=True) and np.nanstd(stored) > 0:
+            raise ValueError(
+                f"{name!r} is named like the logarithms of weights. If it holds those, pass "
+                f"{log_weights_remedy(name)}; if it holds the weights themselves, rename it."
+            )
 
 
 def _find_holder(homes: Groups, weights: xr.Variable, inherited_name: Hashable) -> str:
@@ -71,7 +104,8 @@ def _find_holder(homes: Groups, weights: xr.Variable, inherited_name: Hashable) 
     if multiples and not holders:
         warn(
             f"The weights are a multiple of {multiples[0]!r}, which stays in the result. Do not "
-            f"weigh by it again. If it only holds the weights, pass weights={multiples[0]!r}."
+            "weigh by it again. If it only holds the weights, pass "
+            f"{option('weights', multiples[0])}."
         )
     return min(holders)[1] if holders else ""
 
@@ -148,7 +182,9 @@ def _warn_of_unused(datasets: list[xr.Dataset], layout: Layout) -> None:
     ]
     if suspects:
         name = suspects[0]
-        remedy = "the exponential as weights=" if is_log_weight_like(name) else f"weights={name!r}"
+        remedy = option("weights", name)
+        if is_log_weight_like(name):
+            remedy = either("the exponential as weights=", option("log_weights", name))
         warn(
             f"{name!r} is named like a weight, but every draw is counted equally. If it does weigh "
             f"the draws, pass {remedy}; if not, rename it."

@@ -7,8 +7,9 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from mcmc_psp._utils.options import spelled_as_flags
 from mcmc_psp.cli.arguments import BAD_INPUT, make_parser
-from mcmc_psp.cli.messages import say
+from mcmc_psp.cli.messages import say, show
 
 NOT_OK, INTERRUPTED = 1, 130
 
@@ -21,15 +22,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from mcmc_psp.cli import commands  # It is slow to import, so --help comes first.
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), spelled_as_flags():
             warnings.simplefilter("ignore", FutureWarning)
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
             if options.command == "thin":
-                print(commands.thin(options), file=sys.stderr)
+                show(commands.thin(options), sys.stderr)
                 return 0
             comparison = commands.compare_files(options)
-            print(comparison)
+            show(comparison, sys.stdout)
             return 0 if comparison.ok else NOT_OK
     except (ValueError, TypeError, OSError, MemoryError) as error:
         say("error", str(error) or "out of memory")

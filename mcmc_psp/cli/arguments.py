@@ -18,7 +18,12 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_reading(parser: argparse.ArgumentParser, name: str) -> None:
     add = parser.add_argument
-    add("inputs", nargs="+", metavar=name, help="netCDF, Zarr, Stan CSV, emcee, .npy or tables")
+    add(
+        "inputs",
+        nargs="+",
+        metavar=name,
+        help="files of draws: netCDF, Stan, CODA, tables and more",
+    )
     add("--var-names", nargs="+", action="extend", metavar="NAME", help="'~NAME' excludes one")
     add("--filter-vars", choices=["like", "regex"], help="match names by part or by pattern")
     add("--group", default="posterior", help="the group of draws (default: posterior)")
@@ -33,6 +38,17 @@ def _add_reading(parser: argparse.ArgumentParser, name: str) -> None:
     weights = parser.add_mutually_exclusive_group()
     weights.add_argument("--weights", metavar="NAME", help="the column of weights or counts")
     weights.add_argument("--log-weights", metavar="NAME", help="the column of log weights")
+    weights.add_argument(
+        "--no-weights", action="store_true", help="count equally rows that the format weighs"
+    )
+    for name, count, what in [
+        ("chain", None, "column that labels the chains"),
+        ("draw", None, "column that labels the draws"),
+        ("statistics", "+", "columns that describe the sampler"),
+    ]:
+        either = parser.add_mutually_exclusive_group().add_argument
+        either(f"--{name}", nargs=count, metavar="NAME", help=f"the {what} (default: detected)")
+        either(f"--no-{name}", dest=name, action="store_const", const=False, help="there is none")
     add("--encoding", help="of text files (default: detected)")
     add("--decimal", choices=[".", ","], metavar="MARK", help="of tables (default: detected)")
     add("--force", action="store_true", help="replace an output that exists")

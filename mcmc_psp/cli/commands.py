@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import json
+import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import xarray as xr
-
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.adapters.containers import RECORD_GROUP, open_container
-from mcmc_psp.adapters.groups import family
+from mcmc_psp.adapters.containers import RECORD_GROUP
 from mcmc_psp.adapters.layout import find_layout
 from mcmc_psp.adapters.record import read_previous
+from mcmc_psp.cli.inputs import naming, read_input
+from mcmc_psp.cli.messages import show
 from mcmc_psp.diagnostics.compare import compare
 from mcmc_psp.diagnostics.report import Comparison
-from mcmc_psp.io.read import expand, read_draws
+from mcmc_psp.io.paths import expand, find_chains
+from mcmc_psp.io.read import read_draws
 from mcmc_psp.io.write import DRAW_SUFFIXES, check_output, replacing, write_draws
 from mcmc_psp.kernels.spin import SpInKernel
 from mcmc_psp.thinning import thin_psp
@@ -30,7 +28,7 @@ def thin(options: Namespace) -> str:
     inputs, output = expand(options.inputs), options.output
     check_output(
         output,
-        inputs + (expand(options.keep) if options.keep else []),
+        _every_file(inputs) + (expand(options.keep) if options.keep else []),
         options.force,
         DRAW_SUFFIXES,
     )
@@ -40,16 +38,16 @@ def thin(options: Namespace) -> str:
             f"{output}: with --by or --per-variable a row of CSV would pass for one joint draw. "
             "Write .nc or .zarr."
         )
-    tree = read_draws(inputs, encoding=options.encoding, decimal=options.decimal)
+    tree, weights, account = read_input(inputs, options)
     keep = read_draws(options.keep) if options.keep else None
-    with _naming(inputs):
-        tree = _prepare(tree, options)
+    with naming(inputs):
         thinned = thin_psp(
             tree,
             options.n,
             combined=options.combined,
             by=options.by,
             per_variable=options.per_variable,
+            weights=weights,
             keep=keep,
             labels=options.labels,
             method=options.method,
@@ -65,6 +63,7 @@ def thin(options: Namespace) -> str:
     selected = json.loads(thinned[RECORD_GROUP].attrs["var_names"])
     what = "draws" if options.method == "draws" else "free points"
     lines = [
+        account,
         f"Kept {after.count} {what} ({after.describe()}) for {before.describe()} draws, "
         f"selected by {listing(selected)}.",
         f"Wrote {output}. To see how close they are, run mcmc-psp compare.",
@@ -80,14 +79,14 @@ def compare_files(options: Namespace) -> Comparison:
     inputs, reduced_paths = expand(options.inputs), expand(options.reduced)
     for path, suffixes in (options.plot, (".png", ".pdf", ".svg")), (options.json, None):
         if path is not None:
-            check_output(path, inputs + reduced_paths, options.force, suffixes)
-    full = read_draws(inputs, encoding=options.encoding, decimal=options.decimal)
+            check_output(path, _every_file(inputs) + reduced_paths, options.force, suffixes)
+    full, weights, account = read_input(inputs, options)
     reduced = read_draws(reduced_paths)
     if options.group not in reduced.children and "posterior" in reduced.children:
         # A CSV file is always read as the posterior, whichever group was written to it.
         reduced[options.group] = reduced["posterior"].to_dataset()
-    with _naming(inputs + reduced_paths):
-        comparison = compare(_prepare(full, options), reduced, **_shared(options))
+    with naming(inputs + reduced_paths):
+        comparison = compare(full, reduced, weights=weights, **_shared(options))
     if options.plot is not None:
         with replacing(options.plot, options.force) as temporary:
             comparison.plot().savefig(temporary, dpi=150)
@@ -101,47 +100,15 @@ def compare_files(options: Namespace) -> Comparison:
         }
         with replacing(options.json, options.force) as temporary:
             temporary.write_text(json.dumps({"ok": comparison.ok, **report}, indent=1))
+    show(account, sys.stderr)
     return comparison
+
+
+def _every_file(inputs: list[Path]) -> list[Path]:
+    """The files that will be read: a folder or an index stands for its chains."""
+    return [path for paths in find_chains(inputs) for path in paths]
 
 
 def _shared(options: Namespace) -> dict[str, Any]:
     names = "var_names", "filter_vars", "group", "sample_dims", "progressbar"
-    weights = options.weights or options.log_weights
-    return {name: getattr(options, name) for name in names} | {"weights": weights}
-
-
-@contextmanager
-def _naming(paths: list[Path]) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{listing(paths, most=2)}: {error}") from None
-
-
-def _prepare(tree: xr.DataTree, options: Namespace) -> xr.DataTree:
-    """Drop the burn-in, and turn log weights into weights."""
-    container = open_container(tree)
-    main = container.resolve(options.group)
-    groups = dict(container.groups)
-    if options.burn_in:
-        layout = find_layout(groups[main], options.sample_dims, repr(main))
-        dim, length = layout.dims[-1], layout.shape[-1]
-        count = int(options.burn_in * length) if 0 < options.burn_in < 1 else options.burn_in
-        if not (0 <= count < length and float(count).is_integer()):
-            raise ValueError(
-                f"--burn-in {options.burn_in:g} does not fit chains of {length} draws. Pass a "
-                "smaller whole number, or a fraction."
-            )
-        for name, dataset in container.groups.items():
-            same = dim in dataset.dims and dataset.get_index(dim).equals(
-                container.groups[main].get_index(dim)
-            )
-            if same and family(name) == family(main):
-                labelled = dataset.assign_coords({dim: dataset.get_index(dim)})
-                groups[name] = labelled.isel({dim: slice(int(count), None)})
-    for home in main, "sample_stats":
-        if options.log_weights in groups.get(home, ()):
-            logs = groups[home][options.log_weights]
-            groups[home] = groups[home].assign({options.log_weights: np.exp(logs - logs.max())})
-            break
-    return xr.DataTree.from_dict(groups)
+    return {name: getattr(options, name) for name in names}

@@ -1,27 +1,18 @@
-"""Errors and warnings as one line each, in the command's own terms."""
+"""What the command prints."""
 
 from __future__ import annotations
 
-import re
 import sys
+from typing import TextIO
 
-# A remedy that names a Python argument is reworded to name the flag.
-_FLAGS = {
-    r"the exponential as weights=": "--log-weights NAME",
-    r"np\.exp\(log_weights - log_weights\.max\(\)\)": "--log-weights NAME",
-    r"combined=True": "--combined",
-    r"per_variable=True": "--per-variable",
-    r"combined=False": "--no-combined",
-    r"\bin var_names\b": "in --var-names",
-    r"\b(weights|group|labels|by|method|encoding|decimal|var_names|sample_dims)=(?=(['(])?)": (
-        lambda found: f"--{found[1].replace('_', '-')}{' ' if found[2] else ''}"
-    ),
-}
+
+def show(text: object, stream: TextIO) -> None:
+    """Print text, with escapes for any characters that the terminal cannot show."""
+    encoding = stream.encoding or "utf-8"
+    print(str(text).encode(encoding, "backslashreplace").decode(encoding), file=stream)
 
 
 def say(kind: str, message: object) -> None:
-    """Print an error or a warning to standard error."""
-    text = " ".join(str(message).split())
-    for pattern, flag in _FLAGS.items():
-        text = re.sub(pattern, flag, text)  # type: ignore[call-overload]
-    print(f"mcmc-psp: {kind}: {text}", file=sys.stderr)
+    """Print an error or a warning to standard error, as one line."""
+    line = " ".join(part.strip() for part in str(message).splitlines())
+    show(f"mcmc-psp: {kind}: {line}", sys.stderr)

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from mcmc_psp._utils.blas import single_threaded_blas
+from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import progress
 from mcmc_psp.adapters.columns import VarNames
 from mcmc_psp.adapters.containers import BARE, open_container
 from mcmc_psp.adapters.layout import SampleDims
+from mcmc_psp.adapters.tables.frames import remembered_roles
+from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.diagnostics.corrected import Reference
 from mcmc_psp.diagnostics.inputs import Functionals, open_full, open_reduced
 from mcmc_psp.diagnostics.matching import each_slice, match_reduced
@@ -34,6 +37,9 @@ def compare(
     progressbar: bool | None = None,
     model: Any = None,
     gradients: Any = None,
+    chain: Hashable | None = None,
+    draw: Hashable | None = None,
+    statistics: Any = None,
 ) -> Comparison:
     """Measure what reduced draws kept of the full chain.
 
@@ -54,7 +60,7 @@ def compare(
         The weights of the full draws.
     group : str, optional
         By default the group that was thinned, or ``"posterior"``.
-    sample_dims, progressbar
+    sample_dims, progressbar, chain, draw, statistics
         As in `thin_psp`.
     model, gradients : optional
         As in `thin_psp`. The draws are then judged against the corrected target and not the chain,
@@ -72,14 +78,19 @@ def compare(
     (True, False)
     """
     check_functionals(functionals)
-    container, settings, by = open_reduced(reduced, _sample_dims_of(full, sample_dims))
+    stated = Stated(chain, draw, statistics, remembered_roles(reduced))
+    container, settings, by = open_reduced(
+        reduced, _sample_dims_of(full, sample_dims), stated.as_memory()
+    )
     if settings.get("weighted") and weights is None:
-        raise ValueError("reduced was thinned with weights. Pass the same weights= to compare.")
+        raise ValueError(
+            f"reduced was thinned with weights. Pass the same {option('weights')} to compare."
+        )
     group = settings.get("group", "posterior") if group is None else group
     joint = bool(settings.get("joint", 1))
     wants_correction(model, gradients, weighted=weights is not None, joint=joint and not by)
     full_source, divergences = open_full(
-        full, var_names, filter_vars, group, sample_dims, weights, by, model, gradients
+        full, var_names, filter_vars, group, sample_dims, weights, by, model, gradients, stated
     )
     if var_names is None and settings.get("method", "draws") != "draws" and "var_names" in settings:
         selected = json.loads(settings["var_names"])  # Only these variables have free points.

@@ -12,6 +12,7 @@ import xarray as xr
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import check_matrix, warn_if_steps_first
 from mcmc_psp._utils.memory import require_memory
+from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import silent
 from mcmc_psp.adapters.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.containers import BARE, Container, describe_group, open_container
@@ -20,6 +21,7 @@ from mcmc_psp.adapters.layout import Dims, Layout, SampleDims, find_layout
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.reading import read_all
 from mcmc_psp.adapters.record import stored_settings, stored_slices
+from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.adapters.weights import extract_weights
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.reduction.stein.target import Gradients
@@ -57,7 +59,7 @@ class Source:
         require_memory(
             64 * layout.count * columns.width,
             f"Comparing {layout.count:,} draws of {columns.width:,} parameters",
-            "Compare fewer variables at a time, with var_names=.",
+            f"Compare fewer variables at a time, with {option('var_names')}.",
         )
         arrays = [read_all(self.dataset.variables[name], layout) for name in self.names]
         parts, labels = [columns.join(arrays)], columns.labels(self.dataset)
@@ -122,13 +124,14 @@ def open_full(
     by: Dims = (),
     model: Any = None,
     gradients: Any = None,
+    stated: Stated | None = None,
 ) -> tuple[Source, int]:
     """The full draws, and how many of them diverged."""
     if _is_array(data):
         array = _as_chains(data, "full")
         warn_if_steps_first(array.shape, "The array of full draws")
         data = xr.Dataset({"x": (("chain", "draw", "x_dim_0"), array)})
-    container = open_container(data, "full", sample_dims)
+    container = open_container(data, "full", sample_dims, stated)
     main = container.resolve(group)
     layout = find_layout(container.groups[main], sample_dims, describe_group(main))
     container, weight_values = extract_weights(container, main, layout, weights, by)
@@ -144,10 +147,10 @@ def open_full(
 
 
 def open_reduced(
-    data: Any, sample_dims: SampleDims
+    data: Any, sample_dims: SampleDims, stated: Stated
 ) -> tuple[Container | np.ndarray, dict[str, Any], Dims]:
     """The reduced draws, their recorded settings, and the dimensions of their slices."""
     if _is_array(data):
         return _as_chains(data, "reduced"), {}, ()
-    container = open_container(data, "reduced", sample_dims)
+    container = open_container(data, "reduced", sample_dims, stated)
     return container, stored_settings(container), stored_slices(container)

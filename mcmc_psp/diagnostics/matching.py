@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.options import either, option
 from mcmc_psp.adapters.columns import Columns, numeric_names
 from mcmc_psp.adapters.containers import UNNAMED, Container
 from mcmc_psp.adapters.groups import layout_like
 from mcmc_psp.adapters.layout import Dims, find_layout
-from mcmc_psp.adapters.tables import is_sampler_column
 from mcmc_psp.diagnostics.inputs import Source
 
 
@@ -36,12 +36,13 @@ def match_reduced(
     layout = layout_like(dataset, full.layout, main) or find_layout(dataset, None, "reduced")
     own = numeric_names(dataset, layout)
     missing = [name for name in full.names if name not in own]
-    extra = [name for name in own if name not in full.dataset and not is_sampler_column(name)]
+    statistics = reduced.statistics
+    extra = [name for name in own if name not in full.dataset and name not in statistics]
     if missing and (named or missing == full.names):
         raise ValueError(
             f"The variables differ. Only in full: {listing(missing)}. Only in reduced: "
-            f"{listing(extra)}. Name shared ones in var_names, or read a table's columns as arrays "
-            "with read_draws."
+            f"{listing(extra)}. Name shared ones in {either('var_names', '--var-names')}, or read "
+            "a table's columns as arrays with read_draws."
         )
     full = replace(full, names=[name for name in full.names if name in own])
     for name in full.names:
@@ -51,7 +52,7 @@ def match_reduced(
         if in_reduced - set(by) != set(in_full) - set(by):
             raise ValueError(
                 f"{name!r} has dimensions {tuple(in_full)} in full and {tuple(in_reduced)} in "
-                "reduced. Select the same in both; after by=, pass the whole result."
+                f"reduced. Select the same in both; after {option('by')}, pass the whole result."
             )
         for dim in set(in_full) - set(by):
             dataset = _align(dataset, full.dataset, dim, name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from mcmc_psp._utils.checks import Seed
 from mcmc_psp._utils.progress import progress, silent
 from mcmc_psp.adapters.columns import VarNames
 from mcmc_psp.adapters.layout import SampleDims
+from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.diagnostics.compare import check_functionals
 from mcmc_psp.diagnostics.full_chain import FullChain
 from mcmc_psp.diagnostics.inputs import Functionals, open_full
@@ -57,6 +59,9 @@ def suggest_n(
     effort: str = "balanced",
     random_seed: Seed = 0,
     progressbar: bool | None = None,
+    chain: Hashable | None = None,
+    draw: Hashable | None = None,
+    statistics: Any = None,
 ) -> Suggestion:
     """About the fewest draws with which `thin_psp` keeps a share of the full chain's precision.
 
@@ -70,7 +75,7 @@ def suggest_n(
         The share to keep, ``mcse**2 / (mcse**2 + error**2)``, between 0 and 1.
     var_names, filter_vars, functionals, weights, group, sample_dims
         As in `compare`.
-    effort, random_seed, progressbar
+    effort, random_seed, progressbar, chain, draw, statistics
         As in `thin_psp`.
 
     Returns
@@ -90,7 +95,15 @@ def suggest_n(
         raise ValueError(f"precision={precision!r} is not between 0 and 1. Try precision=0.9.")
     check_functionals(functionals)
     reduction = Reduction.checked(_FIRST_SIZE, "draws", None, effort, random_seed)
-    source, _ = open_full(data, var_names, filter_vars, group, sample_dims, weights)
+    source, _ = open_full(
+        data,
+        var_names,
+        filter_vars,
+        group,
+        sample_dims,
+        weights,
+        stated=Stated(chain, draw, statistics),
+    )
     draws = source.read(functionals, "full")
     draws = only_columns(draws, finite_columns(draws))
     full = FullChain(draws.values, draws.weights, draws.chain, draws.parameters)

@@ -15,6 +15,7 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.memory import require_memory
+from mcmc_psp._utils.options import option
 from mcmc_psp._utils.parallel import serial, spans
 from mcmc_psp._utils.progress import Advance, portion, silent
 from mcmc_psp.adapters.columns import Columns
@@ -56,7 +57,8 @@ def reduce_by_blocks(reduction: Reduction, draws: LabelledDraws, advance: Advanc
     require_memory(
         (layout.count // size + 1) * per_block * (24 * width + 128),
         f"Reducing {layout.count:,} draws of {width:,} parameters by blocks",
-        "Select by fewer variables (var_names=), or thin a part of the chain at a time.",
+        f"Select by fewer variables ({option('var_names')}), or thin a part of the chain at a "
+        "time.",
     )
     of_block = replace(reduction, n=per_block, method="draws", chain_starts=None)
     of_block = replace(of_block, ties=None, distinct=False)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.options import either, option
 from mcmc_psp._utils.progress import Advance, portion
 from mcmc_psp.adapters.columns import Columns
 from mcmc_psp.adapters.names import group_by_variable
@@ -101,7 +102,8 @@ def _reduce(
         raise ValueError(
             f"There is nothing to steer by in {draws.where}: "
             f"{listing(map(repr, columns.owners(outcome.nonfinite)))} hold NaN or infinity, "
-            "and nothing else varies. Drop those draws, or name others in var_names."
+            "and nothing else varies. Drop those draws, or name others in "
+            f"{either('var_names', '--var-names')}."
         )
     notes.add(outcome, columns, draws.where)
     return xr.Variable((KEPT, COLUMN)[: outcome.result.ndim], outcome.result)
@@ -112,8 +114,8 @@ def _kept_rows(previous: PreviousResult, draws: LabelledDraws, per_variable: boo
     if surplus := set(rows.dims[:-1]) - {*draws.by, *[VARIABLE] * per_variable}:
         shown = ["variable" if dim == VARIABLE else dim for dim in surplus]
         raise ValueError(
-            f"keep has its own draws along {listing(shown)}. Pass the same by= and "
-            "per_variable= that made it."
+            f"keep has its own draws along {listing(shown)}. Pass the same {option('by')} and "
+            f"{option('per_variable')} that made it."
         )
     selected = set(map(str, draws.columns.names))
     if VARIABLE in rows.dims and (new := selected - {*rows[VARIABLE].values}):

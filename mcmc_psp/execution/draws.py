@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp.adapters.columns import Columns
 from mcmc_psp.adapters.layout import Dims, Layout
@@ -78,9 +79,9 @@ def refuse_points(reduction: Reduction, names: Sequence[Hashable], fault: str) -
     """Say why the named variables can have no free points, if any are named."""
     if names:
         raise ValueError(
-            f"method={reduction.method!r} cannot reduce {listing(map(repr, names))}, which "
-            f"{fault}. Use the default method='draws', or leave it out with "
-            f"var_names='~{names[0]}'."
+            f"{option('method', reduction.method)} cannot reduce {listing(map(repr, names))}, "
+            f"which {fault}. Use the default {option('method', 'draws')}, or leave it out with "
+            f"{option('var_names', f'~{names[0]}')}."
         )
 
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
-from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.checks import listing, warn
 from mcmc_psp.adapters.containers import Groups
+from mcmc_psp.adapters.names import free_name
+from mcmc_psp.io.limits import require_room
 
 _STAN_STATISTICS = {
     "accept_stat__": "acceptance_rate",
@@ -19,21 +22,41 @@ _STAN_STATISTICS = {
 }
 
 
-def statistic_name(column: str) -> str:
-    """ArviZ's name for one of Stan's sampler columns."""
-    return _STAN_STATISTICS.get(column, column.removesuffix("__"))
+def statistic_names(columns: Iterable[str]) -> dict[str, str]:
+    """ArviZ's name for each statistic. Where two would share one, Stan's column has it."""
+    names: dict[str, str] = {}
+    taken: set[str] = set()
+    columns = list(columns)
+    for column in sorted(columns, key=lambda column: not column.endswith("__")):
+        usual = _STAN_STATISTICS.get(column, column.removesuffix("__") or column)
+        names[column] = free_name(usual, taken)
+        taken.add(names[column])
+    return {column: names[column] for column in columns}
 
 
 def to_group(
-    arrays: Mapping[str, np.ndarray], labels: Mapping[Hashable, Sequence | np.ndarray] | None = None
+    arrays: Mapping[str, np.ndarray],
+    labels: Mapping[Hashable, Sequence | np.ndarray] | None = None,
+    announce: bool = True,
 ) -> xr.Dataset:
-    """(chain, draw, ...) arrays, with ArviZ's dimension names; labels count from 0 unless given."""
-    variables = {
-        name: (("chain", "draw", *(f"{name}_dim_{k}" for k in range(array.ndim - 2))), array)
+    """(chain, draw, ...) arrays, with ArviZ's dimension names; labels count from 0 unless given.
+
+    A variable is renamed if it has the name of a dimension, or one that no file could store.
+    """
+    dims = {
+        name: ("chain", "draw", *(f"{name}_dim_{k}" for k in range(array.ndim - 2)))
         for name, array in arrays.items()
     }
-    if "diverging" in arrays and np.isin(arrays["diverging"], [0, 1]).all():
-        variables["diverging"] = variables["diverging"][0], arrays["diverging"].astype(bool)
+    reserved = {dim for own in dims.values() for dim in own}
+    taken, variables = reserved | set(arrays), {}
+    for name, array in arrays.items():
+        key = name
+        if name in reserved or name in (".", ".."):
+            taken.add(key := free_name(name, taken))
+        if announce and key != name:
+            warn(f"The variable {name!r} is now {key!r}, since a dimension has that name.")
+        is_flag = name == "diverging" and array.dtype.kind in "iuf" and np.isin(array, [0, 1]).all()
+        variables[key] = dims[name], array.astype(bool) if is_flag else array
     dataset = xr.Dataset(variables)
     given = labels or {}
     return dataset.assign_coords({d: given.get(d, np.arange(n)) for d, n in dataset.sizes.items()})
@@ -48,6 +71,7 @@ def stack_padded(arrays: list[np.ndarray], length: int) -> np.ndarray:
     if dtype.kind in "biu" and any(array.shape[1] < length for array in arrays):
         dtype = np.dtype(float)
     padding = "" if is_text else complex(np.nan, np.nan) if dtype.kind == "c" else np.nan
+    require_room(sum(map(len, arrays)) * length * math.prod(arrays[0].shape[2:]), dtype.itemsize)
     stacked = np.empty((sum(map(len, arrays)), length, *arrays[0].shape[2:]), dtype)
     start = 0
     while arrays:  # Each array is freed once it is copied.

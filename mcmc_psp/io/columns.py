@@ -2,40 +2,161 @@
 
 from __future__ import annotations
 
+import contextlib
+import json
 import math
+import re
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from mcmc_psp._utils.checks import listing, warn
+from mcmc_psp._utils.options import option
+from mcmc_psp.adapters.columns import SET_ASIDE
 from mcmc_psp.adapters.containers import RECORD_GROUP, Groups
-from mcmc_psp.adapters.names import split_element
+from mcmc_psp.adapters.names import free_name, split_element
 from mcmc_psp.adapters.record import FORMAT_VERSION
-from mcmc_psp.adapters.tables import SOURCE_NAMES, column_values, doubtful_statistics, read_labels
-from mcmc_psp.io.chains import shared_draw_labels, stack_padded, statistic_name, to_group
+from mcmc_psp.adapters.tables.roles import (
+    Role,
+    Roles,
+    Stated,
+    decide_roles,
+    doubt_of_repeats,
+    doubt_of_statistics,
+    is_label_name,
+)
+from mcmc_psp.adapters.tables.samplers import SOURCE_NAMES, Sampler, column_values, columns_by_chain
+from mcmc_psp.io.chains import shared_draw_labels, stack_padded, statistic_names, to_group
+from mcmc_psp.io.limits import MOST_INDEX_DIGITS, MOST_NAME_CHARACTERS, require_room
+from mcmc_psp.io.source import Contents, Source
+from mcmc_psp.io.text.dialect import MISSING
+
+_ACCOUNT = {
+    "chain": Role.CHAIN,
+    "draw": Role.DRAW,
+    "statistics": Role.STATISTIC,
+    "bookkeeping": Role.BOOKKEEPING,
+}
 
 
-def frame_to_groups(frame: pd.DataFrame) -> Groups:
-    """ArviZ's groups from a table, whose index holds the line numbers for messages."""
-    roles, _, _ = read_labels(frame)
+def read_frame(
+    frame: pd.DataFrame, source: Source, sampler: Sampler | None = None, format: str = "a table"
+) -> Contents:
+    """ArviZ's groups from a table, whose index holds the line numbers for messages.
+
+    A reader passes ``sampler`` where its format defines the columns.
+    """
+    if not len(frame):
+        raise ValueError("there are no rows of draws. Check that the sampler ran.")
+    frame = frame.set_axis(_storable_names(frame.columns), axis=1)
+    stated = source.stated
+    if sampler is None and stated.chain is None and (long := _stack_chains(frame, stated)):
+        frame, stated, format = long[0], replace(stated, chain=long[1]), "a wide table"
+    roles = decide_roles(frame, stated, sampler)
+    doubts = roles.doubts + doubt_of_repeats(frame, roles)
+    if doubtful := roles.doubtful_statistics:
+        sure = [name for name in roles.having(Role.STATISTIC) if name not in doubtful]
+        doubts.append(doubt_of_statistics(doubtful, sure))
+    statistics = statistic_names(map(str, roles.having(Role.STATISTIC)))
+    groups = _fold(frame, roles, statistics)
+    labels = roles.having(Role.CHAIN, Role.DRAW, Role.BOOKKEEPING)
+    if unusual := [name for name in labels if not is_label_name(name)]:
+        groups["posterior"].attrs[SET_ASIDE] = json.dumps(unusual)
+    for doubt in doubts:
+        warn(doubt)
+    taken = {key: list(map(str, roles.having(role))) for key, role in _ACCOUNT.items()}
+    weights = roles.sampler.weights
+    return Contents(
+        groups,
+        roles.sampler.name or format,
+        {key: names for key, names in taken.items() if names},
+        None if weights is None else str(weights),
+        statistics,
+    )
+
+
+def numbers_from_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """A typed table, in which columns of numbers that were stored as text become numbers."""
+    converted = {}
+    for name, column in frame.items():
+        if pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer", "decimal"):
+            with contextlib.suppress(ValueError, TypeError):
+                cells = column.astype(object)
+                missing = cells.map(lambda cell: str(cell).strip().lower() in MISSING)
+                converted[str(name)] = cells.mask(missing).astype(float)
+    return frame.rename(columns=str).assign(**converted)
+
+
+def _storable_names(columns: Iterable[Hashable]) -> list[str]:
+    names = list(map(str, columns))
+    if len(longest := max(names, key=len, default="")) > MOST_NAME_CHARACTERS:
+        raise ValueError(
+            f"the name {longest[:20]!r}... has {len(longest):,} characters, and the limit is "
+            f"{MOST_NAME_CHARACTERS:,}. Check that the header has the separator of the rows."
+        )
+    if slashed := {name for name in names if "/" in str(split_element(name)[0])}:
+        warn(f"'/' cannot stand in a name, and became '_' in: {listing(sorted(slashed))}.")
+    return [name.replace("/", "_") if name in slashed else name for name in names]
+
+
+def _stack_chains(frame: pd.DataFrame, stated: Stated) -> tuple[pd.DataFrame, str] | None:
+    """A table with a set of columns for each chain as a long one, and its new chain column."""
+    if not any("." in name for name in frame) or not frame.columns.is_unique:
+        return None
+    roles = decide_roles(frame, Stated(draw=stated.draw))
+    chains = columns_by_chain(roles.having(Role.PARAMETER, Role.STATISTIC))
+    if not chains or roles.chain is not None:
+        return None
+    first = next(iter(chains.values()))
+    if (example := str(next(iter(first.values())))).lower().startswith("x"):
+        warn(
+            f"Names such as {example!r} were taken for {len(chains)} chains of the same "
+            f"parameters. If each is a parameter of its own, pass {option('chain', False)}."
+        )
+    chain = free_name("chain", [*first, *frame])
+    own_columns = {name for own in chains.values() for name in own.values()}
+    others = [
+        name for name in roles.having(Role.PARAMETER, Role.STATISTIC) if name not in own_columns
+    ]
+    if others:
+        warn(
+            f"The table has columns for {len(chains)} chains. These belong to none, and were "
+            f"given to each: {listing(others)}. If a row is one draw, pass "
+            f"{option('chain', False)}."
+        )
+    shared = {str(name): frame[name] for name in (*roles.having(Role.DRAW), *others)}
+    parts = [
+        pd.DataFrame({chain: label, **shared, **{_bracketed(k): frame[own[k]] for k in first}})
+        for label, own in chains.items()
+    ]
+    if parts[0].shape[1] != 1 + len(shared) + len(first):
+        return None  # Two columns would have the same name.
+    return pd.concat(parts), chain
+
+
+def _bracketed(name: str) -> str:
+    """``beta[1,2]`` from ``beta.1..2.``, which is what R makes of it in a data frame."""
+    match = re.fullmatch(r"(.+?)\.(\d+(\.{1,2}\d+)*)\.", name)
+    return f"{match[1]}[{','.join(re.findall('[0-9]+', match[2]))}]" if match else name
+
+
+def _fold(frame: pd.DataFrame, roles: Roles, statistics: dict[str, str]) -> Groups:
     chain, draw = roles.chain, roles.draw
     for name in chain, draw:
         if name is not None and frame[name].isna().any():
             line = frame.index[frame[name].isna()][0]
             raise ValueError(f"line {line}: {name!r} is empty. Give every row its {name}.")
-    if doubtful := doubtful_statistics(frame.columns):
-        warn(
-            f"Taken for sampler statistics by their names, and put in sample_stats: "
-            f"{listing(map(repr, doubtful))}. If they are parameters, rename them."
-        )
     numbered = draw is not None and frame[draw].dtype.kind in "iuf"
     if numbered and not frame.duplicated([name for name in (chain, draw) if name]).any():
         frame = frame.sort_values(draw, kind="stable")
     keys = np.zeros(len(frame), int) if chain is None else _labels(frame[chain])
     codes, chains = pd.factorize(keys, sort=True)
-    rows = [np.flatnonzero(codes == code) for code in range(len(chains))]
+    lengths = np.bincount(codes)
+    require_room(len(chains) * int(lengths.max()) * frame.shape[1], 8)
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(lengths)[:-1])
     numbers = np.arange(len(frame)) if draw is None else _labels(frame[draw])
     draws = shared_draw_labels(
         [numbers[r] if draw is not None else np.arange(len(r)) for r in rows]
@@ -45,14 +166,19 @@ def frame_to_groups(frame: pd.DataFrame) -> Groups:
     def on_grid(values: np.ndarray) -> np.ndarray:
         return stack_padded([values[own][None] for own in rows], len(draws))
 
-    columns = {str(name): column_values(frame[name]) for name in roles.parameters}
-    statistics = {statistic_name(str(k)): column_values(frame[k]) for k in roles.statistics}
+    columns = {str(name): column_values(frame[name]) for name in roles.having(Role.PARAMETER)}
     arrays = _join_elements(_join_complex(columns), labels)
-    groups = {"posterior": arrays, "sample_stats": statistics}
-    if set(SOURCE_NAMES) <= set(frame.columns):
-        groups[RECORD_GROUP] = {name: _labels(frame[name]) for name in SOURCE_NAMES}
     if not arrays:
-        raise ValueError(f"there are no parameters among the columns: {listing(frame.columns)}.")
+        raise ValueError(
+            f"there are no parameters among the columns: {listing(frame.columns)}. Say what they "
+            f"are, with {option('chain')}, {option('draw')} or {option('statistics')}."
+        )
+    groups = {
+        "posterior": arrays,
+        "sample_stats": {new: column_values(frame[name]) for name, new in statistics.items()},
+    }
+    if set(SOURCE_NAMES) <= set(roles.having(Role.BOOKKEEPING)):
+        groups[RECORD_GROUP] = {name: _labels(frame[name]) for name in SOURCE_NAMES}
     datasets = {
         group: to_group({name: on_grid(values) for name, values in members.items()}, labels)
         for group, members in groups.items()
@@ -65,7 +191,7 @@ def frame_to_groups(frame: pd.DataFrame) -> Groups:
 
 def _labels(column: pd.Series) -> np.ndarray:
     values = column_values(column)
-    whole = values.dtype.kind == "f" and (values == np.rint(values)).all()
+    whole = values.dtype.kind == "f" and ((values == np.rint(values)) & (abs(values) < 2**53)).all()
     return values.astype(np.int64) if whole else values
 
 
@@ -74,7 +200,8 @@ def _join_complex(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     for name, values in columns.items():
         stem, _, part = name.rpartition(".")
         pair = [columns[key] for key in (f"{stem}.real", f"{stem}.imag") if key in columns]
-        if part not in ("real", "imag") or len(pair) < 2 or stem in columns:
+        pair = [values for values in pair if values.dtype.kind in "iuf"]
+        if part not in ("real", "imag") or len(pair) < 2 or not stem or stem in columns:
             joined[name] = values
         elif part == "real":
             joined[stem] = np.stack(pair, axis=-1, dtype=float).view(complex)[:, 0]
@@ -99,6 +226,11 @@ def _join_elements(
             continue
         for k, axis in enumerate(axes):
             whole = all(label.removeprefix("-").isdecimal() for label in axis)
+            if whole and len(longest := max(axis, key=len)) > MOST_INDEX_DIGITS:
+                raise ValueError(
+                    f"{base!r} has the index {longest}, of {len(longest)} digits, and the limit "
+                    f"is {MOST_INDEX_DIGITS}. Rename the column."
+                )
             if whole:
                 axis.sort(key=int)
             labels[f"{base}_dim_{k}"] = np.array(axis, int if whole else object)

@@ -9,6 +9,7 @@ import numpy as np
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.checks import Seed, check_option, check_seed, check_size
+from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp.kernels import recipe
 from mcmc_psp.kernels.spin import SpInKernel, check_kernel
@@ -140,11 +141,15 @@ def _refuse_repeats(n: int, weights: Floats, kept: Integers) -> None:
     most = int(1 / weights.max() + 1e-6)
     if n > most:
         raise ValueError(
-            f"labels='source' cannot repeat a draw, but the heaviest one's weight calls for "
-            f"{n * weights.max():.3g} copies. Ask for at most {most} draws, or use labels='new'."
+            f"{option('labels', 'source')} cannot repeat a draw, but the heaviest one's weight "
+            f"calls for {n * weights.max():.3g} copies. Ask for at most {most} draws, or use "
+            f"{option('labels', 'new')}."
         )
     if len(np.unique(kept)) < len(kept):
-        raise ValueError("labels='source' cannot repeat a draw, as keep does. Use labels='new'.")
+        raise ValueError(
+            f"{option('labels', 'source')} cannot repeat a draw, as keep does. "
+            f"Use {option('labels', 'new')}."
+        )
 
 
 def _among(valid: ValidDraws, keep: Integers | None) -> Integers:

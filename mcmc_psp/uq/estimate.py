@@ -18,6 +18,8 @@ from mcmc_psp.adapters.layout import Dims, Layout, find_layout
 from mcmc_psp.adapters.provenance import check_index_survived, find_rows
 from mcmc_psp.adapters.reading import read_all
 from mcmc_psp.adapters.record import PreviousResult, read_previous
+from mcmc_psp.adapters.tables.frames import remembered_roles
+from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.uq.answer import Answer
 from mcmc_psp.uq.chain import Chain
 from mcmc_psp.uq.inputs import Inputs
@@ -75,7 +77,8 @@ def estimate(
         raise ValueError("thinned was made with weights. Pass the same weights= to estimate.")
     if not previous.settings.get("joint", 1):
         raise ValueError("thinned comes from per_variable=True, and has no joint draws to run.")
-    container = open_container(full, "full", previous.layout.out_dims)
+    stated = Stated(remembered=remembered_roles(thinned))
+    container = open_container(full, "full", previous.layout.out_dims, stated)
     main, layout = find_drawn_group(container, previous)
     rows = find_rows(previous, container.groups[main], layout, describe_group(main), "names")
     if isinstance(thinned, pd.DataFrame | pd.Series):

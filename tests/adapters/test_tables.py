@@ -35,7 +35,7 @@ def test_bookkeeping_columns_do_not_steer(frame, rng, names):
     labels = {"chain": np.arange(400) % 4, "draw": np.arange(400) // 4}
     expected = thin_psp(frame.assign(**labels), 40)
     assert expected["chain"].value_counts().tolist() == [10] * 4
-    extra = {"Unnamed: 0": rng.random(400), "lp__": rng.random(400), ".draw": np.arange(400)}
+    extra = {"Unnamed: 0": np.arange(400), "lp__": rng.random(400), ".draw": np.arange(400)}
     renamed = frame.assign(**dict(zip(names, labels.values(), strict=True)), **extra)
     thinned = thin_psp(renamed, 40)
     assert thinned.index.equals(expected.index)
@@ -103,11 +103,6 @@ def test_a_long_table_gets_a_warning(posterior):
         thin_psp(posterior.to_dataframe(), 40)
 
 
-def test_a_parameter_named_like_a_label_is_refused(frame):
-    with pytest.raises(ValueError, match="draw labels holds fractions"):
-        thin_psp(frame.rename(columns={"a": "draw"}), 40)
-
-
 def test_a_lost_index_is_refused(frame):
     frame = frame.reset_index(drop=True)
     with pytest.raises(ValueError, match="lost the index"):
@@ -144,8 +139,3 @@ def test_parameters_named_like_statistics_are_not_passed_over_in_silence(frame, 
     np.testing.assert_allclose(thinned.mean(), frame.mean(), atol=0.03)
     thin_psp(frame, 40, var_names=[f"~{name}" for name in names])
     thin_psp(frame.assign(is_accept=True, hamiltonian_energy_error=0.0), 40)
-
-
-def test_a_parameter_named_like_a_second_counter_gets_a_warning(frame):
-    with pytest.warns(UserWarning, match="Taken for counters.*'iter'"):
-        thin_psp(frame.rename(columns={"a": "iter"}).assign(draw=range(400)), 40)

@@ -1,22 +1,35 @@
-"""NumPy's .npy files. Nothing is ever unpickled."""
+"""NumPy's .npy and .npz files. Nothing is ever unpickled."""
 
 from __future__ import annotations
 
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 
-from mcmc_psp._utils.checks import warn_if_steps_first
-from mcmc_psp.adapters.containers import Groups
+from mcmc_psp._utils.checks import listing, warn, warn_if_steps_first
 from mcmc_psp.io.chains import to_group
-from mcmc_psp.io.columns import frame_to_groups
+from mcmc_psp.io.columns import read_frame
+from mcmc_psp.io.limits import require_room
+from mcmc_psp.io.packing import zip_members
+from mcmc_psp.io.source import Contents, Source
 
 
-def read_npy(path: Path) -> Groups:
-    """(draw,), (draw, parameter) or (chain, draw, ...) as the variable ``x``; or named fields."""
+def is_npy(source: Source) -> bool:
+    """Whether the file starts with NumPy's mark."""
+    return source.start.startswith(b"\x93NUMPY")
+
+
+def is_npz(source: Source) -> bool:
+    """Whether a zip archive holds only arrays."""
+    return bool(source.members) and all(name.endswith(".npy") for name in source.members)
+
+
+@contextmanager
+def _loading() -> Iterator[None]:
     try:
-        array = np.load(path, mmap_mode="c", allow_pickle=False)
+        yield
     except ValueError as error:
         if "object" not in str(error).lower():
             raise ValueError(f"the array is damaged or cut off ({error}). Save it again.") from None
@@ -24,10 +37,62 @@ def read_npy(path: Path) -> Groups:
             "the array holds pickled Python objects, which are not safe to load. Save numbers: "
             "np.save(path, array.astype(float))."
         ) from None
+
+
+def read_npy(source: Source) -> Contents:
+    """One array, as the variable ``x``."""
+    with _loading():
+        array = np.load(source.path, mmap_mode="c", allow_pickle=False)
+    return _read_array("x", np.asarray(array), source)
+
+
+def _read_array(name: str, array: np.ndarray, source: Source) -> Contents:
+    """(draw,), (draw, parameter) or (chain, draw, ...); or a table with named fields."""
     if array.dtype.names and array.ndim == 1:
-        return frame_to_groups(pd.DataFrame(np.asarray(array)))
+        return read_frame(pd.DataFrame(array), source, format="NumPy")
+    source.stated.refuse("an array")
     if array.dtype.kind not in "biufc" or not array.ndim or not array.size:
         raise ValueError(f"an array of {array.dtype} with shape {array.shape} holds no draws.")
     if array.ndim > 2:
-        warn_if_steps_first(array.shape, f"{path}: the array")
-    return {"posterior": to_group({"x": np.asarray(array if array.ndim > 2 else array[None])})}
+        warn_if_steps_first(array.shape, f"{source.path}: the array")
+    draws = array if array.ndim > 2 else array[None]
+    return Contents({"posterior": to_group({name: draws})}, "NumPy")
+
+
+def read_npz(source: Source) -> Contents:
+    """A variable for each array. Their leading axes are the draws, or the chains and the draws."""
+    require_room(sum(member.file_size for member in zip_members(source.path)) // 8, 16)
+    with _loading(), np.load(source.path, allow_pickle=False) as archive:
+        arrays = {name: np.asarray(array) for name, array in archive.items()}
+    if single := [name for name, array in arrays.items() if not array.ndim]:
+        warn(f"{source.path}: single values are not draws, and were left out: {listing(single)}.")
+        arrays = {name: array for name, array in arrays.items() if array.ndim}
+    leading = {array.shape[:2] for array in arrays.values()}
+    if len({shape[0] for shape in leading}) != 1:
+        found = listing(f"{name!r} {array.shape}" for name, array in arrays.items())
+        raise ValueError(
+            f"the arrays must all start with the same draws, and have these shapes: {found}. Save "
+            "only the draws."
+        )
+    first, *others = leading
+    if not others and len(first) == 2 and first[0] < first[1]:
+        source.stated.refuse("an array")
+        if len(arrays) == 1 and next(iter(arrays.values())).ndim == 2:
+            warn(
+                f"{source.path}: the array was read as {first[0]} chains of {first[1]} draws. If "
+                "its rows are draws, save array[None]."
+            )
+        return Contents({"posterior": to_group(arrays)}, "NumPy")
+    if len(arrays) == 1:
+        return _read_array(*arrays.popitem(), source)
+    if not others and len(first) == 2:
+        warn(
+            f"{source.path}: the arrays were read as {first[0]} draws of vectors. If their second "
+            "axis counts chains, save array.swapaxes(0, 1)."
+        )
+    columns = {
+        f"{name}[{','.join(map(str, index))}]" if index else name: array[:, *index]
+        for name, array in arrays.items()
+        for index in np.ndindex(array.shape[1:])
+    }
+    return read_frame(pd.DataFrame(columns), source, format="NumPy")

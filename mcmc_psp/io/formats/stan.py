@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Iterator
 
 import numpy as np
-import stanio
+import pandas as pd
 
-from mcmc_psp._utils.checks import warn
-from mcmc_psp.adapters.containers import Groups
-from mcmc_psp.adapters.tables import is_bookkeeping, is_sampler_column
-from mcmc_psp.io.chains import statistic_name, to_group
+from mcmc_psp._utils.checks import listing, warn
+from mcmc_psp.adapters.tables.roles import Stated, decide_roles, is_label_name
+from mcmc_psp.io.chains import statistic_names, to_group
+from mcmc_psp.io.limits import MOST_NAME_CHARACTERS
+from mcmc_psp.io.source import Contents, Source
+from mcmc_psp.io.text.dialect import MISSING
 from mcmc_psp.io.text.reader import TextFile
 
 _SETTING = re.compile(r"\s*\"?#\s*(\w+)\s*=\s*([\w.]+)")
-_COLUMN = re.compile(r"[^\W\d]\w*([.:]\d+)*(\.real|\.imag)?")
+_COLUMN = re.compile(r"(?P<base>[^\W\d]\w*)([.:]\d+)*(\.(?P<part>real|imag))?")
+_NOT_STANS, _PASS_ORIGINAL = "the header is not as Stan writes it", "Pass the sampler's own file."
 
 
 def _settings(file: TextFile) -> dict[str, str]:
@@ -23,13 +26,47 @@ def _settings(file: TextFile) -> dict[str, str]:
     return {m[1]: m[2].lower() for text in reversed(file.preamble) if (m := _SETTING.match(text))}
 
 
-def is_stan(file: TextFile) -> bool:
+def recognises(source: Source) -> bool:
     """Whether Stan wrote the file; its comments may have been stripped since."""
+    file, stated = source.text, source.stated
     names = _names(file)
-    if any(map(is_bookkeeping, names)):  # Stan writes no such column, so this is a plain table.
+    labels = [name for name in names if is_label_name(name)]
+    if "stan_version_major" not in _settings(file):
+        plain = labels or stated.chain or stated.draw
+        return not plain and names[:1] == ["lp__"] and all(map(_COLUMN.fullmatch, names))
+    # A model may have a variable `draw`. It cannot have `.chain` or `iter__`.
+    added = any(not name.isalpha() for name in labels) or _starts_with_labels(file, names)
+    return not (added or stated.chain or stated.draw) or not names
+
+
+def _starts_with_labels(file: TextFile, names: list[str]) -> bool:
+    """Whether someone has put a chain or a counter in front, by the first rows' values."""
+    if not names or not is_label_name(names[0]):
         return False
-    plain = names[:1] == ["lp__"] and all(map(_COLUMN.fullmatch, names))
-    return plain or "stan_version_major" in _settings(file)
+    roles = decide_roles(_first_rows(file).iloc[:, :1].set_axis(names[:1], axis=1), Stated())
+    return bool(roles.chain or roles.draw)
+
+
+def _first_rows(file: TextFile) -> pd.DataFrame:
+    rows = [line for line in file.plain_head if line[0] >= file.dialect.first_line]
+    return file.parse(rows[:-1] or rows)  # The last may be cut off.
+
+
+def _without_remarks(file: TextFile, names: list[str]) -> list[str]:
+    """The names, with none for a column of text. Stan writes only numbers, so someone added it."""
+    rows = [file.dialect.split(text) for n, text in file.plain_head if n >= file.dialect.first_line]
+    remarks = [
+        name
+        for j, name in enumerate(names)
+        if all(len(row) > j and _is_remark(row[j], file) for row in rows)
+    ]
+    if remarks:
+        warn(f"{file.path}: columns of text are not Stan's, and were left out: {listing(remarks)}.")
+    return ["" if name in remarks else name for name in names]
+
+
+def _is_remark(cell: str, file: TextFile) -> bool:
+    return not cell or (cell.lower() not in MISSING and file.dialect.plain_number(cell) is None)
 
 
 def _names(file: TextFile) -> list[str]:
@@ -39,18 +76,21 @@ def _names(file: TextFile) -> list[str]:
     return names
 
 
-def read_stan(file: TextFile) -> Groups:
+def read(source: Source) -> Contents:
     """The posterior and the sampler's statistics, with any warm-up set apart."""
+    file = source.text
     settings = _settings(file)
     if settings.get("method") == "optimize":
         raise ValueError("Stan optimised here, and drew nothing. Run it with method=sample.")
+    if not (names := _names(file)):
+        raise ValueError(f"{_NOT_STANS}: no line names every column. {_PASS_ORIGINAL}")
+    names = _without_remarks(file, names)
+    columns = _variables(names)
+    statistics = statistic_names(_statistics(columns, source.stated))
+    if len(statistics) == len(columns):
+        raise ValueError("it has only the sampler's columns. Run a model that has variables.")
     # Stan ends each row with a newline, so a row without one was cut off, perhaps within a number.
-    parts = [file.matrix(batch) for batch in file.batches(distrust_end=bool(settings))]
-    values = np.empty((sum(map(len, parts)), file.dialect.width))
-    stop = len(values)
-    while parts:  # Each part is freed once it is copied.
-        values[stop - len(parts[-1]) : stop] = parts[-1]
-        stop -= len(parts.pop())
+    values = file.numbers(names, distrust_end=bool(settings))
     if settings.get("method") == "variational":
         values = values[1:]  # the first row is the mean, not a draw
 
@@ -60,20 +100,29 @@ def read_stan(file: TextFile) -> Groups:
     if len(values) - warmup < (promised := _saved(settings, "num_samples")):
         warn(f"{file.path}: the sampler stopped at {len(values) - warmup} of {promised} draws.")
 
-    columns = dict(_variables(_names(file)))
     groups = {}
     for prefix, rows in ("", values[warmup:]), ("warmup_", values[:warmup]):
         arrays = {name: _gather(rows, where)[None] for name, where in columns.items()}
-        statistics = {statistic_name(k): arrays.pop(k) for k in columns if is_sampler_column(k)}
+        own = {new: arrays.pop(name) for name, new in statistics.items()}
         if len(rows):
-            groups[f"{prefix}posterior"] = to_group(arrays)
-        if len(rows) and statistics:
-            groups[f"{prefix}sample_stats"] = to_group(statistics)
-    return groups
+            groups[f"{prefix}posterior"] = to_group(arrays, announce=not prefix)
+        if len(rows) and own:
+            groups[f"{prefix}sample_stats"] = to_group(own)
+    return Contents(groups, "Stan CSV", {"statistics": list(statistics)}, renamed=statistics)
+
+
+def _statistics(columns: dict[str, np.ndarray], stated: Stated) -> list[str]:
+    """Stan's own names end in __, as no model's may. The user can only add to them."""
+    if unknown := [name for name in stated.statistic_names if name not in columns]:
+        raise ValueError(f"there is no {unknown[0]!r}. Choose from: {listing(columns, most=20)}.")
+    return [name for name in columns if name.endswith("__") or name in stated.statistic_names]
 
 
 def _saved(settings: dict[str, str], count: str) -> int:
-    return -(-int(settings.get(count, 0)) // int(settings.get("thin", 1)))
+    draws, thin = settings.get(count, "0"), settings.get("thin", "1")
+    if not (draws.isdecimal() and thin.isdecimal() and int(thin)):
+        raise ValueError(f"{_NOT_STANS}: {count} is {draws}, and thin is {thin}. {_PASS_ORIGINAL}")
+    return -(-int(draws) // int(thin))
 
 
 def _warmup_rows(file: TextFile, settings: dict[str, str]) -> int:
@@ -85,50 +134,51 @@ def _warmup_rows(file: TextFile, settings: dict[str, str]) -> int:
     return 0
 
 
-def _variables(names: list[str]) -> list[tuple[str, np.ndarray]]:
-    """Parse the column names: for each variable, its column numbers, arranged in its shape.
+def _variables(names: list[str]) -> dict[str, np.ndarray]:
+    """For each variable, the numbers of its columns, arranged in its shape.
 
-    stanio knows how Stan flattens arrays, tuples and complex numbers. Given the row 0, 1, 2, ...
-    to reshape, it shows where each column goes.
+    A name alone says where its column belongs, so the columns may come in any order. ``t.3:2.1``
+    is element (3, 1) of the variable ``t:2``, which is the second slot of the tuples ``t``. For a
+    complex variable, the numbers of the imaginary parts are themselves imaginary parts.
     """
-    numbers = np.arange(len(names), dtype=float)[None]
-    try:
-        parsed = stanio.parse_header(",".join(names)).items()
-        found = [
-            slot
-            for name, variable in parsed
-            for slot in _slots(name, variable.extract_reshape(numbers, object=False))
-        ]
-    except (ValueError, IndexError):
-        found = []
-    # stanio trusts the order of the columns, which an editor may have changed.
-    placed = {
-        int(column): tuple(str(i + 1) for i in index)
-        for _, where in found
-        for part in ([where.real, where.imag] if where.dtype.kind == "c" else [where])
-        for index, column in np.ndenumerate(part)
-    }
-    written = [tuple(re.findall(r"\.(\d+)", name)) for name in names]
-    if placed != dict(enumerate(written)) or not names or not all(map(_COLUMN.fullmatch, names)):
-        raise ValueError(
-            "the header is not as Stan writes it: columns are missing, renamed or out of order. "
-            "Pass the sampler's own file."
-        )
+    elements: dict[str, dict[str, dict[tuple[int, ...], int]]] = {}
+    for column, name in enumerate(names):
+        if not name:
+            continue
+        if len(name) > MOST_NAME_CHARACTERS or not (match := _COLUMN.fullmatch(name)):
+            raise ValueError(f"{_NOT_STANS}: it has the name {name[:80]!r}. {_PASS_ORIGINAL}")
+        variable = match["base"] + "".join(re.findall(r":\d+", name))
+        index = tuple(int(k) - 1 for k in re.findall(r"\.(\d+)", name))
+        places = elements.setdefault(variable, {}).setdefault(match["part"] or "", {})
+        if places.setdefault(index, column) != column:
+            raise ValueError(f"{_NOT_STANS}: it has {name!r} twice. {_PASS_ORIGINAL}")
+    found = {}
+    for variable, parts in elements.items():
+        arrays = {part: _arrange(variable, places) for part, places in parts.items()}
+        if set(arrays) == {""}:
+            found[variable] = arrays[""]
+        elif set(arrays) == {"real", "imag"} and arrays["real"].shape == arrays["imag"].shape:
+            found[variable] = np.asarray(arrays["real"] + 1j * arrays["imag"])
+        else:
+            raise ValueError(f"{_NOT_STANS}: a part of {variable!r} is missing. {_PASS_ORIGINAL}")
     return found
 
 
-def _slots(name: str, numbers: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    """A tuple becomes a variable for each slot, named as in Stan: ``pair:1``."""
-    if numbers.dtype.names is None:
-        yield name, numbers[0]
-    for slot in numbers.dtype.names or ():
-        yield from _slots(f"{name}:{slot}", numbers[slot])
+def _arrange(variable: str, places: dict[tuple[int, ...], int]) -> np.ndarray:
+    shape = [max(axis) + 1 for axis in zip(*places, strict=False)]
+    size = math.prod(shape)
+    if size != len(places) or any(len(index) != len(shape) or -1 in index for index in places):
+        raise ValueError(
+            f"{_NOT_STANS}: by its indices {variable!r} has {size:,} elements, and the columns "
+            f"hold {len(places):,}. {_PASS_ORIGINAL}"
+        )
+    return np.array([places[index] for index in sorted(places)]).reshape(shape)
 
 
 def _gather(rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     if numbers.dtype.kind != "c":
         first = int(numbers.flat[0])
-        if numbers.ndim == 1 and (np.diff(numbers) == 1).all():  # a vector needs no copy
+        if numbers.ndim == 1 and (np.diff(numbers) == 1).all():  # A vector needs no copy.
             return rows[:, first : first + len(numbers)]
         return rows.take(numbers.astype(np.int64), axis=1)
     parts = np.stack([numbers.real, numbers.imag], axis=-1)

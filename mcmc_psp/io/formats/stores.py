@@ -8,12 +8,16 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import xarray as xr
 
 from mcmc_psp.adapters.containers import BARE, RECORD_GROUP, Groups, open_container
 from mcmc_psp.adapters.reading import PIECE_BYTES
 from mcmc_psp.adapters.record import stored_record
+from mcmc_psp.io.source import Contents, Source
+
+HDF5 = b"\x89HDF"
 
 
 def is_zarr(path: Path) -> bool:
@@ -27,9 +31,37 @@ def require_zarr() -> None:
         raise ValueError("Zarr is not installed. Run: pip install zarr")
 
 
-def read_store(path: Path, engine: str) -> Groups:
+def read_zarr(source: Source) -> Contents:
+    """A folder that `is_zarr`."""
+    require_zarr()
+    source.stated.refuse("a Zarr store")
+    return Contents(_read_store(source.path, "zarr"), "Zarr")
+
+
+def is_netcdf(source: Source) -> bool:
+    """Whether the file is classic netCDF, or HDF5, on which netCDF-4 is built."""
+    return source.start.startswith((HDF5, b"CDF\x01", b"CDF\x02"))
+
+
+def read_netcdf(source: Source) -> Contents:
+    """ArviZ's groups. In HDF5 that names no dimensions, they get names by their lengths."""
+    source.stated.refuse("netCDF")
+    if not source.start.startswith(HDF5):
+        return Contents(_read_store(source.path, "scipy"), "netCDF")
+    with h5py.File(source.path, "r") as file:
+        if any("pandas_type" in getattr(member, "attrs", ()) for member in file.values()):
+            raise ValueError(
+                "this is HDF5 from pandas, which can hold pickles. If you trust it, convert it: "
+                "pd.read_hdf(path).to_csv('draws.csv')."
+            )
+    return Contents(_read_store(source.path, "h5netcdf"), "netCDF")
+
+
+def _read_store(path: Path, engine: str) -> Groups:
     """Every group, lazily if they are large. A file without groups is taken for a posterior."""
-    options: dict[str, Any] = {"consolidated": False} if engine == "zarr" else {}
+    options: dict[str, Any] = (
+        {"consolidated": False} if engine == "zarr" else {"phony_dims": "access"}
+    )
     try:
         if engine == "scipy":
             tree = xr.DataTree(xr.load_dataset(path, engine=engine))

@@ -2,63 +2,72 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import pandas as pd
 
-from mcmc_psp._utils.checks import listing, warn
-from mcmc_psp.adapters.containers import Groups
-from mcmc_psp.adapters.names import split_element
-from mcmc_psp.io.columns import frame_to_groups
+from mcmc_psp._utils.checks import warn
+from mcmc_psp._utils.options import option
+from mcmc_psp.adapters.tables.counters import has_fractions, numbers_rows
+from mcmc_psp.adapters.tables.samplers import SOURCE_NAMES
+from mcmc_psp.io.columns import read_frame
+from mcmc_psp.io.source import Contents, Source
 from mcmc_psp.io.text.escaping import unescape
-from mcmc_psp.io.text.reader import TextFile
 
 
-def read_table(file: TextFile) -> Groups:
+def read(source: Source) -> Contents:
     """The groups that a table's columns make."""
-    frame = pd.concat([file.parse(batch) for batch in file.batches()])
-    names = _column_names(file, frame)
-    columns = {}
-    for j, name in enumerate(names):
-        if not name and (j == 0 or frame[j].isna().all()):
-            continue  # an index, or what a trailing separator leaves
-        name = name or f"column_{j + 1}"
-        if name in columns:
-            raise ValueError(f"the header has {name!r} twice. Give each column its own name.")
-        column = frame[j] if frame[j].dtype.kind in "biuf" else file.as_numbers(frame[j], name)
-        columns[name] = column.map(unescape) if column.dtype == object else column
-    return frame_to_groups(pd.DataFrame(columns))
+    if source.text.dialect.names is None:
+        return read_unnamed(source.text.table(), source)
+    return read_frame(named_table(source), source)
 
 
-def _column_names(file: TextFile, frame: pd.DataFrame) -> list[str]:
-    names, width = file.dialect.names, file.dialect.width
-    if names is None:
-        return _names_without_header(file.path, width)
-    if len(names) < width and frame[width - 1].isna().all():
-        names = [*names, ""]
-    elif len(names) < width:  # R gives row names no header
+def read_unnamed(frame: pd.DataFrame, source: Source) -> Contents:
+    """Columns without a header, as the elements of one vector."""
+    names = [f"x[{j}]" for j in range(frame.shape[1])]
+    if len(names) > 1 and frame.iloc[:, -1].isna().all():  # what a trailing separator leaves
+        names.pop()
+    if not source.stated.named():
+        warn(
+            f"{source.path}: there is no header, so the columns are x[0] to {names[-1]}, and all "
+            f"are parameters. If one holds weights or counts draws, say so, as in "
+            f"{option('weights', 'x[0]')} or {option('draw', 'x[0]')}."
+        )
+    return read_frame(name_columns(frame, names, source), source)
+
+
+def named_table(source: Source) -> pd.DataFrame:
+    """The rows, under the names of the header."""
+    dialect, frame = source.text.dialect, source.text.table()
+    names, width = dialect.names or [], dialect.width
+    if len(names) < width and not frame[width - 1].isna().all():  # R gives row names no header.
         if frame[0].dtype.kind == "f" or not frame[0].is_unique:
             raise ValueError(
-                f"line {file.dialect.first_line - 1}: the header has {len(names)} names, and the "
+                f"line {dialect.first_line - 1}: the header has {len(names)} names, and the "
                 f"rows have {width} fields. Name every column."
             )
         names = ["", *names]
-    if slashed := [name for name in names if "/" in split_element(name)[0]]:  # type: ignore[operator]
-        warn(f"{file.path}: '/' cannot stand in a name, and became '_' in: {listing(slashed)}.")
-    return [unescape(name.replace("/", "_") if name in slashed else name) for name in names]
+    return name_columns(frame, [unescape(name) for name in names], source)
 
 
-def _names_without_header(path: Path, width: int) -> list[str]:
-    """The names in GetDist's file beside the chain, or else those of one vector."""
-    root = path.stem.rstrip("0123456789").rstrip("_.")
-    for beside in (path.with_name(f"{stem}.paramnames") for stem in (path.stem, root)):
-        if beside.is_file():
-            lines = filter(str.strip, beside.read_text(errors="replace").splitlines())
-            names = ["weight", "minuslogpost", *(line.split()[0].rstrip("*") for line in lines)]
-            if len(names) == width:
-                return names
-    warn(
-        f"{path}: there is no header, so the columns are x[0] to x[{width - 1}], and all are "
-        "parameters. If some hold weights or count draws, add a header."
-    )
-    return [f"x[{j}]" for j in range(width)]
+def name_columns(frame: pd.DataFrame, names: list[str], source: Source) -> pd.DataFrame:
+    """Numbered columns under their names, as numbers where they hold those."""
+    if len(names) > frame.shape[1] or frame.iloc[:, len(names) :].notna().any(axis=None):
+        raise ValueError(
+            f"there are {len(names)} names, and the rows have {frame.shape[1]} fields. Name every "
+            "column."
+        )
+    labels = {"chain", "draw", *SOURCE_NAMES} if set(SOURCE_NAMES) <= set(names) else set()
+    columns = {}
+    for j, name in enumerate(names):
+        column = frame[j]
+        is_index = not name and (not has_fractions(column) if j == 0 else numbers_rows(column))
+        if is_index or (not name and column.isna().all()):
+            continue  # row numbers or names, or what a trailing separator leaves
+        if not name:
+            name = f"column_{j + 1}"
+            warn(f"{source.path}: column {j + 1} has no name, and became the parameter {name!r}.")
+        if name in columns:
+            raise ValueError(f"the header has {name!r} twice. Give each column its own name.")
+        if column.dtype.kind not in "biuf":
+            column = source.text.as_numbers(column, name, may_be_text=name in labels)
+        columns[name] = column.map(unescape) if column.dtype == object else column
+    return pd.DataFrame(columns)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mcmc_psp.adapters.columns import Columns
 from mcmc_psp.adapters.containers import RECORD_GROUP
+from mcmc_psp.adapters.names import free_name
 from mcmc_psp.io.text.escaping import escape
 
 
@@ -18,7 +20,7 @@ def write_table(tree: xr.DataTree, group: str, path: Path) -> None:
     dims = tuple(tree[RECORD_GROUP].to_dataset().sizes)
     grids = xr.broadcast(*(main[dim] for dim in dims))
     columns: dict[str, object] = {
-        name: grid.values.ravel()
+        name: _cells(grid.values.ravel())
         for name, grid in zip(("chain", "draw")[-len(dims) :], grids, strict=True)
     }
     parts = [(tree[RECORD_GROUP].to_dataset().drop_vars("point", errors="ignore"), ""), (main, "")]
@@ -35,8 +37,11 @@ def write_table(tree: xr.DataTree, group: str, path: Path) -> None:
             values = own.join([values.reshape(grids[0].size, -1)])
             values = values.astype(float) if values.dtype.kind == "f" else values
             for label, column in zip(own.labels(dataset), values.T, strict=True):
-                is_text = column.dtype.kind in "OU"
-                columns[str(escape(label + suffix))] = (
-                    list(map(escape, column)) if is_text else column
-                )
+                columns[free_name(str(escape(label + suffix)), columns)] = _cells(column)
     pd.DataFrame(columns).to_csv(path, index=False, na_rep="NaN")
+
+
+def _cells(column: np.ndarray) -> object:
+    if column.dtype.kind in "OUST":
+        return [escape(cell.decode() if isinstance(cell, bytes) else cell) for cell in column]
+    return column

@@ -7,13 +7,18 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 
-from mcmc_psp.adapters.tables import is_bookkeeping
+from mcmc_psp._utils.options import option
+from mcmc_psp.adapters.tables.roles import is_label_name
+from mcmc_psp.io.limits import check_columns
 
 SPACES = " "
 MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "+nan", "null", "none"}
 _NUMBER = re.compile(
     r"[-+\u2212]?(inf(inity)?|(\d+\.?\d*|\.\d+)([ed][-+\u2212]?\d+)?)", re.IGNORECASE
 )
+_LONGEST_NUMBER = 400
+# Fortran leaves the E out of an exponent with three digits, as in MultiNest's smallest weights.
+_FORTRAN = re.compile(r"(-?\d\.\d{4,})([-+]\d{3})")
 _GROUPED = r"[-+\u2212]?[1-9]\d{{0,2}}([{marks}]\d{{3}})+({decimal}\d*)?"
 _DECLARATION = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 
@@ -34,12 +39,23 @@ class Dialect:
     def split(self, text: str) -> list[str]:
         """One line's fields."""
         if self.separator == SPACES:
+            if '"' not in text:
+                return text.split()
             text = re.sub(r"\s", " ", text.strip())
-        fields = next(csv.reader([text], delimiter=self.separator, skipinitialspace=True), [])
+        if '"' not in text:
+            return [field.strip() for field in text.split(self.separator)]
+        try:
+            fields = next(csv.reader([text], delimiter=self.separator, skipinitialspace=True), [])
+        except csv.Error:  # With the wrong separator, a long line is one field that is too long.
+            fields = [text]
         return [field.strip() for field in fields]
 
     def plain_number(self, field: str) -> str | None:
         """A number as Python writes one; None if the field is not a number in this dialect."""
+        if len(field) > _LONGEST_NUMBER:
+            return None
+        if fortran := _FORTRAN.fullmatch(field):
+            field = f"{fortran[1]}e{fortran[2]}"
         marks = ("." if self.decimal == "," else ",") + " '\u00a0\u202f\u2019"
         if re.fullmatch(_GROUPED.format(marks=marks, decimal=re.escape(self.decimal)), field):
             field = re.sub(f"[{marks}]", "", field)
@@ -57,7 +73,9 @@ def is_comment(text: str) -> bool:
 
 
 def is_blank(text: str) -> bool:
-    """Whether a line holds nothing but separators."""
+    """Whether a line holds nothing but separators, or the fence of a pasted block of Markdown."""
+    if text.startswith("```"):
+        return True
     return not text[:8].strip(' \t\n,;|"') and not text.strip(' \t\n,;|"\x1a')
 
 
@@ -67,6 +85,8 @@ def sniff(lines: list[Line], decimal: str | None) -> Dialect:
     if lines and (declared := _DECLARATION.fullmatch(lines[0][1].strip("\n"))):
         separators, lines = [declared[1]], lines[1:]
     rows = [text for _, text in lines if not is_comment(text)][-20:]
+    for row in rows:  # A space beside another separator is padding.
+        check_columns(1 + (max(map(row.count, ";\t|,")) or len(row.split()) - 1))
     trials = [t for mark in separators if (t := _try(Dialect(mark, decimal or "."), lines, rows))]
     if not trials:
         raise ValueError("there are no rows of numbers. Pass a table with a row for each draw.")
@@ -144,7 +164,7 @@ def _refuse_second_header(dialect: Dialect, lines: list[Line]) -> None:
     texts = [text for number, text in lines if number in (header - 1, header)]
     if len(texts) == 2 and dialect.width > 2 and not any(map(is_comment, texts)):
         fields = dialect.split(texts[0])
-        is_sentence = dialect.separator == SPACES and not any(map(is_bookkeeping, fields))
+        is_sentence = dialect.separator == SPACES and not any(map(is_label_name, fields))
         if len(fields) == dialect.width and all(fields) and not is_sentence:
             raise ValueError(
                 f"line {header - 1}: this line and the next could each be the header. Remove the "
@@ -172,6 +192,6 @@ def _settle_decimal(dialect: Dialect, lines: list[Line]) -> Dialect:
     if doubtful and dialect.separator != ";":
         raise ValueError(
             f"line {doubtful[0]}: the comma in {doubtful[1]!r} could mark decimals or thousands. "
-            "Say which is the decimal mark, with decimal=',' or decimal='.'."
+            f"Say which is the decimal mark: {option('decimal', ',')} or {option('decimal', '.')}."
         )
     return replace(dialect, decimal=",") if doubtful else dialect

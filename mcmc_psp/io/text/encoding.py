@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import codecs
-import gzip
-import io
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import IO, cast
 
 from mcmc_psp._utils.checks import warn
+from mcmc_psp._utils.options import option
+from mcmc_psp.io.packing import Opener
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -22,21 +23,18 @@ _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 932,
 ]
 
 
-def open_bytes(path: Path) -> IO[bytes]:
-    """The file's bytes, unpacked if it is gzipped."""
+def read_side_file(path: Path) -> Iterator[str]:
+    """The lines of a small file that goes with a chain, less blank lines and comments."""
     with path.open("rb") as file:
-        packed = file.read(2) == b"\x1f\x8b"
-    return cast(IO[bytes], gzip.open(path)) if packed else path.open("rb")
+        start = file.read(4)
+    encoding = next((name for mark, name in _MARKS.items() if start.startswith(mark)), "utf-8")
+    with path.open(encoding=encoding, errors="replace") as file, suppress(UnicodeError):
+        yield from (text for line in file if (text := line.strip()) and not text.startswith("#"))
 
 
-def open_text(path: Path, encoding: str) -> IO[str]:
-    """The file's lines, with any of the three line endings."""
-    return io.TextIOWrapper(open_bytes(path), encoding)
-
-
-def detect_encoding(path: Path) -> str:
+def detect_encoding(path: Path, opener: Opener) -> str:
     """What a byte-order mark declares; else UTF-16 or UTF-8 if it is that; else a code page."""
-    with open_bytes(path) as file:
+    with opener() as file:
         head = file.read(4096)
         for mark, encoding in _MARKS.items():
             if head.startswith(mark):
@@ -45,11 +43,12 @@ def detect_encoding(path: Path) -> str:
             even, odd = head[::2].count(0), head[1::2].count(0)
             if max(even, odd) < len(head) / 3 or min(even, odd) > len(head) / 20:
                 raise ValueError(
-                    "this is not text, netCDF, Zarr or .npy. Save the draws in one of those forms."
+                    "this is not text, nor a binary format that can be named. Save the draws as "
+                    "CSV, netCDF or .npy."
                 )
             return "utf-16-be" if even > odd else "utf-16-le"
         file.seek(0)
-        while chunk := file.read(2**22) + file.readline():
+        while chunk := file.read(2**22) + file.readline(2**26):
             try:
                 if not chunk.isascii():
                     chunk.decode()
@@ -63,7 +62,7 @@ def detect_encoding(path: Path) -> str:
 def _guess_code_page(path: Path, chunk: bytes) -> str:
     from charset_normalizer import from_bytes
 
-    sample = b"\n".join([line for line in chunk.splitlines() if not line.isascii()][:200])
+    sample = b"\n".join([line for line in chunk.splitlines() if not line.isascii()][:200])[: 2**16]
     matches = from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=1.0)
     # A few accented names fit many pages equally well; the commonest is then the best guess.
     least = min((match.chaos for match in matches), default=0)
@@ -72,6 +71,6 @@ def _guess_code_page(path: Path, chunk: bytes) -> str:
     encoding = "cp1252" if "cp1252" in fitting else best.encoding if best else "latin-1"
     warn(
         f"{path}: the text is not UTF-8, and does not say which code page it is in. It was read "
-        f"as {encoding}; if names look wrong, pass encoding=."
+        f"as {encoding}; if names look wrong, pass {option('encoding')}."
     )
     return encoding

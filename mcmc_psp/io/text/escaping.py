@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-_FORMULA_STARTS = "=", "+", "-", "@"
+import re
+
+# A spreadsheet may skip spaces and tabs ahead of a formula.
+_FORMULA = re.compile(r"'*\s*[-=+@]")
 
 
 def escape(text: object) -> object:
     """Text that a spreadsheet will not run as a formula."""
-    risky = isinstance(text, str) and text.lstrip("'").startswith(_FORMULA_STARTS)
-    return f"'{text}" if risky else text
+    return f"'{text}" if isinstance(text, str) and _FORMULA.match(text) else text
 
 
 def unescape(text: str) -> str:
     """The text that `escape` was given."""
-    return (
-        text[1:] if text.startswith("'") and text.lstrip("'").startswith(_FORMULA_STARTS) else text
-    )
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text

@@ -7,17 +7,21 @@ import io
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from mcmc_psp._utils.checks import warn
+from mcmc_psp._utils.options import option
+from mcmc_psp.io.limits import MOST_LINE_CHARACTERS, require_room
+from mcmc_psp.io.packing import Opener
 from mcmc_psp.io.text.dialect import MISSING, SPACES, Dialect, Line, is_blank, is_comment, sniff
-from mcmc_psp.io.text.encoding import detect_encoding, open_text
+from mcmc_psp.io.text.encoding import detect_encoding
 
-_BATCH_CHARACTERS = 2**23
-_HEAD_ROWS = 60
+_BATCH_CHARACTERS, _BATCH_ROWS = 2**23, 2**17
+_HEAD_ROWS, _LEAST_HEAD_ROWS = 60, 6
 # From pandas 3.1 the default parser is exact, and the option is deprecated.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
@@ -27,38 +31,82 @@ _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 class TextFile:
     """An opened text file.
 
-    ``preamble`` has the comments at its start. ``comments`` collects those among the rows as they
-    are read, each with the number of rows above it.
+    Attributes
+    ----------
+    size
+        Its bytes, unpacked.
+    head
+        Its first lines, from which the dialect was found.
+    comments
+        The comments among the rows, each with the number of rows above it, once those are read.
+    skipped
+        The starts of other lines that are no rows.
     """
 
     path: Path
+    opener: Opener
+    size: int
     encoding: str
     dialect: Dialect
-    preamble: list[str]
+    head: list[Line]
     stated_decimal: bool
     comments: list[tuple[int, str]] = field(default_factory=list)
+    skipped: tuple[str, ...] = ()
 
     @classmethod
-    def open(cls, path: Path, encoding: str | None, decimal: str | None) -> TextFile:
+    def open(
+        cls, path: Path, opener: Opener, size: int, encoding: str | None, decimal: str | None
+    ) -> TextFile:
         """Look at the start of a file."""
-        encoding = encoding or detect_encoding(path)
+        encoding = encoding or detect_encoding(path, opener)
         head: list[Line] = []
-        rows = 0
-        for number, text in _lines(path, encoding):
+        rows = characters = 0
+        for number, text in _lines(opener, encoding):
             head.append((number, text))
-            rows += not is_comment(text)
-            if rows == _HEAD_ROWS:
+            rows, characters = rows + (not is_comment(text)), characters + len(text)
+            if rows == _HEAD_ROWS or (rows >= _LEAST_HEAD_ROWS and characters > _BATCH_CHARACTERS):
                 break
-        preamble = [text for _, text in head if is_comment(text)]
-        return cls(path, encoding, sniff(head, decimal), preamble, decimal is not None)
+        return cls(path, opener, size, encoding, sniff(head, decimal), head, decimal is not None)
+
+    @cached_property
+    def preamble(self) -> list[str]:
+        """The comments at the start."""
+        return [text for _, text in self.head if is_comment(text)]
+
+    @cached_property
+    def plain_head(self) -> list[Line]:
+        """The first lines that are no comments."""
+        return [line for line in self.head if not is_comment(line[1])]
+
+    def table(self) -> pd.DataFrame:
+        """All the rows, with numbered columns, and indexed by line number."""
+        self._require_room(bytes_each=24)
+        return pd.concat([self.parse(batch) for batch in self.batches()])
+
+    def numbers(self, names: list[str], *, distrust_end: bool = False) -> np.ndarray:
+        """All the rows, where every column with a name must hold numbers."""
+        self._require_room(bytes_each=10)
+        parts = [self._matrix(batch, names) for batch in self.batches(distrust_end=distrust_end)]
+        values = np.empty((sum(map(len, parts)), parts[0].shape[1]))
+        stop = len(values)
+        while parts:  # Each part is freed once it is copied.
+            values[stop - len(parts[-1]) : stop] = parts[-1]
+            stop -= len(parts.pop())
+        return values
+
+    def _require_room(self, bytes_each: int) -> None:
+        """Judge by the length of the first rows whether all the numbers will fit."""
+        lengths = [len(text.encode(self.encoding, "replace")) for _, text in self.plain_head[-20:]]
+        require_room(int(self.size / np.median(lengths)) * self.dialect.width, bytes_each)
 
     def batches(self, *, distrust_end: bool = False) -> Iterator[list[Line]]:
         """The rows. A last one with no newline is dropped if short, or with ``distrust_end``."""
         dialect = self.dialect
         batch: list[Line] = []
         size = count = 0
-        for number, text in _lines(self.path, self.encoding):
-            if number < dialect.first_line:
+        self.comments.clear()
+        for number, text in _lines(self.opener, self.encoding):
+            if number < dialect.first_line or text.startswith(self.skipped):
                 continue
             if is_comment(text):
                 self.comments.append((count, text))
@@ -68,7 +116,7 @@ class TextFile:
                 break
             batch.append((number, text))
             size, count = size + len(text), count + 1
-            if size > _BATCH_CHARACTERS:
+            if size > _BATCH_CHARACTERS or len(batch) == _BATCH_ROWS:
                 yield batch
                 batch, size = [], 0
         if batch:
@@ -92,7 +140,8 @@ class TextFile:
                     f"line {number}: {found} fields, where the rows have {dialect.width}. Mend the "
                     "line, remove it, or start it with #."
                 )
-        with warnings.catch_warnings():
+        frame = None
+        with warnings.catch_warnings(), contextlib.suppress(pd.errors.ParserError):
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # See `as_numbers`.
             frame = pd.read_csv(
                 io.StringIO("".join(text for _, text in batch)),
@@ -102,12 +151,14 @@ class TextFile:
                 skipinitialspace=True,
                 **_EXACT,
             )
-        if len(frame) != len(batch):
-            number = next(number for number, text in batch if text.count('"') % 2)
+        if frame is None or len(frame) != len(batch):
+            number = next((number for number, text in batch if text.count('"') % 2), batch[0][0])
             raise ValueError(f"line {number}: a quotation mark is not closed. Close or remove it.")
         return frame.set_axis([number for number, _ in batch])
 
-    def as_numbers(self, column: pd.Series, name: str, *, required: bool = False) -> pd.Series:
+    def as_numbers(
+        self, column: pd.Series, name: str, *, required: bool = False, may_be_text: bool = False
+    ) -> pd.Series:
         """A column that pandas left as text: numbers if it holds them, or else tidy text."""
         cells = column.map(lambda cell: str(cell).strip(), na_action="ignore").dropna()
         cells = cells[~cells.str.lower().isin(MISSING)] if len(cells) else cells
@@ -120,7 +171,8 @@ class TextFile:
             flags = cells.str.lower() == "true"
             return flags if len(flags) == len(column) else flags.astype(float).reindex(column.index)
         numberlike = cells.str.fullmatch(r"\W{0,3}\d[\d.,' ]*([eE][-+]?\d+)?\W{0,2}")
-        if required or 4 * (numberlike | parsed.notna()).sum() >= len(cells):
+        mostly_numbers = 4 * (numberlike | parsed.notna()).sum() >= len(cells)
+        if required or (mostly_numbers and not may_be_text):
             raise ValueError(
                 f"line {bad.index[0]}: {bad.iloc[0]!r} in column {name!r} is not a number with "
                 f"the decimal mark {self.dialect.decimal!r}. Mend it, or write NA."
@@ -136,7 +188,7 @@ class TextFile:
         if len(doubtful) and not cells.str.contains(self.dialect.decimal, regex=False).any():
             raise ValueError(
                 f"line {doubtful.index[0]}: {doubtful.iloc[0]!r} in column {name!r} could have "
-                "decimals or thousands. Say which is the decimal mark, with decimal=."
+                f"decimals or thousands. Say which is the decimal mark, with {option('decimal')}."
             )
 
     def _number(self, cell: object) -> float | None:
@@ -145,29 +197,45 @@ class TextFile:
         plain = self.dialect.plain_number(str(cell).strip())
         return None if plain is None else float(plain)
 
-    def matrix(self, batch: list[Line]) -> np.ndarray:
+    def _matrix(self, batch: list[Line], names: list[str]) -> np.ndarray:
         """Rows that must all be numbers. NumPy reads clean ones exactly, with little overhead."""
         if self.dialect.decimal == ".":
             with contextlib.suppress(ValueError):  # the slower way below says what is wrong
                 lines = [text for _, text in batch]
-                values = np.loadtxt(lines, delimiter=self.dialect.separator, comments=None, ndmin=2)
-                if values.shape[1] == self.dialect.width:
+                delimiter = None if self.dialect.separator == SPACES else self.dialect.separator
+                values = np.loadtxt(lines, delimiter=delimiter, comments=None, ndmin=2)
+                if values.shape[1] == self.dialect.width == len(names):
                     return values
         frame = self.parse(batch)
-        for j, name in enumerate(self.dialect.names or []):
-            if frame[j].dtype.kind not in "biuf":
+        for j, name in enumerate(names):
+            if not name:
+                frame[j] = np.nan
+            elif frame[j].dtype.kind not in "biuf":
                 frame[j] = self.as_numbers(frame[j], name, required=True)
-        return frame.to_numpy(float)
+        if frame.iloc[:, len(names) :].notna().any(axis=None):
+            raise ValueError(
+                f"there are {len(names)} names for {frame.shape[1]} columns. Name each."
+            )
+        return frame.iloc[:, : len(names)].to_numpy(float)
 
 
-def _lines(path: Path, encoding: str) -> Iterator[Line]:
+def _lines(opener: Opener, encoding: str) -> Iterator[Line]:
+    """The lines that are not blank, with any of the three line endings."""
     try:
-        with open_text(path, encoding) as file:
-            for number, text in enumerate(file, 1):
+        with opener() as stream, io.TextIOWrapper(stream, encoding) as file:
+            lines = iter(partial(file.readline, MOST_LINE_CHARACTERS + 1), "")
+            for number, text in enumerate(lines, 1):
+                if len(text) > MOST_LINE_CHARACTERS:
+                    raise ValueError(
+                        f"line {number}: it has more than {MOST_LINE_CHARACTERS:,} characters, "
+                        "which is the limit. Save fewer variables, or use netCDF."
+                    )
                 text = text.removeprefix("\ufeff")
                 if not is_blank(text):
                     yield number, text
     except UnicodeError:
-        raise ValueError(f"the text is not {encoding}. Pass the right encoding=.") from None
+        raise ValueError(
+            f"the text is not {encoding}. Pass the right {option('encoding')}."
+        ) from None
     except LookupError:
         raise ValueError(f"there is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None

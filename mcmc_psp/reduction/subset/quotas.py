@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp._utils.options import option
 
 _ROUNDING = 1e-9  # An expected count this close to a whole number is taken for it.
 
@@ -73,7 +74,7 @@ def allocate(n: int, weights: Floats, kept: Integers, chain: Integers, chains: i
 
 
 def _check_quotas(chain: Integers, kept: Integers, chains: int, quota: int) -> None:
-    remedy = "Pass combined=True to get one chain."
+    remedy = f"Pass {option('combined', True)} to get one chain."
     if (shortest := np.bincount(chain, minlength=chains).min()) < quota:
         raise UnevenChainsError(
             f"Each chain must give {quota} draws, but the shortest has {shortest}. {remedy}"

@@ -12,6 +12,7 @@ import numpy as np
 from mcmc_psp._compiled.simd import WIDTH, padded
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.memory import require_memory
+from mcmc_psp._utils.options import option
 from mcmc_psp._utils.parallel import thread_count
 from mcmc_psp._utils.progress import Advance, portion
 from mcmc_psp.kernels import recipe
@@ -88,7 +89,8 @@ def require_room(count: int, width: int, n: int, effort: str, matrix_bytes: int 
         + 4 * candidates**2
         + 4 * (candidates + rows_in_threads) * feature_count(width),
         f"Reducing {count:,} draws of {width:,} parameters to {n:,}",
-        "Select by fewer variables (var_names=), reduce slice by slice (by=), or pass thin_psp a "
+        f"Select by fewer variables ({option('var_names')}), reduce slice by slice "
+        f"({option('by')}), or pass thin_psp a "
         "lazily opened file, which it reads in blocks.",
     )
 

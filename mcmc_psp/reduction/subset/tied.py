@@ -9,10 +9,13 @@ from __future__ import annotations
 import numpy as np
 
 from mcmc_psp._utils.array_types import Integers
+from mcmc_psp._utils.options import option
 from mcmc_psp.preprocess.valid_draws import ValidDraws
 from mcmc_psp.reduction.subset.quotas import Allocation, allocate
 
-_REMEDY = "stack the chains first, as az.extract does, or use labels='new'."
+
+def _remedy() -> str:
+    return f"stack the chains first, as az.extract does, or use {option('labels', 'new')}."
 
 
 def allocate_tied(
@@ -29,16 +32,16 @@ def allocate_tied(
     chains, count = members.shape
     if n > members.size:
         raise ValueError(
-            f"labels='source' takes the same draw numbers from every chain, and only {count} are "
-            f"in all {chains} chains, without padding or a weight of 0. Ask for at most "
-            f"{members.size} draws, or {_REMEDY}"
+            f"{option('labels', 'source')} takes the same draw numbers from every chain, and "
+            f"only {count} are in all {chains} chains, without padding or a weight of 0. "
+            f"Ask for at most {members.size} draws, or {_remedy()}"
         )
     numbers = np.flatnonzero(np.isin(members, kept).any(axis=0))
     if len(numbers) > n // chains or not np.isin(kept, members).all():
         raise ValueError(
-            f"labels='source' takes the same {n // chains} draw numbers from every chain, and "
-            "those of keep do not fit among them. Pass a keep that was made with labels='source', "
-            "or use labels='new'."
+            f"{option('labels', 'source')} takes the same {n // chains} draw numbers from every "
+            "chain, and those of keep do not fit among them. Pass a keep that was made with "
+            f"{option('labels', 'source')}, or use {option('labels', 'new')}."
         )
     equal, one_chain = np.full(count, 1 / count), np.zeros(count, np.int64)
     return allocate(n // chains, equal, numbers, one_chain, 1), members
@@ -59,6 +62,6 @@ def check_weights_followed(valid: ValidDraws, members: Integers, chosen: Integer
     # is seldom far above sqrt(2 log k).
     if np.sqrt(len(z)) * np.abs(errors).max() > 1 + np.sqrt(2 * np.log(np.size(errors))):
         raise ValueError(
-            "labels='source' takes the same draw numbers from every chain, and no such choice "
-            f"follows these weights closely. Either {_REMEDY}"
+            f"{option('labels', 'source')} takes the same draw numbers from every chain, and no "
+            f"such choice follows these weights closely. Either {_remedy()}"
         )

@@ -66,7 +66,9 @@ def test_bad_stan_files(tmp_path):
     text = stan_csv()
     for content, message in [
         (text[: text.index("# Adaptation")], "stopped during warm-up"),
-        (text.replace("m.2.1,m.1.2", "m.1.2,m.2.1"), "out of order"),
+        (text.replace("m.2.1,", "m.3.1,"), "'m' has 6 elements, and the columns hold 4"),
+        (text.replace("m.2.1,", "m.1.1,"), "twice"),
+        (text.replace("z.imag", "y"), "a part of 'z' is missing"),
         (text.replace("303.25,", ""), "line 13: 11 fields"),
         (text.replace("303.25", "3x3"), "line 13: '3x3' in column 'm.2.2'"),
     ]:
@@ -148,9 +150,9 @@ def test_real_files_agree_with_an_independent_read(outside_data, pattern):
     elif pattern.startswith("tables"):
         for chain, path in enumerate(paths):
             expected = np.loadtxt(path)
-            np.testing.assert_array_equal(
-                posterior.to_dataarray().values[:, chain, : len(expected)].T, expected
-            )
+            tree, names = read_draws(paths), path.read_text().split("\n")[0].split()[1:]
+            found = xr.merge([posterior, tree["sample_stats"].to_dataset()])[names].to_dataarray()
+            np.testing.assert_array_equal(found.values[:, chain, : len(expected)].T, expected)
     else:
         frame = (
             pd.read_csv(paths[-1], comment="#", dtype=str).tail(posterior.sizes["draw"]).map(float)

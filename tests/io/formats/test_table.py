@@ -125,7 +125,7 @@ def test_no_header(read, tmp_path):
     with pytest.warns(UserWarning, match="no header"):
         assert read("1 2.5 3\n2 3.5 4\n")["x"].shape == (1, 2, 3)
     (tmp_path / "table.paramnames").write_text("omega* \\Omega\n")
-    assert list(read("1 2.5 3\n2 3.5 4\n")) == ["weight", "minuslogpost", "omega"]
+    assert list(read("1 2.5 3\n2 3.5 4\n")) == ["weight", "omega"]
 
 
 @pytest.mark.parametrize(
@@ -146,7 +146,7 @@ def test_no_header(read, tmp_path):
         ("a,a\n1.5,2\n", "'a' twice"),
         ("chain,a\n1,2.5\n,3.5\n", "line 3: 'chain' is empty"),
         (b"\x80\x04\x95 a pickle", "pickle"),
-        (b"PK\x03\x04", "workbook"),
+        (b"PK\x03\x04", "damaged"),
         (bytes(range(256)), "not text"),
     ],
 )

@@ -1,0 +1,1 @@
+"""What each column of a table means, for DataFrames and for files alike."""

@@ -1,0 +1,236 @@
+"""The tables that samplers write, each known by the company that its columns keep.
+
+``prior`` or ``Sample`` could be any model's parameter. Such a name gets a role only here, where the
+other columns, and their values, show which program wrote the table.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from mcmc_psp.adapters.tables.counters import (
+    Evidence,
+    counts_draws,
+    has_fractions,
+    holds_flags,
+    is_numeric,
+)
+
+SOURCE_NAMES = "source_chain", "source_draw"
+
+# These are statistics in any table. Turing and ArviZ write them.
+_FLAGS = "is_accept", "diverging", "numerical_error"
+STATISTICS = {
+    *(
+        *_FLAGS,
+        "n_steps",
+        "tree_depth",
+        "lp",
+        "log_density",
+        "acceptance_rate",
+        "step_size",
+        "nom_step_size",
+    ),
+    *("hamiltonian_energy", "hamiltonian_energy_error", "max_hamiltonian_energy_error"),
+}
+
+LOG_COUNTERS = {"sample": "BEAST", "state": "BEAST", "iteration": "RevBayes", "gen": "MrBayes"}
+ANESTHETIC_STATISTICS = "logl", "logl_birth", "logp", "nlive", "insertion"
+
+_WIDE = re.compile(r"(chain[:._ ]?|X?)(\d{1,6})\.(\D.*)", re.IGNORECASE)
+
+
+class Table:
+    """A DataFrame's columns and named index levels, by their names or in any letter case."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self._frame = frame
+        self.columns: list[Hashable] = list(frame.columns)
+        levels = [name for name in frame.index.names if name and name not in frame]
+        self.names: list[Hashable] = [*levels, *self.columns]
+        self._spellings: dict[str, list[Hashable]] = {}
+        for name in self.names:
+            self._spellings.setdefault(plain(name), []).append(name)
+
+    def __getitem__(self, name: Hashable) -> pd.Series:
+        frame = self._frame
+        column = frame[name] if name in frame else frame.index.get_level_values(name).to_series()
+        return pd.Series(column_values(column))
+
+    def find(self, *spellings: str) -> list[Hashable]:
+        """The names that have these spellings, in the order of the spellings."""
+        return [name for spelling in spellings for name in self._spellings.get(spelling, ())]
+
+    def matching(self, pattern: str) -> list[Hashable]:
+        """The columns whose names match a pattern of small letters."""
+        return [name for name in self.columns if re.fullmatch(pattern, plain(name))]
+
+
+def plain(name: Hashable) -> str:
+    """A name without its letter case and the spaces around it."""
+    return str(name).strip().lower()
+
+
+def column_values(column: pd.Series) -> np.ndarray:
+    """A column as a NumPy array; nullable numbers become floats, and categories objects."""
+    if column.dtype == object:
+        column = column.infer_objects()
+    if isinstance(column.dtype, np.dtype):
+        return column.to_numpy()
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy()
+    return column.to_numpy(object)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """What a program's table says of its own columns.
+
+    Attributes
+    ----------
+    name
+        The program, for messages.
+    statistics
+        Its statistics, besides any name that ends in ``__``.
+    doubtful
+        Those among them that the values do not confirm.
+    chain, draw, weights
+        The columns that it defines so, if any.
+    bookkeeping
+        Columns that are neither data nor labels.
+    complete
+        Whether every other column is a parameter, whatever its name.
+    """
+
+    name: str
+    statistics: list[Hashable] = field(default_factory=list)
+    doubtful: list[Hashable] = field(default_factory=list)
+    chain: Hashable | None = None
+    draw: Hashable | None = None
+    weights: Hashable | None = None
+    bookkeeping: list[Hashable] = field(default_factory=list)
+    complete: bool = True
+
+
+def _first(names: Iterable[Hashable]) -> Hashable | None:
+    return next(iter(names), None)
+
+
+def _own(table: Table) -> Sampler | None:
+    """The command's CSV: the labels, the source's labels, and then the data."""
+    chain = "chain" if table.columns[:1] == ["chain"] else None
+    if table.columns[bool(chain) :][:3] != ["draw", *SOURCE_NAMES] or has_fractions(table["draw"]):
+        return None
+    return Sampler("mcmc-psp", chain=chain, draw="draw", bookkeeping=list(SOURCE_NAMES))
+
+
+def _stan(table: Table) -> Sampler | None:
+    """Stan's columns, to which CmdStanPy, R or the user may have added labels."""
+    found = table.find("lp__") and table.find("accept_stat__", "lp")
+    return Sampler("Stan", complete=False) if found else None
+
+
+def recognise_log(table: Table) -> Sampler | None:
+    """BEAST, RevBayes and MrBayes: a counter comes first, and log densities follow."""
+    counter = table.names[0]
+    if (program := LOG_COUNTERS.get(plain(counter))) is None:
+        return None
+    chain = _first(table.find("replicate_id"))
+    if counts_draws(table[counter], None if chain is None else table[chain]) is not Evidence.FITS:
+        return None
+    if program == "MrBayes":
+        densities = table.find("lnl", "lnlike", "lnpr", "lnprior")
+        return Sampler(program, densities, draw=counter) if densities else None
+    total, parts = table.find("posterior", "joint")[:1], table.find("likelihood", "prior")
+    if not (total or chain) or table.find("chain"):
+        return None
+    densities = total + parts
+    numbers = [table[name] for name in densities if is_numeric(table[name])]
+    adds_up = len(numbers) == 3 and np.allclose(numbers[0], sum(numbers[1:]), 1e-3, 0.1, True)
+    partitions = table.matching(r"(.*\.)?(treelikelihood|yulemodel)\d*(\..*)?")
+    doubtful = [] if adds_up else densities
+    return Sampler(program, densities + partitions, doubtful, chain, counter)
+
+
+def _cobaya(table: Table) -> Sampler | None:
+    """Cobaya, and the columns that GetDist's family leaves unnamed."""
+    weights = _first(table.find("weight"))
+    if weights is None or not table.find("minuslogpost", "minus2loglike"):
+        return None
+    if not is_numeric(table[weights]) or (table[weights] < 0).any():
+        return None
+    statistics = table.matching(r"minuslogpost|minus2loglike|(minuslogprior|chi2)(__.*)?")
+    return Sampler("Cobaya", statistics, weights=weights)
+
+
+def _cosmosis(table: Table) -> Sampler | None:
+    """CosmoSIS names each parameter ``section--name``, and its own columns plainly."""
+    if not (table.matching(r".+--.+") and table.find("post", "like")):
+        return None
+    weights = _first(table.find("weight", "log_weight"))
+    own = table.matching(r"(old_)*(prior|like|post|weight|log_weight)")
+    return Sampler("CosmoSIS", [name for name in own if name != weights], weights=weights)
+
+
+def _anesthetic(table: Table) -> Sampler | None:
+    """anesthetic's weights are the second level of its index."""
+    weights = _first(name for name in table.names[:2] if name == "weights")
+    if weights is None or not table.find("logl", "logp"):
+        return None
+    statistics = table.find(*ANESTHETIC_STATISTICS)
+    return Sampler("anesthetic", statistics, weights=weights, complete=False)
+
+
+_SAMPLERS: tuple[Callable[[Table], Sampler | None], ...] = (
+    _own,
+    _stan,
+    recognise_log,
+    _cobaya,
+    _cosmosis,
+    _anesthetic,
+)
+
+
+def find_sampler(table: Table) -> Sampler:
+    """The program that wrote a table; failing that, the rules for a plain one."""
+    found = (sampler for recognise in _SAMPLERS if table.names and (sampler := recognise(table)))
+    return next(found, None) or _plain_table(table)
+
+
+def _plain_table(table: Table) -> Sampler:
+    """Turing's and ArviZ's statistics are always taken, but are sure only in company."""
+    named: list[Hashable] = [name for name in table.columns if name in STATISTICS]
+    densities = table.find("logprior", "loglikelihood", "logjoint")
+    if any(holds_flags(table[name]) for name in table.find(*_FLAGS)):
+        return Sampler("", table.find(*STATISTICS) + densities, complete=False)
+    # Without a gradient, Turing writes only its labels and its log densities.
+    if [*map(plain, table.columns[:2])] == ["iteration", "chain"] and not has_fractions(
+        table[table.columns[0]]
+    ):
+        doubtful: list[Hashable] = [name for name in named if name != "lp"]
+        return Sampler("", named + densities * (len(densities) > 1), doubtful, complete=False)
+    return Sampler("", named, named, complete=False)
+
+
+def columns_by_chain(names: Iterable[Hashable]) -> dict[int, dict[str, Hashable]]:
+    """A wide table's columns, by chain and parameter; empty unless every chain has the same.
+
+    NIMBLE writes ``chain1.mu``, RStan ``chain:1.mu``, and R's posterior ``1.mu`` or ``X1.mu``.
+    """
+    chains: dict[int, dict[str, Hashable]] = {}
+    others = 0
+    for name in names:
+        match = _WIDE.fullmatch(str(name).strip())
+        if match is None:
+            others += 1
+            continue
+        if match[3] in chains.setdefault(int(match[2]), {}):
+            return {}
+        chains[int(match[2])][match[3]] = name
+    alike = len({frozenset(own) for own in chains.values()}) == 1
+    return chains if alike and len(chains) > 1 and others < sum(map(len, chains.values())) else {}

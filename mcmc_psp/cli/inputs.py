@@ -1,0 +1,106 @@
+"""The command's input: read, described, cut at the burn-in, and with its weights found."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from mcmc_psp._utils.checks import listing
+from mcmc_psp.adapters.containers import Container, Groups, open_container
+from mcmc_psp.adapters.groups import family
+from mcmc_psp.adapters.layout import Layout, find_layout
+from mcmc_psp.adapters.names import is_log_weight_like
+from mcmc_psp.adapters.tables.roles import Stated
+from mcmc_psp.adapters.weights import set_element_apart
+from mcmc_psp.io.read import read_files
+from mcmc_psp.io.source import Contents
+
+
+@contextmanager
+def naming(paths: list[Path]) -> Iterator[None]:
+    """Start any error of the block with the files' names."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{listing(paths, most=2)}: {error}") from None
+
+
+class Input(NamedTuple):
+    """The draws, what to pass as their weights, and which columns were taken for what."""
+
+    tree: xr.DataTree
+    weights: str | xr.DataArray | None
+    account: str
+
+
+def read_input(paths: list[Path], options: Namespace) -> Input:
+    """Read the files as the options say."""
+    stated = Stated(options.chain, options.draw, options.statistics)
+    contents = read_files(paths, options.encoding, options.decimal, stated)
+    with naming(paths):
+        container = open_container(xr.DataTree.from_dict(contents.groups))
+        main = container.resolve(options.group)
+        layout = find_layout(container.groups[main], options.sample_dims, repr(main))
+        name, are_logs = _weights_column(contents, options)
+        if name is not None and are_logs:
+            container = set_element_apart(container, main, layout, name)
+        groups = _after_burn_in(container, main, layout, options.burn_in)
+        weights = _from_logs(groups, main, name) if name is not None and are_logs else name
+    return Input(xr.DataTree.from_dict(groups), weights, _describe(contents, name, are_logs))
+
+
+def _weights_column(contents: Contents, options: Namespace) -> tuple[str | None, bool]:
+    """The variable that weighs the draws, by the user's word or the format's; and if by logs."""
+    if given := options.weights or options.log_weights:
+        is_variable = given in contents.groups.get(options.group, ())
+        name = given if is_variable else contents.renamed.get(given, given)
+        return name, bool(options.log_weights)
+    if options.no_weights or contents.weights is None:
+        return None, False
+    return contents.weights, is_log_weight_like(contents.weights)
+
+
+def _describe(contents: Contents, weights: str | None, are_logs: bool) -> str:
+    taken = contents.taken | {
+        "log weights" if are_logs else "weights": [weights] if weights else []
+    }
+    parts = [f"{role}: {listing(names, most=12)}" for role, names in taken.items() if names]
+    return f"Read as {contents.format}{', with ' * bool(parts)}{'; '.join(parts)}."
+
+
+def _after_burn_in(container: Container, main: str, layout: Layout, burn_in: float) -> Groups:
+    groups = dict(container.groups)
+    if not burn_in:
+        return groups
+    dim, length = layout.dims[-1], layout.shape[-1]
+    count = int(burn_in * length) if 0 < burn_in < 1 else burn_in
+    if not (0 <= count < length and float(count).is_integer()):
+        raise ValueError(
+            f"--burn-in {burn_in:g} does not fit chains of {length} draws. Pass a smaller whole "
+            "number, or a fraction."
+        )
+    labels = groups[main].get_index(dim)
+    for name, dataset in container.groups.items():
+        same = dim in dataset.dims and dataset.get_index(dim).equals(labels)
+        if same and family(name) == family(main):
+            groups[name] = dataset.assign_coords({dim: labels}).isel({dim: slice(int(count), None)})
+    return groups
+
+
+def _from_logs(groups: Groups, main: str, name: str) -> str | xr.DataArray:
+    """Weights from their logarithms, such that the variable that holds those will be dropped."""
+    for home in main, "sample_stats":
+        if name in groups.get(home, ()):
+            logs = groups[home][name]
+            weights = xr.apply_ufunc(np.exp, logs - logs.max())
+            if is_log_weight_like(name):  # It is known by that name, and refused as the weights.
+                return weights
+            groups[home] = groups[home].assign({name: weights})
+            break
+    return name
