@@ -134,6 +134,8 @@ def psp_mm_seq(
     """Projected support points, placed one at a time: the paper's Algorithm 2.
 
     The arguments and the result are those of `psp_mm`. The first m points are a good set of m.
+    With the default kernel they are refined in groups, so a set is best where a group ends: at n,
+    and at multiples of 25 up to 500, of 50 up to 1,000, and then of 125.
 
     Examples
     --------

@@ -12,7 +12,7 @@ from examples.milling.simulator import simulate
 from examples.milling.study import Size, run_study
 
 REDUCED = Size(steps=100, draws=50_000, long_draws=200_000, table_steps=4)
-FULL = Size(steps=3373, draws=50_000, long_draws=200_000, table_steps=100)
+FULL = Size(steps=3373, draws=50_000, long_draws=200_000, table_steps=50)
 
 
 def run(size: Size, folder: Path) -> str:

@@ -16,7 +16,14 @@ from mcmc_psp._compiled.pair_sums import Blend, product_length
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
 from mcmc_psp._utils.parallel import spans
 from mcmc_psp.kernels import recipe
-from mcmc_psp.kernels.spin import SpInKernel, for_columns, is_gamma_product, sample_omegas, shape_of
+from mcmc_psp.kernels.spin import (
+    SpInKernel,
+    default_rate,
+    for_columns,
+    is_gamma_product,
+    sample_omegas,
+    shape_of,
+)
 from mcmc_psp.preprocess.normal_scores import SCORE_LIMIT, NormalScores
 from mcmc_psp.preprocess.standardize import BLOCK_VALUES, Sample
 from mcmc_psp.preprocess.valid_draws import ValidDraws
@@ -235,7 +242,7 @@ def _resolution(kernel: SpInKernel, n: int) -> float:
     """The SpIn term's ``lam``. The default narrows with n; a user's own is left as it is."""
     if kernel != SpInKernel():
         return float(kernel.lam)
-    return float(kernel.lam * np.clip(recipe.SPIN_NARROWS_FROM / n, recipe.SPIN_NARROWEST, 1))
+    return default_rate(n)
 
 
 def _fourier_features(

@@ -131,6 +131,11 @@ def shape_of(kernel: SpInKernel, width: int) -> float:
     return recipe.SPIN_TOTAL_SHAPE / width if kernel.nu is None else float(kernel.nu)
 
 
+def default_rate(n: int) -> float:
+    """The default kernel's ``lam``. It narrows with n, as more points resolve finer detail."""
+    return SpInKernel.lam * min(1.0, max(recipe.SPIN_NARROWS_FROM / n, recipe.SPIN_NARROWEST))
+
+
 def for_columns(kernel: SpInKernel, columns: np.ndarray, width: int) -> SpInKernel:
     """The kernel for some of ``width`` columns: fixed weights go with their columns."""
     if not is_fixed(kernel):

@@ -11,7 +11,7 @@ from examples.benchmarks import (
     scaling,
     slices,
 )
-from examples.paper import integration, pictures, ridge
+from examples.paper import integration, kernel, pictures, ridge
 
 
 def test_quickstart(tmp_path, capsys):
@@ -28,6 +28,7 @@ def test_the_solver_agrees_with_the_closed_form():
 
 
 def test_the_papers_studies(tmp_path):
+    kernel.main(quick=True)
     for study in pictures, integration, ridge:
         study.main(quick=True, out=tmp_path)
     assert {path.stem for path in tmp_path.iterdir()} == {
@@ -39,9 +40,11 @@ def test_the_papers_studies(tmp_path):
     }
 
 
-def test_a_file_laid_out_like_the_million_songs(tmp_path, rng):
+def test_a_file_laid_out_like_the_million_songs(tmp_path, rng, capsys):
     np.savetxt(tmp_path / "songs.txt", rng.normal(size=(500, 91)), delimiter=",")
-    assert [part.shape for part in ridge.load(tmp_path / "songs.txt")] == [(449, 91), (51, 91)]
+    ridge.main(quick=True, out=tmp_path, songs=tmp_path / "songs.txt")
+    # These rows are noise, so nothing predicts them; the simulation's error is well below 1.
+    assert float(capsys.readouterr().out.splitlines()[3].split()[1]) > 0.9
 
 
 def test_the_floor_on_accuracy(tmp_path):

@@ -35,26 +35,6 @@ def objective(
     return total, gradient / n - to_data.gradients, to_data.curvatures
 
 
-def moment_penalty(
-    points: Floats, fixed_sums: Floats, n: int, kurtosis: Floats
-) -> tuple[float, Floats]:
-    """A penalty on the errors in each standardised column's mean and mean square, and its gradient.
-
-    It is ``n / 2 * MOMENT_PENALTY * mean(error**2 / variance)``, where the variance is 1 for a
-    column and ``kurtosis - 1`` for its square. ``fixed_sums`` is `power_sums` of the fixed points.
-    """
-    variances = [np.ones_like(kurtosis), (kurtosis - 1).clip(recipe.LEAST_SQUARE_VARIANCE)]
-    weights = recipe.MOMENT_PENALTY / len(kurtosis) / np.array(variances)
-    errors = (fixed_sums + power_sums(points)) / n - [[0], [1]]
-    first, second = weights * errors
-    return float(n / 2 * np.sum(weights * errors**2)), first + 2 * points * second
-
-
-def power_sums(points: Floats) -> Floats:
-    """Each column's sum, and its sum of squares."""
-    return np.array([points.sum(0), np.einsum("ij,ij->j", points, points)])
-
-
 def mm_step(
     kernel: CompiledKernel,
     points: Floats,
@@ -89,22 +69,39 @@ def iterate(step: Callable[[Floats], Floats], points: Floats, most: int, box: Bo
 
 
 def polish(
-    evaluate: Callable[[Floats], tuple[float, Floats]], points: Floats, most: int, box: Box
+    evaluate: Callable[[Floats], tuple[float, Floats]], points: Floats, most: int, box: Box | None
 ) -> Floats:
-    """L-BFGS within the box, for about ``most`` evaluations of the objective."""
+    """L-BFGS within any box, for about ``most`` evaluations of the objective."""
     from scipy.optimize import Bounds, minimize
 
     def flat(vector: Floats) -> tuple[float, Floats]:
         value, gradient = evaluate(vector.reshape(points.shape))
         return value, gradient.ravel()
 
-    low, high = (np.tile(edge, len(points)) for edge in box)
     result = minimize(
         flat,
         points.ravel(),
         jac=True,
         method="L-BFGS-B",
-        bounds=Bounds(low, high),
+        bounds=box and Bounds(*(np.tile(edge, len(points)) for edge in box)),
         options={"maxfun": most, "maxiter": most, "maxls": 6, "ftol": 0, "gtol": 0},
     )
     return np.asarray(result.x).reshape(points.shape)
+
+
+def polish_preconditioned(
+    evaluate: Callable[[Floats], tuple[float, Floats]],
+    points: Floats,
+    most: int,
+    box: Box,
+    precondition: Callable[[Floats], Floats],
+) -> Floats:
+    """`polish` in the moves that a symmetric linear map gives. Points stop at the box's walls."""
+
+    def at_moves(moves: Floats) -> tuple[float, Floats]:
+        free = points + precondition(moves)
+        held = np.clip(free, *box)
+        value, gradient = evaluate(held)
+        return value, precondition(gradient * (free == held))
+
+    return np.clip(points + precondition(polish(at_moves, 0 * points, most, None)), *box)

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.optimize import check_grad
 
 from mcmc_psp import (
     SpInKernel,
@@ -14,7 +13,7 @@ from mcmc_psp import (
 )
 from mcmc_psp.kernels.kernel_mean import CompiledKernel, WeightedSample
 from mcmc_psp.kernels.spin import sample_omegas
-from mcmc_psp.reduction.points.mm import mm_step, moment_penalty, power_sums
+from mcmc_psp.reduction.points.mm import mm_step
 from tests import oracles
 
 OMEGAS = sample_omegas(SpInKernel(0.1, 0.01, [1, 0.1]), 20, 3, np.random.default_rng(0))
@@ -42,18 +41,6 @@ def test_an_mm_step_never_raises_the_objective(rng, name, moving):
         )
     assert np.diff(values).max() < 1e-9
     assert values[-1] < values[0]
-
-
-def test_moment_penalty_gradient(rng):
-    sums = power_sums(rng.normal(size=(4, 2)))
-
-    def penalty(flat):
-        return moment_penalty(flat.reshape(3, 2), sums, 7, np.array([3.0, 9.0]))
-
-    assert (
-        check_grad(lambda x: penalty(x)[0], lambda x: penalty(x)[1].ravel(), rng.normal(size=6))
-        < 1e-6
-    )
 
 
 def test_margins_of_the_ten_dimensional_normal(rng):
@@ -130,7 +117,7 @@ def test_the_default_kernel_keeps_means_and_variances(rng):
     points = psp_mm(draws, 40)
     np.testing.assert_allclose(points.mean(0), 0, atol=0.01)
     np.testing.assert_allclose(points.std(0), 1, atol=0.03)
-    # The same SpIn kernel, passed by the user, has no penalty and shows what that is for.
+    # The same SpIn kernel, passed by the user, has no added terms, and shows what they are for.
     assert psp_mm(draws, 40, kernel=SpInKernel(nu=0.1 / 6)).std(0).mean() < 0.95
 
 

@@ -1,0 +1,161 @@
+"""What the algorithms for free points share, and how each refines its points."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mcmc_psp._utils.array_types import Floats
+from mcmc_psp._utils.progress import Advance
+from mcmc_psp.kernels import recipe
+from mcmc_psp.kernels.kernel_mean import CompiledKernel, WeightedSample
+from mcmc_psp.kernels.spin import (
+    SpInKernel,
+    default_rate,
+    for_columns,
+    is_fixed,
+    is_gamma_product,
+    sample_omegas,
+)
+from mcmc_psp.preprocess.valid_draws import ValidDraws
+from mcmc_psp.preprocess.whiten import whitening_matrix
+from mcmc_psp.reduction.points.joint import JointTerms
+from mcmc_psp.reduction.points.mm import (
+    iterate,
+    mm_step,
+    objective,
+    polish,
+    polish_preconditioned,
+)
+
+
+class Problem:
+    """Standardised draws, the box around them, and a kernel; if ``blended``, with `JointTerms`."""
+
+    def __init__(
+        self,
+        valid: ValidDraws,
+        n: int,
+        kernel: SpInKernel,
+        effort: str,
+        rng: np.random.Generator,
+        blended: bool,
+    ) -> None:
+        self.sample, self.effort, self.rng = valid.sample, effort, rng
+        self.standardize = valid.standardizer()
+        columns = self.sample.columns
+        self.width = len(columns)
+        self.kernel = for_columns(kernel, columns, len(valid.low))
+        self.closed_form = is_gamma_product(self.kernel) or is_fixed(self.kernel)
+        low, high = self.standardize(np.array([valid.low[columns], valid.high[columns]]))
+        self.box = low, high
+        resolved = SpInKernel(lam=default_rate(n)) if blended else self.kernel
+        self.spin = CompiledKernel.spin(resolved, self.width, float(np.max(high - low)))
+        rows, weights = self._reference(reference_size(n))
+        self.reference = WeightedSample.of(rows, weights)
+        self.joint: JointTerms | None = None
+        if blended:
+            whitening = whitening_matrix(self.sample, self.standardize, np.ones(self.width), rng)
+            most = max(
+                recipe.POINT_DISTANCE_ROWS, 2 * n, recipe.POINT_DISTANCE_VALUES // self.width
+            )
+            if most < len(rows):
+                rows, weights = self._reference(most)
+            self.joint = JointTerms(whitening, rows, weights, self.standardize.kurtosis)
+
+    def _reference(self, most: int) -> tuple[Floats, Floats]:
+        """All the draws; or, if they are too many, a sample moved to their mean and variance."""
+        if len(self.sample) <= most:
+            return self.standardize(self.sample.values(slice(None))), self.sample.weights
+        rows = self.resample(most)
+        # The clip keeps a heavy tail, whose far draws the sample missed, from stretching the rest.
+        return (rows - rows.mean(0)) / np.clip(rows.std(0), 0.9, 1.1), np.full(most, 1 / most)
+
+    def resample(self, count: int) -> Floats:
+        """At most ``count`` standardised draws that count equally."""
+        return self.standardize(self.sample.values(self.sample.resample(count, self.rng)))
+
+    def batch(self, count: int) -> WeightedSample:
+        """`resample`, as a distribution."""
+        rows = self.resample(count)
+        return WeightedSample.of(rows, 1 / len(rows))
+
+    def start(self, count: int) -> Floats:
+        """Random draws, moved a little so that no two coincide."""
+        rows = self.resample(count)
+        jitter = recipe.START_JITTER * self.rng.normal(size=rows.shape)
+        return np.clip(
+            rows + (self.joint.along_ridges(jitter) if self.joint else jitter), *self.box
+        )
+
+    def sampled_kernel(self, count: int) -> CompiledKernel:
+        """The SpIn kernel, averaged over new draws of its prior."""
+        return CompiledKernel.gaussians(sample_omegas(self.kernel, count, self.width, self.rng))
+
+    def refine(
+        self,
+        baseline: CompiledKernel | None,
+        points: Floats,
+        fixed: Floats,
+        budget: tuple[int, int],
+        advance: Advance,
+    ) -> Floats:
+        """Take MM steps on resampled draws, then run L-BFGS; ``budget`` has a count for each.
+
+        The kernel is a baseline's, or else the SpIn kernel. If that has no closed form, each step
+        also resamples its prior, and further MM steps take the place of L-BFGS.
+        """
+        steps, evaluations = (recipe.iterations(count, self.effort) for count in budget)
+        sampled = baseline is None and not self.closed_form
+        exact = baseline or self.spin
+        n, tick = len(points) + len(fixed), 1 / (steps + evaluations)
+        held = WeightedSample.of(fixed, 1.0)
+
+        def step(at: Floats) -> Floats:
+            advance(tick)
+            kernel = exact
+            if sampled:
+                kernel = self.sampled_kernel(recipe.MM_PRIOR_DRAWS)
+                # A few draws of a sparse prior can give a column no weight, and so no curvature.
+                # Its step would then have no bound, so the whole prior's curvature is the least.
+                bound = np.maximum(kernel.curvature_bound, exact.curvature_bound)
+                kernel = replace(kernel, curvature_bound=bound)
+            batch = self.batch(max(recipe.MM_BATCH_ROWS, len(at)))
+            return mm_step(kernel, at, held, n, batch, self.box)
+
+        def evaluate(at: Floats) -> tuple[float, Floats]:
+            advance(tick)
+            return objective(exact, at, held, n, self.reference)[:2]
+
+        if sampled:
+            return iterate(step, points, steps + evaluations, self.box)
+        return polish(evaluate, iterate(step, points, steps, self.box), evaluations, self.box)
+
+    def refine_blended(
+        self,
+        joint: JointTerms,
+        points: Floats,
+        fixed: Floats,
+        budget: int,
+        advance: Advance,
+        spin: bool = True,
+    ) -> Floats:
+        """L-BFGS on the default kernel, or without ``spin`` on its joint terms alone."""
+        evaluations, n = recipe.iterations(budget, self.effort), len(points) + len(fixed)
+        held, placed = WeightedSample.of(fixed, 1.0), joint.placed(fixed)
+
+        def evaluate(at: Floats) -> tuple[float, Floats]:
+            advance(1 / evaluations)
+            value, gradient = joint(at, placed, n)
+            if not spin:
+                return value, gradient
+            margins, slope, _ = objective(self.spin, at, held, n, self.reference)
+            return value + margins, gradient + slope
+
+        return polish_preconditioned(evaluate, points, evaluations, self.box, joint.along_ridges)
+
+
+def reference_size(n: int) -> int:
+    """The most draws that L-BFGS sees."""
+    return max(recipe.REFERENCE_ROWS_PER_POINT * n, recipe.REFERENCE_ROWS)
