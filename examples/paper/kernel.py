@@ -1,7 +1,7 @@
-"""Why the paper's own kernel stalls as p grows, under each reading of its text.
+"""Why the paper's own kernel fails as p grows, under each reading of its text.
 
 For 50 one-shot points on normal draws, this prints the mean kernel between two draws, how far the
-points move from their start at the support points, and their error in integrating GAPK[0.2].
+points move from their start at the support points, their sd, and their error in GAPK[0.2].
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ READINGS = {
 
 
 def main(quick: bool) -> None:
-    """Print a table for each of the three figures."""
+    """Print a table of these figures."""
     records = []
     for width in (3,) if quick else (5, 20, 50):
         count, n = (200, 10) if quick else (10_000, 50)
@@ -41,6 +41,7 @@ def main(quick: bool) -> None:
                     "p": width,
                     "mean kernel": kernel(draws[:100], draws[100:200]).mean(),
                     "move, in sds": np.sqrt(np.mean((points - start) ** 2)),
+                    "points' sd": points.std(0).mean(),
                     "error over random": error / (values.std(0).mean() * np.sqrt(2 / np.pi / n)),
                 }
             )

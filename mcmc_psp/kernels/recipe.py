@@ -142,6 +142,8 @@ SUPPORT_POINT_BUDGET, ONE_SHOT_BUDGET, SEQUENTIAL_BUDGET = (40, 40), (60, 150), 
 """For other kernels: MM steps, then evaluations for L-BFGS. The last is spent on each point."""
 MM_BATCH_ROWS, MM_PRIOR_DRAWS = 1024, 32
 """The draws, and the draws of the prior, that one MM step resamples. Fewer give noisier steps."""
+LEAST_SEEN_KERNEL = 1e-4
+"""L-BFGS leaves out draws of the prior whose mean kernel is below this. They give no direction."""
 REFERENCE_ROWS, REFERENCE_ROWS_PER_POINT = 2**15, 8
 """L-BFGS sees at most the larger of these numbers of draws. More cost time and change little."""
 START_POOL_ROWS = 4096

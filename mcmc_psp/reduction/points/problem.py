@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from mcmc_psp.kernels.spin import (
     for_columns,
     is_fixed,
     is_gamma_product,
+    reference_omegas,
     sample_omegas,
 )
 from mcmc_psp.preprocess.valid_draws import ValidDraws
@@ -104,7 +106,7 @@ class Problem:
         """Take MM steps on resampled draws, then run L-BFGS; ``budget`` has a count for each.
 
         The kernel is a baseline's, or else the SpIn kernel. If that has no closed form, each step
-        also resamples its prior, and further MM steps take the place of L-BFGS.
+        also resamples its prior, and L-BFGS works on one sample of the prior and of the draws.
         """
         steps, evaluations = (recipe.iterations(count, self.effort) for count in budget)
         sampled = baseline is None and not self.closed_form
@@ -124,13 +126,30 @@ class Problem:
             batch = self.batch(max(recipe.MM_BATCH_ROWS, len(at)))
             return mm_step(kernel, at, held, n, batch, self.box)
 
-        def evaluate(at: Floats) -> tuple[float, Floats]:
-            advance(tick)
-            return objective(exact, at, held, n, self.reference)[:2]
-
+        points, final, data = iterate(step, points, steps, self.box), exact, self.reference
         if sampled:
-            return iterate(step, points, steps + evaluations, self.box)
-        return polish(evaluate, iterate(step, points, steps, self.box), evaluations, self.box)
+            if not len(omegas := self._seeing_omegas):
+                return points
+            final = CompiledKernel.gaussians(
+                self.rng.permutation(omegas)[: 2 * recipe.MM_PRIOR_DRAWS]
+            )
+            data, evaluations = (
+                self.batch(2 * max(recipe.MM_BATCH_ROWS, len(points))),
+                -(-evaluations // 3),
+            )
+
+        def evaluate(at: Floats) -> tuple[float, Floats]:
+            advance(3 * tick if sampled else tick)
+            return objective(final, at, held, n, data)[:2]
+
+        return polish(evaluate, points, evaluations, self.box)
+
+    @cached_property
+    def _seeing_omegas(self) -> Floats:
+        """The draws of the prior under which two draws have a kernel that is not as good as 0."""
+        omegas = reference_omegas(self.kernel, self.width)
+        # For independent standard normal draws, the kernel's mean is prod(1 + 4 omega) ** -0.5.
+        return omegas[-np.log1p(4 * omegas).sum(axis=1) / 2 > np.log(recipe.LEAST_SEEN_KERNEL)]
 
     def refine_blended(
         self,

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 from scipy.optimize import check_grad
 
-from mcmc_psp import SpInKernel, psp_mm, psp_mm_seq, thin_psp
+from mcmc_psp import SpInKernel, discrepancy, psp_mm, psp_mm_seq, support_points, thin_psp
 from mcmc_psp.reduction.points.joint import JointTerms, PoolTerms
 
 
@@ -91,5 +91,12 @@ def test_labelled_draws_and_kept_points(method):
 
 
 def test_a_users_kernel_gets_no_added_terms():
-    points = psp_mm_seq(correlated(3000, 8), 60, kernel=SpInKernel(nu=0.1 / 8))
-    assert mean_correlation(points) < 0.7
+    draws = correlated(3000, 8)
+    own, default = (psp_mm_seq(draws, 60, kernel=k) for k in (SpInKernel(nu=0.1 / 8), None))
+    assert 5 * covariance_gain(draws, own) < covariance_gain(draws, default)
+
+
+def test_the_papers_kernel_improves_on_its_start():
+    draws, kernel = correlated(2000, 5, 0), SpInKernel(0.1, 0.01, lambda k: np.exp(-k))
+    start, points = support_points(draws, 30), psp_mm(draws, 30, kernel=kernel)
+    assert discrepancy(draws, points, kernel) < 0.99 * discrepancy(draws, start, kernel)
