@@ -124,6 +124,8 @@ COLD = 0.04
 
 POINT_MEANS, POINT_VARIANCES, POINT_WHITE_MEANS = 1.0, 0.4, 0.05
 """The default kernel's terms for each column's mean and variance, and for whitened means."""
+POINT_RADIUS = 0.04
+"""Its term for the squared radius, which stops a drift of all the columns toward the mode."""
 POINT_COVARIANCES = 0.1
 """Its term for whitened covariances. More on any of these moments costs accuracy in the margins."""
 POINT_DISTANCE, POINT_SOFTENING = 0.2, 0.02

@@ -55,10 +55,13 @@ class JointTerms:
         # heavy tail counts less still: to hold its variance exactly, a few points would shun it.
         square_variance = (kurtosis - 1).clip(recipe.LEAST_SQUARE_VARIANCE)
         heaviness = (square_variance / 2).clip(1)
+        # The other terms pull every column inward a little. The squared radius sums that up.
+        radius_variance = max(weights @ (_squared_norms(rows) - width) ** 2, square_variance.sum())
         shares = [
             np.full(width, recipe.POINT_MEANS / width),
             recipe.POINT_VARIANCES / width / square_variance / heaviness,
             np.full(rank, recipe.POINT_WHITE_MEANS / rank),
+            np.full(1, recipe.POINT_RADIUS / radius_variance),
         ]
         self._scales = np.sqrt(np.concatenate(shares))
         fourth = max(float(weights @ _squared_norms(white) ** 2), rank * (rank + 2))
@@ -77,9 +80,9 @@ class JointTerms:
 
     def features(self, points: Floats) -> Floats:
         """The weighted features of the means and variances. Each has mean 0 under the draws."""
-        return np.asarray(
-            np.hstack([points, points**2 - 1, points @ self.whitening]) * self._scales
-        )
+        squares = points**2 - 1
+        parts = [points, squares, points @ self.whitening, squares.sum(axis=1, keepdims=True)]
+        return np.asarray(np.hstack(parts) * self._scales)
 
     def placed(self, points: Floats) -> Placed:
         """Sum up the points that stay."""
@@ -97,9 +100,12 @@ class JointTerms:
         products = placed.product_errors + white.T @ white - len(points) * np.eye(white.shape[1])
         value += (errors @ errors + self.product_weight * np.sum(products**2)) / (2 * n)
 
-        means, squares, white_means = np.split(errors * self._scales / n, [width, 2 * width])
+        slopes = errors * self._scales / n
+        means, squares, white_means, radius = np.split(slopes, [width, 2 * width, -1])
         white_slope += white_means + 2 * self.product_weight / n * white @ products
-        return float(value), means + 2 * points * squares + white_slope @ self.whitening.T
+        return float(value), means + 2 * points * (
+            squares + radius
+        ) + white_slope @ self.whitening.T
 
 
 class PoolTerms:
