@@ -247,6 +247,11 @@ ESTIMATE_FEW_EVENTS, ESTIMATE_UNSEEN = 5, 1.0
 """An event seen less often than this is rare, and its variance is that of at least so many."""
 ESTIMATE_FEWEST_RUNS, ESTIMATE_HEAVY_KURTOSIS = 16, 7
 """With fewer runs, or a higher kurtosis among them, the bar comes with a warning."""
+BATCH_NOISE, BATCH_WIDENING = 1.5, 1.15
+"""Batches of the chain count as correlated beyond so many standard errors of 0.
+
+Their variance is then raised by the second number, because a sum of few autocovariances is low.
+"""
 PROPAGATE_FIRST_RUNS, PROPAGATE_GROWTH, PROPAGATE_MOST_RUNS = 32, (1.8, 1.4), 1000
 """The first round; the growth of the total, without and with a tolerance; and the default limit.
 

@@ -8,9 +8,11 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.memory import require_memory
+from mcmc_psp._utils.parallel import spans
+from mcmc_psp.kernels import recipe
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.preprocess.whiten import whitening_matrix
-from mcmc_psp.reduction.stein.target import Correction, Gradients, usable_rows
+from mcmc_psp.reduction.stein.target import Correction, Gradients, usable_rows, warn_of_fallback
 
 _BATCHES = 64
 
@@ -52,7 +54,9 @@ class Chain:
         self.corrected, self.equal = False, bool(np.ptp(self.weights) == 0)
         if gradients is not None:
             own = gradients.take(self.rows)
-            if (usable := usable_rows(own)) is not None and len(usable) == count:
+            if (usable := usable_rows(own)) is not None and len(usable) < count:
+                warn_of_fallback(f"The gradients are missing at {count - len(usable)} of the draws")
+            elif usable is not None:
                 correction = Correction(own, self.scales[0], usable)
                 self.weights, self._residual_means = correction.with_residual_means(self._batch)
                 self.corrected = True
@@ -95,8 +99,7 @@ class Chain:
 
     def average(self, series: Floats) -> Floats:
         """`averages` of (draws, columns) that are at hand."""
-        blocks = (slice(start, start + 4096) for start in range(0, len(series), 4096))
-        return np.asarray(sum(self.averages(span) @ series[span] for span in blocks))
+        return np.asarray(sum(self.averages(s) @ series[s] for s in spans(len(series), 4096)))
 
     @staticmethod
     def variance(parts: Floats) -> Floats:
@@ -110,8 +113,12 @@ class Chain:
         pairs = np.add(lags[0::2], lags[1::2])
         summed = 2 * np.sum(pairs * np.cumprod(pairs > 0, axis=0), axis=0) - lags[0]
         # A first autocorrelation within its noise of 0 is taken for 0.
-        correlated = lags[1] > 1.5 / np.sqrt(count) * lags[0]
-        return np.where(correlated, summed * 1.15, lags[0]) * count / max(count - 1, 1)
+        correlated = lags[1] > recipe.BATCH_NOISE / np.sqrt(count) * lags[0]
+        return (
+            np.where(correlated, summed * recipe.BATCH_WIDENING, lags[0])
+            * count
+            / max(count - 1, 1)
+        )
 
     @cached_property
     def rough_variance(self) -> float:
