@@ -2,6 +2,8 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
+from mcmc_psp._compiled.short_floats import pack_rows
+
 DRAWS = ("chain", "draw")
 ARVIZ_0 = az.__version__.startswith("0.")
 
@@ -52,3 +54,10 @@ def gain(values, rows):
     values = np.reshape(values, (len(values), -1)).astype(float)
     errors = (values[rows].mean(0) - values.mean(0)) / values.std(0)
     return (1 / len(rows) - 1 / len(values)) / max(np.mean(errors**2), 1e-12)
+
+
+def as_shorts(values):
+    """A matrix in the search's 16-bit floats."""
+    shorts = np.empty(values.shape, np.int16)
+    pack_rows(values.astype(np.float32), 0, 0.0, shorts)
+    return shorts

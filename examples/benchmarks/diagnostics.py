@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from functools import partial
 
 import numpy as np
@@ -41,25 +42,45 @@ def precision_kept(full: xr.DataArray, thinned: xr.DataArray) -> pd.Series:
     return mcse / (mcse + errors)
 
 
-def _cost(count: int, width: int) -> tuple[float, float, float]:
-    full = xr.DataArray(skewed(count, width).reshape(4, -1, width), dims=_DIMS)
-    compare(full[:, :50, :3], full[:, :5, :3])  # imports ArviZ
+def _cost(function: str, count: int, width: int) -> tuple[float, float, float]:
+    """Seconds, their multiple of ``thin_psp``'s, and GB."""
+    rng = np.random.default_rng(0)
+    values = skewed(count, width) if width < 1000 else rng.gamma(4, size=(count, width))
+    full = xr.DataArray(values.reshape(4, -1, width), dims=_DIMS)
+    compare(full[:, :50, :3], thin_psp(full[:, :50, :3], 20))  # This loads the compiled code.
+    start = time.perf_counter()
     thinned = thin_psp(full, min(1000, count // 4), progressbar=False)
-    return time_and_memory(partial(compare, full, thinned, progressbar=False))
+    thinning = time.perf_counter() - start
+    call = partial(compare, full, thinned) if function == "compare" else partial(suggest_n, full)
+    took, before, peak = time_and_memory(call)
+    return took, took / thinning, peak - before
+
+
+def advice(length: int, width: int, seeds: int) -> str:
+    """What the advice for 90% keeps in `compare`'s weakest family, and in unseen functionals."""
+    found = []
+    for seed in range(seeds):
+        full = autocorrelated(length, width, seed)
+        n = suggest_n(full, progressbar=False)
+        thinned = thin_psp(full, n, random_seed=seed + 1, progressbar=False)
+        seen = compare(full, thinned, progressbar=False).summary["precision_kept"].min()
+        found.append((n, seen, precision_kept(full, thinned).min()))
+    mean, least = np.mean(found, axis=0), np.min(found, axis=0)
+    return (
+        f"suggest_n: {mean[0]:,.0f} of {4 * length:,} x {width} keep {mean[1]:.3f} (least "
+        f"{least[1]:.3f}), and of unseen functionals {mean[2]:.3f} (least {least[2]:.3f})"
+    )
 
 
 def main(quick: bool) -> None:
     """Print each measurement."""
-    for count, width in [(400, 5)] if quick else [(4000, 500), (40_000, 500)]:
-        took, before, peak = in_new_process(_cost, count, width)
-        print(f"compare {count:,} x {width}: {took:.1f} s, {peak - before:.2f} GB", flush=True)
-    for seed in range(1 if quick else 3):
-        full = autocorrelated(500 if quick else 50_000, 8, seed)
-        n = suggest_n(full, progressbar=False)
-        kept = precision_kept(full, thin_psp(full, n, random_seed=seed + 1, progressbar=False))
-        print(
-            f"suggest_n: {n:,} of {full[..., 0].size:,} keep at least {kept.min():.3f}", flush=True
-        )
+    cases = [("compare", 4000, 5000), ("compare", 40_000, 500), ("suggest_n", 40_000, 100)]
+    for function, count, width in [("compare", 400, 5)] if quick else cases:
+        took, multiple, memory = in_new_process(_cost, function, count, width)
+        cost = f"{took:.1f} s, {multiple:.1f} times thin_psp's, {memory:.2f} GB"
+        print(f"{function} {count:,} x {width:,}: {cost}", flush=True)
+    for length, width, seeds in [(500, 8, 1)] if quick else [(1000, 3, 20), (5000, 8, 12)]:
+        print(advice(length, width, seeds), flush=True)
 
 
 if __name__ == "__main__":

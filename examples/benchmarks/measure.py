@@ -4,14 +4,26 @@ from __future__ import annotations
 
 import multiprocessing
 import os
+import platform
+import re
 import threading
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
+from llvmlite.binding import get_host_cpu_name
+
+
+def processor() -> str:
+    """The processor's name, and the model that Numba compiles for."""
+    listing = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
+    target = os.environ.get("NUMBA_CPU_NAME") or get_host_cpu_name()
+    return f"{named[1] if named else platform.processor()}, compiled for {target}"
 
 
 def seconds(call: Callable[[], object]) -> float:

@@ -10,10 +10,11 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from examples.benchmarks.measure import in_new_process, seconds, side_by_side
+from examples.benchmarks.measure import in_new_process, processor, seconds, side_by_side
 from examples.benchmarks.peers import Method, compress, ours, twinning
 from examples.benchmarks.posteriors import functionals, relative_errors, skewed
 from examples.options import study_parser
+from mcmc_psp._compiled.simd import REGISTER_BITS
 
 CASES = {
     "A": (4_000, 10, 1_000),
@@ -49,6 +50,7 @@ def _start_python() -> float:
 
 def main(quick: bool) -> None:
     """Each case beside twinning, the fast effort beside Compress++, and a new process."""
+    print(f"{processor()}, with vectors of {REGISTER_BITS} bits", flush=True)
     for case in "AB" if quick else CASES:
         methods: dict[str, Method] = {"ours": partial(ours, "balanced"), "twinning": twinning}
         race(case, methods, rounds=1 if quick else 9 if case in "ABC" else 2)

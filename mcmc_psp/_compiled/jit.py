@@ -64,14 +64,19 @@ class _Cache(FunctionCache):
             self._index_file.unlink()
 
 
-def compiled(function: _Function) -> _Function:
+def compiled(function: _Function, **options: Any) -> _Function:
     """Compile on first use, release the GIL, and cache the machine code on disk."""
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    dispatcher: Any = numba.njit(**(_OPTIONS | options))(function)
     # Numba raises if it finds no folder that it may write, and a later version may rename what
     # `_Cache` uses. Each process then compiles anew.
     with contextlib.suppress(RuntimeError, OSError, AttributeError):
         dispatcher._cache = _Cache(function)
     return cast(_Function, dispatcher)
+
+
+def compiled_sum(function: _Function) -> _Function:
+    """`compiled`, for a long sum. Its terms may be reordered, which lets it be vector code."""
+    return compiled(function, fastmath={"contract", "reassoc"})
 
 
 def inlined(function: _Function) -> _Function:

@@ -11,10 +11,10 @@ from mcmc_psp._compiled.simd import (
     WIDTH,
     Lanes,
     broadcast,
-    exp2,
     load,
-    log2,
     maximum,
+    rough_exp2,
+    rough_log2,
     sqrt,
     store,
 )
@@ -92,14 +92,14 @@ def _score_terms(
             product_b += product_b * d_b
             squares_a += d_a
             squares_b += d_b
-        spin_a -= blend.nu[run] * (log2(product_a) + PRODUCT_BITS)
-        spin_b -= blend.nu[run] * (log2(product_b) + PRODUCT_BITS)
+        spin_a -= blend.nu[run] * (rough_log2(product_a) + PRODUCT_BITS)
+        spin_b -= blend.nu[run] * (rough_log2(product_b) + PRODUCT_BITS)
         gaussian_a -= blend.rate[run] * squares_a
         gaussian_b -= blend.rate[run] * squares_b
         start = blend.run_ends[run]
     return (
-        blend.spin * exp2(spin_a) + blend.gaussian * exp2(gaussian_a),
-        blend.spin * exp2(spin_b) + blend.gaussian * exp2(gaussian_b),
+        blend.spin * rough_exp2(spin_a) + blend.gaussian * rough_exp2(gaussian_a),
+        blend.spin * rough_exp2(spin_b) + blend.gaussian * rough_exp2(gaussian_b),
     )
 
 
@@ -117,15 +117,17 @@ def add_pairs(
     blend: Blend,
     witness: Floats,
     gram: Singles,
+    first_tile: int = 0,
 ) -> None:
     """Add ``weights @ kernel(rows, candidates)`` to ``witness``.
 
     ``tiles`` holds the candidates. The kernel's values are added to ``gram``, unless that is empty.
+    Candidates ahead of ``first_tile`` are left out.
     Rows go two at a time, a and b, so that each candidate that is loaded is used twice.
     """
     count, norm = len(rows), blend.white_end
     sums = np.empty(WIDTH, np.float32)
-    for t in range(len(tiles)):
+    for t in range(first_tile, len(tiles)):
         base = t * tiles.shape[1] * WIDTH
         for first in range(0, count, 128):  # A longer sum would lose digits in float32.
             partial = broadcast(0)

@@ -1,8 +1,7 @@
-"""The vector type of the compiled code: 64 float32 numbers ("lanes") that are computed at once.
+"""The vector type of the compiled code: `WIDTH` float32 numbers ("lanes"), computed at once.
 
-Loops written with these are vector code by construction, at the processor's full width: LLVM
-splits a value over four AVX-512, eight AVX2 or sixteen NEON registers. Wherever lanes are
-expected, a scalar is broadcast. The functions can be called from compiled code only.
+Loops written with these are vector code by construction, at the processor's full width. Wherever
+lanes are expected, a scalar is broadcast. The functions can be called from compiled code only.
 """
 
 from __future__ import annotations
@@ -14,18 +13,32 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from mcmc_psp._utils.array_types import Singles
 
-WIDTH = 64
+
+def _register_bits() -> int:
+    """The size of a vector register of the processor that Numba compiles for."""
+    features = config.CPU_FEATURES  # type: ignore[attr-defined]
+    enabled = (get_host_cpu_features() if features is None else features).split(",")
+    return 512 if "+avx512f" in enabled else 256 if {"+avx", "+avx2"} & set(enabled) else 128
+
+
+REGISTER_BITS = _register_bits()
+# A value spans several registers, so that independent instructions hide each other's latency. It
+# must not span so many that the pair loop's sums no longer fit in the registers that there are.
+WIDTH = {512: 32, 256: 16, 128: 8}[REGISTER_BITS]
 Lanes: TypeAlias = Any
 
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
 _INTS = ir.VectorType(ir.IntType(32), WIDTH)
 _MANTISSA_BITS = 23
 _FUSE = ("contract",)
+# How the 16 bits of a short float lie within a float32; short_floats.py describes them.
+SHORT_SHIFT, SHORT_MASK, SHORT_BIAS = 14, -0x60000001, (127 - 14) << _MANTISSA_BITS
 
 # Typed as Any, because an intrinsic's first parameter is Numba's own and callers do not pass it.
 intrinsic: Any = extending.intrinsic
@@ -44,11 +57,11 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _FLOATS)
 
 
-def aligned_zeros(*shape: int) -> Singles:
-    """A float32 array that starts on a cache line, so that no vector load straddles two."""
+def aligned_zeros(*shape: int, dtype: type = np.float32) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector load straddles two."""
     size = int(np.prod(shape))
-    buffer = np.zeros(size + 16, np.float32)
-    skip = -buffer.ctypes.data % 64 // 4
+    buffer: np.ndarray = np.zeros(size + 32, dtype)
+    skip = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[skip : skip + size].reshape(shape)
 
 
@@ -120,9 +133,11 @@ def _horner(builder: Any, coefficients: Sequence[float], x: Any) -> Any:
     return total
 
 
-def _power_series(function: Callable[..., Any], degree: int) -> Sequence[float]:
-    """The coefficients of a near-minimax polynomial on [0, 1]."""
-    fit = np.polynomial.Chebyshev.interpolate(function, degree, domain=[0, 1])
+def _power_series(
+    function: Callable[..., Any], degree: int, domain: tuple[float, float] = (0, 1)
+) -> Sequence[float]:
+    """The coefficients of a near-minimax polynomial."""
+    fit = np.polynomial.Chebyshev.interpolate(function, degree, domain=domain)
     return list(fit.convert(kind=np.polynomial.Polynomial).coef)
 
 
@@ -136,8 +151,8 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), _FLOATS.as_pointer())
 
 
-def _is_dense(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+def _is_dense(array: Any, dtype: Any = types.float32) -> bool:
+    return isinstance(array, types.Array) and array.dtype == dtype and array.layout == "C"
 
 
 @intrinsic
@@ -148,6 +163,21 @@ def load(_: Any, array: Any, offset: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=4)
 
     return (_LANES(array, offset), lower) if _is_dense(array) else None
+
+
+@intrinsic
+def load_shorts(_: Any, array: Any, offset: Any) -> Any:
+    """`load` from a contiguous array of short floats."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = ir.VectorType(ir.IntType(16), WIDTH).as_pointer()
+        address = builder.bitcast(_address(context, builder, signature, args), pointer)
+        bits = builder.sext(builder.load(address, align=2), _INTS)
+        bits = builder.shl(bits, _INTS([SHORT_SHIFT] * WIDTH))
+        bits = builder.and_(bits, _INTS([SHORT_MASK] * WIDTH))
+        return builder.bitcast(builder.add(bits, _INTS([SHORT_BIAS] * WIDTH)), _FLOATS)
+
+    return (_LANES(array, offset), lower) if _is_dense(array, types.int16) else None
 
 
 @intrinsic
@@ -162,6 +192,21 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Ask for the cache line at a flat offset of short floats, without waiting for it."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(2), word(1)])  # to read, into L2, as data
+        return context.get_dummy_value()
+
+    return (types.none(array, offset), lower) if _is_dense(array, types.int16) else None
+
+
+@intrinsic
 def broadcast(_: Any, scalar: Any) -> Any:
     """The same number in every lane."""
     return _LANES(scalar), _lowering(lambda builder, x: x)
@@ -169,7 +214,7 @@ def broadcast(_: Any, scalar: Any) -> Any:
 
 @intrinsic
 def lane_numbers(_: Any) -> Any:
-    """0, 1, ..., 63."""
+    """0, 1, ..., WIDTH - 1."""
     return _LANES(), _lowering(lambda builder: _FLOATS([float(i) for i in range(WIDTH)]))
 
 
@@ -220,21 +265,30 @@ def sqrt(_: Any, x: Any) -> Any:
     return _LANES(x), _lowering(lambda builder, x: _call(builder, "llvm.sqrt", x))
 
 
+def _logarithm(builder: Any, x: Any) -> Any:
+    bits = builder.bitcast(x, _INTS)
+    biased = builder.lshr(bits, _INTS([_MANTISSA_BITS] * WIDTH))
+    exponent = builder.sitofp(builder.sub(biased, _INTS([127] * WIDTH)), _FLOATS)
+    mantissa = builder.and_(bits, _INTS([(1 << _MANTISSA_BITS) - 1] * WIDTH))
+    in_unit = builder.bitcast(builder.or_(mantissa, _INTS([0x3F800000] * WIDTH)), _FLOATS)
+    series = _power_series(lambda t: np.log2(1 + t), 6)
+    return builder.fadd(exponent, _horner(builder, series, builder.fsub(in_unit, _constant(1))))
+
+
+def _power(builder: Any, x: Any, degree: int) -> Any:
+    """Adding 1.5 * 2**23 rounds x, and leaves the whole number in the sum's last bits."""
+    x, shifter = _larger(builder, x, _constant(-80)), _constant(1.5 * 2**_MANTISSA_BITS)
+    shifted = builder.fadd(x, shifter)
+    rest = builder.fsub(x, builder.fsub(shifted, shifter))
+    fraction = _horner(builder, _power_series(np.exp2, degree, (-0.5, 0.5)), rest)
+    shift = builder.shl(builder.bitcast(shifted, _INTS), _INTS([_MANTISSA_BITS] * WIDTH))
+    return builder.bitcast(builder.add(builder.bitcast(fraction, _INTS), shift), _FLOATS)
+
+
 @intrinsic
 def log2(_: Any, x: Any) -> Any:
     """The base-2 logarithm of positive normal numbers, within 3e-6 plus rounding."""
-
-    def emit(builder: Any, x: Any) -> Any:
-        bits = builder.bitcast(x, _INTS)
-        biased = builder.lshr(bits, _INTS([_MANTISSA_BITS] * WIDTH))
-        exponent = builder.sitofp(builder.sub(biased, _INTS([127] * WIDTH)), _FLOATS)
-        mantissa = builder.and_(bits, _INTS([(1 << _MANTISSA_BITS) - 1] * WIDTH))
-        in_unit = builder.bitcast(builder.or_(mantissa, _INTS([0x3F800000] * WIDTH)), _FLOATS)
-        series = _power_series(lambda t: np.log2(1 + t), 6)
-        fraction = _horner(builder, series, builder.fsub(in_unit, _constant(1)))
-        return builder.fadd(exponent, fraction)
-
-    return _LANES(x), _lowering(emit)
+    return _LANES(x), _lowering(_logarithm)
 
 
 @intrinsic
@@ -243,12 +297,30 @@ def exp2(_: Any, x: Any) -> Any:
 
     The floor keeps later products clear of subnormal numbers, which are slow.
     """
+    return _LANES(x), _lowering(lambda builder, x: _power(builder, x, 5))
+
+
+@intrinsic
+def rough_log2(_: Any, x: Any) -> Any:
+    """`log2` within 1e-3, in fewer steps.
+
+    A float's bits, read as an integer, are nearly its logarithm. A cubic mends the difference.
+    """
 
     def emit(builder: Any, x: Any) -> Any:
-        x = _larger(builder, x, _constant(-80))
-        whole = _call(builder, "llvm.floor", x)
-        fraction = _horner(builder, _power_series(np.exp2, 5), builder.fsub(x, whole))
-        shift = builder.shl(builder.fptosi(whole, _INTS), _INTS([_MANTISSA_BITS] * WIDTH))
-        return builder.bitcast(builder.add(builder.bitcast(fraction, _INTS), shift), _FLOATS)
+        bits = builder.bitcast(x, _INTS)
+        mantissa = builder.and_(bits, _INTS([(1 << _MANTISSA_BITS) - 1] * WIDTH))
+        unit = 2.0**-_MANTISSA_BITS
+        series = _power_series(lambda t: np.log2(1 + t) - t - 127, 3)
+        series = [coefficient * unit**k for k, coefficient in enumerate(series)]
+        mending = _horner(builder, series, builder.sitofp(mantissa, _FLOATS))
+        scaled = builder.fmul(builder.sitofp(bits, _FLOATS), _constant(unit), flags=_FUSE)
+        return builder.fadd(scaled, mending, flags=_FUSE)
 
     return _LANES(x), _lowering(emit)
+
+
+@intrinsic
+def rough_exp2(_: Any, x: Any) -> Any:
+    """`exp2` within a relative 2e-4, in fewer steps."""
+    return _LANES(x), _lowering(lambda builder, x: _power(builder, x, 3))

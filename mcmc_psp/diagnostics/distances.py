@@ -4,35 +4,68 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp._compiled.jit import compiled
+from mcmc_psp._compiled.pair_sums import product_length
+from mcmc_psp._compiled.simd import WIDTH, padded
+from mcmc_psp._compiled.witness_sums import add_kernel_means
+from mcmc_psp._utils.array_types import Floats, Integers, Singles
+from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp.diagnostics.full_chain import FullChain
-from mcmc_psp.kernels.discrepancy import compile_kernel
 from mcmc_psp.kernels.kernel_mean import WeightedSample
-from mcmc_psp.kernels.spin import SpInKernel
+from mcmc_psp.kernels.spin import SpInKernel, shape_of
 
 ECDF_LEVELS = np.linspace(0.005, 0.995, 100)
+# Ctrl-C cannot interrupt compiled code, so one call takes about this many pairs times columns.
+_WORK_PER_CALL = 2**30
+
+
+@compiled
+def _distances(own: Floats, ordered: Floats, levels: Floats, mean: float, out: Floats) -> None:
+    """The two distances of each sorted row of ``own`` to one sorted column of the full draws.
+
+    The Wasserstein distance is the area between the two quantile functions. Each step of the
+    reduced one is split where the full one crosses it, and the latter's integral gives both areas.
+    """
+    count, n = len(ordered), own.shape[1]
+    integral = np.zeros(count + 1)
+    for i in range(count):
+        integral[i + 1] = integral[i] + (levels[i + 1] - levels[i]) * (ordered[i] - mean)
+    steps, at_steps, i = np.arange(n + 1) / n, np.empty(n + 1), 0
+    for k in range(n + 1):
+        while i < count - 1 and levels[i + 1] < steps[k]:
+            i += 1
+        at_steps[k] = integral[i] + (steps[k] - levels[i]) * (ordered[i] - mean)
+    for row in range(len(own)):
+        gap, area, below, upto = 0.0, 0.0, 0, 0
+        for k in range(n):
+            value, before, after = own[row, k], steps[k], steps[k + 1]
+            while below < count and ordered[below] < value:
+                below += 1
+            upto = max(upto, below)
+            while upto < count and ordered[upto] <= value:
+                upto += 1
+            gap = max(gap, after - levels[upto], levels[below] - before)
+            crossing, at_crossing = levels[upto], integral[upto]
+            if crossing < before:
+                crossing, at_crossing = before, at_steps[k]
+            elif crossing > after:
+                crossing, at_crossing = after, at_steps[k + 1]
+            area += (value - mean) * (2 * crossing - before - after)
+            area += at_steps[k] + at_steps[k + 1] - 2 * at_crossing
+        out[row, 0], out[row, 1] = gap, max(area, 0.0)
 
 
 def margin_distances(full: FullChain, sets: Floats) -> tuple[Floats, Floats]:
     """Kolmogorov and Wasserstein distances of (sets, n, columns), each as (sets, parameters)."""
-    steps = np.linspace(0, 1, sets.shape[1] + 1)
-    before, after = steps[:-1], steps[1:]
-    kolmogorov, wasserstein = np.empty((2, len(sets), full.parameters))
-    for j in range(full.parameters):
-        ordered = np.sort(sets[:, :, j], axis=1)
-        level = full.cdf(j, ordered)
-        gaps = np.maximum(after - level, full.cdf(j, ordered, strict=True) - before)
-        kolmogorov[:, j] = gaps.max(axis=1).clip(min=0)
+    found = np.empty((full.parameters, len(sets), 2))
 
-        # The Wasserstein distance is the area between the two quantile functions. Split each step
-        # of the reduced one where the full one crosses it. The latter's integral gives both areas.
-        levels = full.levels[j]
-        integral = np.append(0, np.cumsum(np.diff(levels) * (full.ordered[j] - full.mean[j])))
-        crossing = np.clip(level, before, after)
-        at_steps, at_crossing = (np.interp(u, levels, integral) for u in (steps, crossing))
-        areas = (ordered - full.mean[j]) * (2 * crossing - before - after)
-        wasserstein[:, j] = np.sum(areas + at_steps[:-1] + at_steps[1:] - 2 * at_crossing, axis=1)
-    return kolmogorov, wasserstein.clip(min=0)
+    def of_block(span: slice) -> None:
+        block = np.sort(sets[:, :, span].transpose(2, 0, 1).copy())
+        for j, own in enumerate(block, span.start):
+            _distances(own, full.ordered[j], full.levels[j], full.mean[j], found[j])
+
+    full.each_block(of_block, full.parameters)
+    return found[..., 0].T, found[..., 1].T
 
 
 def ecdf_differences(full: FullChain, values: Floats) -> Floats:
@@ -46,32 +79,93 @@ def ecdf_differences(full: FullChain, values: Floats) -> Floats:
     return np.reshape(differences, (-1, len(ECDF_LEVELS)))
 
 
+class _Kernels:
+    """The default SpIn kernel and minus the distance, between sets of standardised draws."""
+
+    def __init__(self, *arrays: Floats) -> None:
+        lam, reach = SpInKernel.lam, 2 * max(max(x.max(), -x.min()) for x in arrays)
+        self._unit = lam**-0.5
+        self._parameters = shape_of(SpInKernel(), arrays[0].shape[1]), product_length(reach, lam)
+
+    def scaled(self, standard: Floats) -> Singles:
+        """Rows in the units of the compiled loop."""
+        return np.multiply(standard, self._unit, dtype=np.float32, order="C")
+
+    def means(self, points: Singles, sample: WeightedSample) -> Floats:
+        """(points, 2): each kernel's mean over the sample."""
+        even = np.vstack([points, points[:1]]) if len(points) % 2 else points
+        sums = np.zeros((len(even), 2))
+
+        def of_points(span: slice) -> None:
+            add_kernel_means(
+                even[span], sample.tiles, sample.weights, *self._parameters, sums[span]
+            )
+
+        size = 2 * int(np.clip(_WORK_PER_CALL // sample.tiles.size, 8, 64))
+        list(thread_map(of_points, spans(len(even), size)))
+        return sums[: len(points)] / [1, self._unit]
+
+    def among(self, rows: Singles, weights: Floats) -> Floats:
+        """Each kernel's mean over all pairs of the rows. By symmetry, half of the pairs will do."""
+        sample, found = WeightedSample.of(rows, weights), np.zeros(2)
+        for span in spans(len(rows), max(128, padded(len(rows) // 8))):
+            doubled = sample.weights[span.start :].copy()
+            doubled[span.stop - span.start :] *= 2
+            onward = WeightedSample(sample.tiles[span.start // WIDTH :], doubled)
+            found += weights[span] @ self.means(rows[span], onward)
+        return found
+
+
 def squared_discrepancies(
-    full: FullChain, values: Floats, strides: Integers, kernel: SpInKernel | str, most_rows: int
+    full: FullChain, values: Floats, strides: Integers, most_rows: int
 ) -> Floats:
-    """The squared discrepancy of the values, then of each stride.
+    """(2, sets): the squared SpIn discrepancy and energy distance of the values and each stride.
 
     The witness function is the set's kernel mean minus the full chain's. The squared discrepancy
     is its mean over the set, minus its mean over the full draws. Beyond ``most_rows`` draws, a
     stride of them gives the second mean at linear cost, and closely, as the witness is small.
     """
-    sets = [full.standardize(values), *full.standard[strides]]
-    compiled = compile_kernel(kernel, full.standard, sets[0])
-    everything = WeightedSample.of(full.standard, full.weights)
+    reduced = full.standardize(values)
+    kernels = _Kernels(full.standard, reduced)
+    rows = kernels.scaled(full.standard)
+    everything = WeightedSample.of(rows, full.weights)
+    exact = len(rows) <= most_rows
+    points, equal = kernels.scaled(reduced), np.full(len(values), 1 / len(values))
+    within, toward = kernels.among(points, equal), kernels.means(points, everything).mean(0)
+    if exact and not full.weighted and len(values) <= len(rows):
+        among_full, of_strides = _by_strides(kernels, rows, strides)
+        return np.maximum([within - 2 * toward + among_full, *of_strides], 0).T
 
-    def mean_kernel(points: Floats, sample: WeightedSample) -> Floats:
-        return compiled.mean(points, sample, gradients=False).values
+    reference = np.arange(len(rows)) if exact else full.strides(most_rows)[0]
+    needed, means = np.union1d(reference, strides), np.empty((len(rows), 2))
+    means[needed] = kernels.means(rows[needed], everything)
+    among_full = np.average(means[reference], 0, full.weights if exact else None)
 
-    exact = len(full.values) <= most_rows
-    reference = full.standard if exact else full.standard[full.strides(most_rows)[0]]
-    mean = mean_kernel(reference, everything)
-    among_full = np.average(mean, 0, full.weights if exact else None)
-    found = []
-    for points, rows in zip(sets, [None, *strides], strict=True):
-        own = WeightedSample.of(points, 1 / len(points))
-        toward = np.mean(
-            mean[rows] if exact and rows is not None else mean_kernel(points, everything)
-        )
-        back = toward if exact else np.mean(mean_kernel(reference, own))
-        found.append(np.mean(mean_kernel(points, own)) - toward - back + among_full)
-    return np.maximum(found, 0)
+    def squared(points: Singles, within: Floats, toward: Floats) -> Floats:
+        own = WeightedSample.of(points, equal)
+        back = toward if exact else kernels.means(rows[reference], own).mean(0)
+        return np.asarray(within - toward - back + among_full)
+
+    found = [squared(points, within, toward)]
+    found += [squared(rows[s], kernels.among(rows[s], equal), means[s].mean(0)) for s in strides]
+    return np.maximum(found, 0).T
+
+
+def _by_strides(kernels: _Kernels, rows: Singles, strides: Integers) -> tuple[Floats, Floats]:
+    """The kernels' mean over all pairs of rows, and each stride's squared discrepancies.
+
+    Strides share no row, so sums between them and the rest give all this from half of the pairs.
+    """
+    groups = [rows[group] for group in (*strides, np.setdiff1d(np.arange(len(rows)), strides))]
+    sums = np.zeros((len(groups), len(groups), 2))
+    for a, group in enumerate(groups):
+        if len(group):
+            sums[a, a], sample = (
+                kernels.among(group, np.ones(len(group))),
+                WeightedSample.of(group, 1.0),
+            )
+            for b in range(a):
+                sums[a, b] = sums[b, a] = kernels.means(groups[b], sample).sum(0)
+    count, n = len(rows), strides.shape[1]
+    among_full = sums.sum(axis=(0, 1)) / count**2
+    return among_full, (sums.diagonal().T / n**2 - 2 * sums.sum(1) / (n * count) + among_full)[:-1]

@@ -1,26 +1,29 @@
-"""The full chain: its distribution, and ArviZ's measures of its precision."""
+"""The full chain: its distribution, and the measures of its precision."""
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Callable
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
-import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp._utils.parallel import spans
+from mcmc_psp._utils.parallel import spans, thread_map
+from mcmc_psp.diagnostics.convergence import RankRHat, effective_sizes
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.preprocess.whiten import whitening_matrix
 
 _MOST_OFFSETS = 64
+_BLOCK_VALUES = 2**19
+_Result = TypeVar("_Result")
 
 
 class FullChain:
     """Finite, weighted draws: first ``parameters`` columns of parameters, then the functionals.
 
-    ``active`` lists the parameters that vary. ``ordered[j]`` is column j sorted, and
-    ``levels[j, i]`` is the weight of its i smallest values.
+    ``active`` lists the parameters that vary. ``columns[j]`` is column j, ``order[j]`` sorts it,
+    and ``ordered[j]`` is the result. ``levels[j, i]`` is the weight of its i smallest values.
     """
 
     def __init__(self, values: Floats, weights: Floats, chain: Integers, parameters: int) -> None:
@@ -32,15 +35,34 @@ class FullChain:
         self.varies = valid.low < valid.high
         self.active = np.flatnonzero(self.varies[:parameters])
 
-        order = np.argsort(values.T, axis=1)
-        self.ordered = np.take_along_axis(values.T, order, axis=1)
-        self.levels = np.zeros((len(order), len(values) + 1))
-        np.cumsum(weights[order], axis=1, out=self.levels[:, 1:])
-        self.levels /= self.levels[:, -1:]
+        count, width = values.shape
+        self.ordered, self.order = np.empty((width, count)), np.empty((width, count), np.int32)
+        self.columns = np.empty((width, count))
+        self.each_block(self._sort)
+        running = np.cumsum(weights[self.order] if self.weighted else weights[None], axis=1)
+        levels = np.hstack([np.zeros((len(running), 1)), running / running[:, -1:]])
+        self.levels = np.broadcast_to(levels, (width, count + 1))
+
+    def _sort(self, span: slice) -> None:
+        for rows in spans(len(self.values), 2048):  # A short piece is transposed within the cache.
+            self.columns[span, rows] = self.values[rows, span].T
+        for j in range(span.start, span.stop):
+            self.order[j] = order = np.argsort(self.columns[j])
+            self.ordered[j] = self.columns[j, order]
+
+    def each_block(
+        self, function: Callable[[slice], _Result], width: int | None = None
+    ) -> list[_Result]:
+        """Call a function on blocks of the columns, or of ``width`` other series, on all cores."""
+        width = len(self.ordered) if width is None else width
+        return list(thread_map(function, spans(width, _BLOCK_VALUES // len(self.values))))
 
     def standardize(self, values: Floats) -> Floats:
         """The varying parameters, in standard units."""
-        return (values[:, self.active] - self.mean[self.active]) / self.scale[self.active]
+        own = values if len(self.active) == values.shape[1] else values.take(self.active, axis=1)
+        standard = own - self.mean[self.active]
+        standard /= self.scale[self.active]
+        return standard
 
     @cached_property
     def standard(self) -> Floats:
@@ -56,6 +78,8 @@ class FullChain:
 
     def quantiles(self, probabilities: Floats) -> Floats:
         """(probabilities, columns). With equal weights these are NumPy's default quantiles."""
+        if not self.weighted:
+            return sorted_quantiles(self.ordered, probabilities)
         found = []
         for ordered, levels in zip(self.ordered, self.levels, strict=True):
             middles = (levels[1:] + levels[:-1]) / 2
@@ -90,39 +114,36 @@ class FullChain:
             return np.arange(len(self.chain))[None]
         return starts[:, None] + np.arange(lengths.min())
 
-    def _ask_arviz(self, name: str, method: str, series: Floats, grid: Integers) -> Floats:
-        import arviz
-
-        # ArviZ 1 would otherwise take the dimensions from its rcParams, which the user may set.
-        options = {} if arviz.__version__.startswith("0.") else {"sample_dims": ["chain", "draw"]}
-        found = [np.empty(0)]
-        for span in spans(series.shape[1], 2**22 // len(series)):
-            values = np.ascontiguousarray(series[:, span].T, dtype=float)[:, grid]
-            dataset = xr.Dataset({"x": (("series", "chain", "draw"), values)})
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore", RuntimeWarning)  # a constant series divides by 0
-                found.append(getattr(arviz, name)(dataset, method=method, **options)["x"].values)
-        return np.hstack(found)
-
-    def effective_size(self, series: Floats) -> Floats:
-        """For each column, how many independent draws would estimate its mean as well."""
-        count = len(series)
+    def effective_size(self, series: np.ndarray) -> Floats:
+        """For each row, how many independent draws would estimate its mean as well."""
+        count = series.shape[1]
         if count < 8:
-            return np.full(series.shape[1], float(count))
-        inflation = np.ones(series.shape[1])
+            return np.full(len(series), float(count))
+        inflation = np.ones(len(series))
         if self.weighted:  # A weighted mean's error is the plain mean of N * w * (x - mean).
-            centred = series - self.weights @ series
-            series = count * self.weights[:, None] * centred
-            variances = self.weights @ centred**2
-            np.divide(series.var(0), variances, out=inflation, where=variances > 1e-24)
-        sizes = self._ask_arviz("ess", "mean", series, self._grid)
-        return sizes * (count / self._grid.size) / inflation
+            centred = series - (series @ self.weights)[:, None]
+            series = count * self.weights * centred
+            variances = centred**2 @ self.weights
+            np.divide(series.var(1), variances, out=inflation, where=variances > 1e-24)
+        return effective_sizes(series, self._grid) * (count / self._grid.size) / inflation
 
     def r_hat(self) -> Floats:
         """The R-hat of each varying parameter; that of its two halves for a single chain."""
         grid = self._grid
-        if self.weighted or grid.shape[1] < 16:  # ArviZ's R-hat knows no weights
+        if self.weighted or grid.shape[1] < 16:  # R-hat knows no weights.
             return np.full(len(self.active), np.nan)
         if len(grid) == 1:
             grid = grid[0, : grid.size // 2 * 2].reshape(2, -1)
-        return self._ask_arviz("rhat", "rank", self.standard, grid)
+        r_hat = RankRHat(grid, len(self.values))
+
+        def of_block(span: slice) -> list[float]:
+            return [r_hat(self.ordered[j], self.order[j]) for j in self.active[span]]
+
+        return np.hstack([[], *self.each_block(of_block, len(self.active))])
+
+
+def sorted_quantiles(ordered: Floats, probabilities: Floats) -> Floats:
+    """NumPy's default quantiles of sorted rows, as (probabilities, rows)."""
+    places = probabilities * (ordered.shape[1] - 1)
+    low, high = ordered[:, np.floor(places).astype(int)], ordered[:, np.ceil(places).astype(int)]
+    return np.asarray((low + (high - low) * (places % 1)).T)

@@ -72,7 +72,9 @@ class Source:
             own = Columns.of(evaluated, [key], layout.dims)
             parts.append(own.join([read_all(evaluated.variables[key], layout)]))
             labels += [label.replace(key, str(name), 1) for label in own.labels(evaluated)]
-        values = np.hstack(parts, dtype=float)[sample.rows]
+        values = parts[0] if len(parts) == 1 else np.hstack(parts, dtype=float)
+        values = values if len(sample) == len(values) else values[sample.rows]
+        values = np.ascontiguousarray(values, dtype=float)
         owners = columns.variable_numbers()
         chain = layout.chain_of(sample.rows)
         return Draws(values, labels, owners, columns.width, sample.weights, chain, sample.rows)

@@ -22,7 +22,6 @@ from mcmc_psp.diagnostics.statistics import (
     spread_of,
 )
 from mcmc_psp.diagnostics.subset_tests import Finding, examine, failures
-from mcmc_psp.kernels.spin import SpInKernel
 
 PROBES = 32
 _REFERENCE_ROWS = 4096
@@ -107,7 +106,10 @@ def measure_draws(
         )
     finite = finite_columns(full_draws)
     skipped = [full_draws.labels[j] for j in np.flatnonzero(~finite)]
-    full_draws, values = only_columns(full_draws, finite), reduced_draws.values[:, finite]
+    full_draws, values = (
+        only_columns(full_draws, finite),
+        reduced_draws.values.compress(finite, axis=1),
+    )
     if (broken := ~np.isfinite(values).all(axis=0)).any():
         raise ValueError(
             f"The reduced draws hold NaN or infinity where the full ones do not: "
@@ -129,7 +131,9 @@ def measure_draws(
     r_hat, effective_size = full.r_hat(), np.inf
     if corrected != (reference is not None):  # The two sides then differ by the chain's own error.
         standard = full.standard[:, spread_of(len(full.active))]
-        effective_size = full.effective_size(np.hstack([standard, standard**2])).min(initial=np.inf)
+        effective_size = full.effective_size(np.vstack([standard.T, standard.T**2])).min(
+            initial=np.inf
+        )
     if reference is not None:
         full = FullChain(full.values, reference.probabilities(), full.chain, full.parameters)
     kolmogorov, wasserstein = margin_distances(full, sets)
@@ -138,14 +142,8 @@ def measure_draws(
         "wasserstein": np.mean((wasserstein / full.scale[: full.parameters]) ** 2, axis=1),
     }
     if joint and len(full.active):
-        kernels: dict[str, SpInKernel | str] = {
-            "spin_discrepancy": SpInKernel(),
-            "energy_distance": "distance",
-        }
-        for name, kernel in kernels.items():
-            distances[name] = squared_discrepancies(
-                full, values, strides, kernel, _REFERENCE_ROWS // fewer
-            )
+        both = squared_discrepancies(full, values, strides, _REFERENCE_ROWS // fewer)
+        distances["spin_discrepancy"], distances["energy_distance"] = both
     for name, squared in distances.items():
         squares.loc[name, ["error", "stride_error"]] = squared[0], squared[1:].mean()
 

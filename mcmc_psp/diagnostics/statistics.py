@@ -9,7 +9,8 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
-from mcmc_psp.diagnostics.full_chain import FullChain
+from mcmc_psp._utils.parallel import spans, thread_map
+from mcmc_psp.diagnostics.full_chain import FullChain, sorted_quantiles
 
 LEVELS = {"q25": 0.25, "q50": 0.5, "q75": 0.75, "eti89_lb": 0.055, "eti89_ub": 0.945}
 PROBE_FAMILIES = "bump", "projection", "joint_probability"
@@ -21,6 +22,14 @@ _ONE_SIGMA = 0.1586553, 0.8413447  # The normal distribution function at -1 and 
 def spread_of(count: int) -> Integers:
     """The columns among which pairs are formed."""
     return np.unique(np.linspace(0, count - 1, min(count, WIDEST_MATRIX)).astype(np.int64))
+
+
+def products(rows: np.ndarray) -> np.ndarray:
+    """``rows @ rows.T``, summed over pieces of the rows on all cores."""
+    pieces = (
+        rows[:, span] for span in spans(rows.shape[1], max(2048, 2**30 // max(len(rows), 1) ** 2))
+    )
+    return np.asarray(sum(thread_map(lambda piece: piece @ piece.T, pieces)))
 
 
 def joint_pairs(owners: Integers | None, columns: Integers) -> Mask:
@@ -60,18 +69,22 @@ class Statistics:
         def mean(terms: Floats) -> Floats:
             return terms.mean(0) if weights is None else weights @ terms
 
-        units = (values - full.mean) / full.scale
-        centred = units - mean(units)
-        means = full.mean + full.scale * mean(units)
-        variances = mean(centred**2).clip(0) * len(values) / max(len(values) - 1, 1)
+        units = values - full.mean
+        units /= full.scale
+        probes, centre = mean(self._probe(units, full.active)), mean(units)
+        units -= centre
+        left, right = (units.take(side, axis=1) for side in full.active[self.pairs])
+        means = full.mean + full.scale * centre
+        variances = (
+            mean(np.square(units, out=units)).clip(0) * len(values) / max(len(values) - 1, 1)
+        )
         if weights is None:
-            quantiles = np.quantile(values[:, :count], levels, axis=0)
+            quantiles = sorted_quantiles(np.sort(values[:, :count].T.copy()), np.array(levels))
         else:
             quantiles = weighted_quantiles(values[:, :count], weights, np.array(levels))
-        left, right = centred[:, full.active].T[self.pairs].transpose(0, 2, 1)
         norms = np.sqrt(np.abs(mean(left**2) * mean(right**2)))
         correlations = mean(left * right) / np.maximum(norms, 1e-12)
-        sds, probes = full.scale * np.sqrt(variances), mean(self._probe(units[:, full.active]))
+        sds = full.scale * np.sqrt(variances)
         return np.hstack(
             [means[:count], sds[:count], *quantiles, correlations, means[count:], probes]
         )
@@ -79,22 +92,29 @@ class Statistics:
     def _strongest_pairs(self, owners: Integers | None) -> Integers:
         full = self.full
         columns = spread_of(len(full.active))
-        scaled = full.standard[:, columns] * np.sqrt(full.weights)[:, None]
+        scaled = full.standard.take(columns, axis=1)
+        scaled *= np.sqrt(full.weights)[:, None]
         allowed = joint_pairs(owners, full.active[columns])
-        strongest = np.argsort(-np.abs(scaled.T @ scaled)[allowed], kind="stable")[:MOST_PAIRS]
+        weakness = -np.abs(products(scaled.T)[allowed])
+        cut = np.partition(weakness, MOST_PAIRS)[MOST_PAIRS] if len(weakness) > MOST_PAIRS else 0
+        near = np.flatnonzero(weakness <= cut)
+        strongest = near[np.argsort(weakness[near], kind="stable")[:MOST_PAIRS]]
         return columns[np.array(np.nonzero(allowed))[:, np.sort(strongest)]]
 
-    def _probe(self, standard: Floats) -> Floats:
+    def _probe(self, units: Floats, active: Integers) -> Floats:
         if not self._probes:
-            return standard[:, :0]
+            return units[:, :0]
+        standard = units if len(active) == units.shape[1] else units.take(active, axis=1)
         offsets = standard[:, self._triples] - self._centres
         bumps = np.exp(-(offsets**2).sum(axis=2) / 4)
         waves = np.cos(standard @ self._directions + self._phases)
         return np.hstack([bumps, waves, (offsets[..., :2] <= 0).all(axis=2)])
 
     def _mcse(self, series: Floats, ddof: int = 1) -> Floats:
+        """The Monte Carlo standard error of each row's mean."""
         weights = self.full.weights
-        variances = weights @ (series - weights @ series) ** 2 / self._divisor(ddof)
+        centred = series - (series @ weights)[:, None]
+        variances = np.square(centred, out=centred) @ weights / self._divisor(ddof)
         return np.sqrt(variances / self.full.effective_size(series))
 
     def _divisor(self, ddof: int = 1) -> float:
@@ -102,50 +122,66 @@ class Statistics:
         return max(1 - ddof * float(np.sum(self.full.weights**2)), 1e-12)
 
     def _margins(self) -> Iterator[pd.DataFrame]:
-        """Means, sds and quantiles, with the MCSEs of Vehtari and others (2021), as in ArviZ.
-
-        They are computed here from ArviZ's ESS, as its version 0.23 fails at ``mcse(method="sd")``.
-        """
+        """Means, sds and quantiles, with the MCSEs of Vehtari and others (2021), as in ArviZ."""
         full, own = self.full, slice(self.full.parameters)
-        labels, scale, values = self._labels[own], full.scale[own], full.values[:, own]
-        units = (values - full.mean[own]) / scale
-        yield _frame(labels, "mean", "mean", full.mean[own], scale * self._mcse(units), scale)
-        sd = scale * full.varies[own] / np.sqrt(self._divisor())
-        yield _frame(labels, "sd", "sd", sd, scale * self._mcse(units**2, ddof=0) / 2, scale)
-
+        labels, scale = self._labels[own], full.scale[own]
         quantiles = full.quantiles(np.array(list(LEVELS.values())))[:, own]
-        for (name, level), quantile in zip(LEVELS.items(), quantiles, strict=True):
-            size = full.effective_size(values <= quantile)[:, None]
-            bounds = betaincinv(size * level + 1, size * (1 - level) + 1, _ONE_SIGMA)
-            mcse = []
-            for ordered, levels, (low, high) in zip(
-                full.ordered, full.levels, bounds, strict=False
-            ):
-                below = max(levels.searchsorted(low, "right") - 2, 0)
-                above = min(levels.searchsorted(high) - 1, len(ordered) - 1)
-                mcse.append((ordered[above] - ordered[below]) / 2)
+
+        def errors(span: slice) -> Floats:
+            units = (full.columns[span] - full.mean[span, None]) / scale[span, None]
+            moments = scale[span] * [self._mcse(units), self._mcse(units**2, ddof=0) / 2]
+            each = zip(LEVELS.values(), quantiles[:, span], strict=True)
+            return np.vstack([moments, *(self._quantile_mcse(span, *pair) for pair in each)])
+
+        of_mean, of_sd, *of_quantiles = np.hstack(full.each_block(errors, full.parameters))
+        yield _frame(labels, "mean", "mean", full.mean[own], of_mean, scale)
+        sd = scale * full.varies[own] / np.sqrt(self._divisor())
+        yield _frame(labels, "sd", "sd", sd, of_sd, scale)
+        for name, quantile, mcse in zip(LEVELS, quantiles, of_quantiles, strict=True):
             family = "quantile" if name.startswith("q") else "interval"
             yield _frame(labels, name, family, quantile, mcse, scale)
 
+    def _quantile_mcse(self, span: slice, level: float, quantiles: Floats) -> Floats:
+        full = self.full
+        size = full.effective_size(full.columns[span] <= quantiles[:, None])[:, None]
+        bounds = betaincinv(size * level + 1, size * (1 - level) + 1, _ONE_SIGMA)
+        mcse = np.empty(len(bounds))
+        for k, (ordered, levels) in enumerate(
+            zip(full.ordered[span], full.levels[span], strict=True)
+        ):
+            below = max(levels.searchsorted(bounds[k, 0], "right") - 2, 0)
+            above = min(levels.searchsorted(bounds[k, 1]) - 1, len(ordered) - 1)
+            mcse[k] = (ordered[above] - ordered[below]) / 2
+        return mcse
+
     def _correlations(self) -> Iterator[pd.DataFrame]:
-        left, right = (self.full.standard[:, side] for side in self.pairs)
-        correlations = self.full.weights @ (left * right)
-        # To first order, a correlation's error is the mean of its influence function.
-        influence = left * right - correlations * (left**2 + right**2) / 2
+        full = self.full
+
+        def of_block(span: slice) -> Floats:
+            sides = full.active[self.pairs[:, span]]
+            left, right = (full.columns[sides] - full.mean[sides, None]) / full.scale[sides, None]
+            correlations = (left * right) @ full.weights
+            # To first order, a correlation's error is the mean of its influence function.
+            influence = left * right - correlations[:, None] * (left**2 + right**2) / 2
+            return np.array([correlations, self._mcse(influence)])
+
+        correlations, mcse = np.hstack(
+            [np.empty((2, 0)), *full.each_block(of_block, self.pairs.shape[1])]
+        )
         labels = [" ~ ".join(pair) for pair in self._labels[self.full.active[self.pairs.T]]]
-        yield _frame(labels, "correlation", "correlation", correlations, self._mcse(influence), 1.0)
+        yield _frame(labels, "correlation", "correlation", correlations, mcse, 1.0)
 
     def _means(self) -> Iterator[pd.DataFrame]:
         full, own = self.full, slice(self.full.parameters, None)
         scale = full.scale[own]
-        mcse = scale * self._mcse((full.values[:, own] - full.mean[own]) / scale)
+        mcse = scale * self._mcse((full.columns[own] - full.mean[own, None]) / scale[:, None])
         yield _frame(self._labels[own], "mean", "functional", full.mean[own], mcse, scale)
 
-        probes = self._probe(full.standard)
+        probes = self._probe(full.standard, np.arange(len(full.active)))
         means = full.weights @ probes
         sds = np.sqrt(full.weights @ (probes - means) ** 2)
         families = np.repeat(PROBE_FAMILIES, self._probes)
-        yield _frame(families, "mean", families, means, self._mcse(probes), np.maximum(sds, 1e-3))
+        yield _frame(families, "mean", families, means, self._mcse(probes.T), np.maximum(sds, 1e-3))
 
 
 def weighted_quantiles(values: Floats, weights: Floats, levels: Floats) -> Floats:
@@ -170,7 +206,8 @@ def measure(
     """The statistics' rows, with the errors of these draws and of a stride of their size."""
     full, rows = statistics.full, statistics.rows if rows is None else rows
     exact, reduced = rows["full"].to_numpy(), statistics.estimate(values)
-    strided = np.array([statistics.estimate(full.values[s]) for s in full.strides(len(values))])
+    strides = full.strides(len(values))
+    strided = np.array(list(thread_map(lambda s: statistics.estimate(full.values[s]), strides)))
     scale = rows["scale"].to_numpy()
     stride_error = scale * np.sqrt(np.mean(((strided - exact) / scale) ** 2, axis=0))
     return rows.assign(reduced=reduced, error=reduced - exact, stride_error=stride_error)

@@ -12,9 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betainc
 
-from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp._compiled.jit import compiled
+from mcmc_psp._utils.array_types import Floats, Integers, Singles
 from mcmc_psp.diagnostics.full_chain import FullChain
-from mcmc_psp.diagnostics.statistics import joint_pairs, spread_of
+from mcmc_psp.diagnostics.statistics import joint_pairs, products, spread_of
 
 FALSE_ALARM_RATE = 0.05
 _TAIL = np.array([0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.4])
@@ -74,24 +75,36 @@ def _count_tests(
     # cut lies just below the full draws' range, and catches values that are too low.
     slack = 1e-9 * np.where(full.varies, full.scale, np.abs(full.mean) + 1e-300)
     cuts = np.vstack([full.ordered[:, 0] - 2 * slack, full.quantiles(_LEVELS)]) + slack
-    for j, label in enumerate(labels):
-        expected = full.cdf(j, cuts[:, j]).clip(0, 1)
-        if full.varies[j]:  # a new draw from the same posterior may lie beyond the range
-            expected = expected.clip(1 / len(full.values), 1 - 1 / len(full.values))
-        below = np.sort(values[:, j]).searchsorted(cuts[:, j], "right") / len(values)
-        tails = _at_least(n * below, n, expected), _at_least(n * (1 - below), n, 1 - expected)
-        p_values = 2 * np.minimum(*tails)
-        worst = np.argmin(p_values)
+    ordered = np.sort(values.T.copy())
+    expected = np.array([full.cdf(j, own) for j, own in enumerate(cuts.T)]).clip(0, 1)
+    least = full.varies[:, None] / len(full.values)  # A new draw may lie beyond the range.
+    expected = expected.clip(least, 1 - least)
+    below = np.array([x.searchsorted(own, "right") for x, own in zip(ordered, cuts.T, strict=True)])
+    below = below / len(values)
+    tails = _at_least(n * below, n, expected), _at_least(n * (1 - below), n, 1 - expected)
+    p_values = 2 * np.minimum(*tails)
+    for j, (label, worst) in enumerate(zip(labels, p_values.argmin(axis=1), strict=True)):
         text = (
-            f"{label}: {below[worst]:.1%} of the reduced draws lie below "
-            f"{cuts[worst, j]:.4g}, and {expected[worst]:.1%} of the full ones"
+            f"{label}: {below[j, worst]:.1%} of the reduced draws lie below "
+            f"{cuts[worst, j]:.4g}, and {expected[j, worst]:.1%} of the full ones"
         )
-        yield Finding(float(p_values[worst]), len(cuts), text, (j,) * own_columns)
+        yield Finding(float(p_values[j, worst]), len(cuts), text, (j,) * own_columns)
 
 
 def _at_least(count: Floats, n: float, p: Floats) -> Floats:
     """The binomial's upper tail, as an incomplete beta function, which takes fractions too."""
     return np.where(count > 0, betainc(np.maximum(count, 1e-9), n - count + 1, p), 1.0)
+
+
+@compiled
+def centre_ranks(ordered: Floats, order: Integers, levels: Floats, out: Singles) -> None:
+    """For each draw, the weight below it less the weight above it, from its sorted column."""
+    start = 0
+    for stop in range(1, len(ordered) + 1):
+        if stop == len(ordered) or ordered[stop] != ordered[start]:
+            for i in range(start, stop):
+                out[order[i]] = levels[stop] + levels[start] - 1
+            start = stop
 
 
 def _dependence_test(
@@ -102,23 +115,31 @@ def _dependence_test(
     if not allowed.any():
         return
 
-    def centred_ranks(rows: Floats) -> Floats:
-        ranks = np.empty((len(columns), len(rows)))
-        for out, j in zip(ranks, columns, strict=True):
-            order = np.argsort(rows[:, j])  # a search for sorted values is several times faster
-            at = rows[order, j]
-            out[order] = full.cdf(j, at) + full.cdf(j, at, strict=True) - 1
-        return ranks
+    # Ranks lie between -1 and 1, so single precision is ample, at half the time.
+    full_ranks, reduced_ranks = (
+        np.empty((len(columns), len(x)), np.float32) for x in (full.values, values)
+    )
 
-    full_ranks, reduced_ranks = centred_ranks(full.values), centred_ranks(values)
-    expected = (full_ranks * full.weights) @ full_ranks.T
-    variances = np.maximum((full_ranks**2 * full.weights) @ (full_ranks**2).T - expected**2, 0)
-    gaps = np.abs(reduced_ranks @ reduced_ranks.T / len(values) - expected)
+    def rank(span: slice) -> None:
+        for k, j in enumerate(columns[span], span.start):
+            centre_ranks(full.ordered[j], full.order[j], full.levels[j], full_ranks[k])
+            order = np.argsort(values[:, j])  # A search for sorted values is several times faster.
+            at = values[order, j]
+            reduced_ranks[k, order] = full.cdf(j, at) + full.cdf(j, at, strict=True) - 1
+
+    full.each_block(rank, len(columns))
+    roots = np.sqrt(full.weights).astype(np.float32)
+    full_ranks *= roots
+    expected = products(full_ranks)
+    squares = np.square(full_ranks, out=full_ranks)
+    squares /= roots.clip(1e-18)
+    variances = np.maximum(products(squares) - expected**2, 0)
+    gaps = np.abs(products(reduced_ranks) / len(values) - expected)
     # Bernstein's inequality: a mean of n terms with variance v, each within M of its expectation,
     # is off by t with probability at most 2 exp(-n t**2 / (2 (v + M t / 3))). The terms are
     # products of centred ranks, which lie between -1 and 1.
     exponents = n * gaps**2 / (2 * (variances + (1 + np.abs(expected)) * gaps / 3) + 1e-30)
     a, b = np.unravel_index(np.argmax(exponents * allowed), gaps.shape)
     text = f"the dependence between {labels[columns[a]]} and {labels[columns[b]]} has changed"
-    p_value = float(2 * np.exp(-exponents[a, b] * allowed[a, b]))
+    p_value = float(2 * np.exp(-float(exponents[a, b]) * allowed[a, b]))
     yield Finding(p_value, int(allowed.sum()), text, (int(columns[a]), int(columns[b])))

@@ -3,30 +3,41 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from mcmc_psp._utils.checks import Seed
-from mcmc_psp._utils.progress import progress, silent
+from mcmc_psp._utils.blas import single_threaded_blas
+from mcmc_psp._utils.checks import Seed, check_option
+from mcmc_psp._utils.progress import Advance, progress, silent
 from mcmc_psp.adapters.columns import VarNames
 from mcmc_psp.adapters.layout import SampleDims
 from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.diagnostics.compare import check_functionals
 from mcmc_psp.diagnostics.full_chain import FullChain
-from mcmc_psp.diagnostics.inputs import Functionals, open_full
+from mcmc_psp.diagnostics.inputs import Draws, Functionals, open_full
 from mcmc_psp.diagnostics.measurements import PROBES, finite_columns, only_columns
-from mcmc_psp.diagnostics.statistics import Statistics, family_errors, measure, ratio
+from mcmc_psp.diagnostics.statistics import (
+    PROBE_FAMILIES,
+    Statistics,
+    family_errors,
+    measure,
+    ratio,
+)
 from mcmc_psp.kernels import recipe
+from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.reduction.run import Reduction
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FIRST_SIZE = 16
+FAMILIES = "mean", "sd", "quantile", "interval", "correlation", "functional", *PROBE_FAMILIES
+_FIRST_SIZE, _CHEAP_SIZE, _LAST_STEP, _MOST_TRIES = 16, 1000, 4096, 12
+_NEAR = 1.5  # Within this factor of a size that was tried, the error is predicted well enough.
+_CAUTION = 0.7  # The error of a single run is noisy, so the advice aims at this share of it.
 
 
 class Suggestion(int):
@@ -62,10 +73,11 @@ def suggest_n(
     chain: Hashable | None = None,
     draw: Hashable | None = None,
     statistics: Any = None,
+    families: str | Sequence[str] | None = None,
 ) -> Suggestion:
     """About the fewest draws with which `thin_psp` keeps a share of the full chain's precision.
 
-    The draws are thinned at doubling sizes, until every family of `compare` keeps that share.
+    The draws are thinned at a few sizes, to find where every family of `compare` keeps that share.
 
     Parameters
     ----------
@@ -77,6 +89,10 @@ def suggest_n(
         As in `compare`.
     effort, random_seed, progressbar, chain, draw, statistics
         As in `thin_psp`.
+    families : str or list of str, optional
+        Size only for these, among ``"mean"``, ``"sd"``, ``"quantile"``, ``"interval"``,
+        ``"correlation"``, ``"functional"``, ``"bump"``, ``"projection"`` and
+        ``"joint_probability"``. By default all count, and the roughest rule the answer.
 
     Returns
     -------
@@ -94,6 +110,7 @@ def suggest_n(
     if not isinstance(precision, numbers.Real) or not 0 < float(precision) < 1:
         raise ValueError(f"precision={precision!r} is not between 0 and 1. Try precision=0.9.")
     check_functionals(functionals)
+    wanted = _check_families(families, functionals)
     reduction = Reduction.checked(_FIRST_SIZE, "draws", None, effort, random_seed)
     source, _ = open_full(
         data,
@@ -105,33 +122,58 @@ def suggest_n(
         stated=Stated(chain, draw, statistics),
     )
     draws = source.read(functionals, "full")
-    draws = only_columns(draws, finite_columns(draws))
-    full = FullChain(draws.values, draws.weights, draws.chain, draws.parameters)
-    statistics = Statistics(full, draws.labels, None, PROBES)
+    with progress(progressbar, "Trying sizes") as advance, single_threaded_blas():
+        return _search(
+            only_columns(draws, finite_columns(draws)), reduction, precision, wanted, advance
+        )
 
-    sizes = np.bincount(draws.owners)[draws.owners]
+
+def _search(
+    draws: Draws, reduction: Reduction, precision: float, wanted: list[str], advance: Advance
+) -> Suggestion:
+    full = FullChain(draws.values, draws.weights, draws.chain, draws.parameters)
+    described = Statistics(full, draws.labels, None, PROBES)
+    if not described.rows["family"].isin(wanted).any():
+        raise ValueError(f"These draws have no statistic in families={wanted}. Name others.")
+
+    sizes = np.bincount(draws.owners)[draws.owners].astype(float)
     reduction = replace(reduction, column_weights=sizes**recipe.VARIABLE_SIZE_EXPONENT)
     starts, lengths = np.unique(draws.chain, return_index=True, return_counts=True)[1:]
     chains = 1 if full.weighted else len(starts)
     most, allowed = len(draws.values), _allowed_error(precision)
+    matrix = draws.values[:, : draws.parameters]
+    valid = find_valid_draws(
+        matrix, draws.weights if full.weighted else None, reduction.column_weights
+    )
+    count = np.inf if full.weighted else most  # No number of weighted draws is free of error.
     errors: dict[int, tuple[float, float]] = {}
-    n = min(most, chains * -(-_FIRST_SIZE // chains))
-    with progress(progressbar, "Trying sizes") as advance:
-        while True:
-            even = chains > 1 and n % chains == 0 and n // chains <= lengths.min()
-            trial = replace(reduction, n=n, chain_starts=starts if even else None)
-            matrix = draws.values[:, : draws.parameters]
-            rows = trial.run(matrix, silent, draws.weights if full.weighted else None).result
-            errors[n] = _weakest_family(measure(statistics, draws.values[rows]))
-            advance(n / most / 2)
-            if errors[n][0] <= allowed or n == most:
-                break
-            n = min(2 * n, most)
 
-    curve = pd.DataFrame(errors, index=["error", "stride_error"]).T.rename_axis("n")
-    suggestion = Suggestion(min(most, chains * int(np.ceil(_crossing(curve, allowed) / chains))))
-    suggestion.curve, suggestion.precision = curve, precision
+    def whole(size: float) -> int:
+        return min(most, chains * int(np.ceil(size / chains)))
+
+    n: int | None = whole(_FIRST_SIZE)
+    while n is not None:
+        even = chains > 1 and n % chains == 0 and n // chains <= lengths.min()
+        trial = replace(reduction, n=n, chain_starts=starts if even else None)
+        measured = measure(described, draws.values[trial.run_valid(valid, silent, None).result])
+        errors[n] = _weakest_family(measured[measured["family"].isin(wanted)])
+        advance(0.5 ** len(errors))
+        curve = pd.DataFrame(errors, index=["error", "stride_error"]).T.sort_index()
+        crossing = _crossing(curve["error"], allowed, count)
+        n = _next_size(curve["error"], allowed, whole(crossing), whole, count)
+
+    suggestion = Suggestion(whole(crossing))
+    suggestion.curve, suggestion.precision = curve.rename_axis("n"), precision
     return suggestion
+
+
+def _check_families(families: str | Sequence[str] | None, functionals: Functionals) -> list[str]:
+    names = FAMILIES if families is None else [families] if isinstance(families, str) else families
+    for name in names:
+        check_option("families", name, FAMILIES)
+    if not set(names) - ({"functional"} if not functionals else set()):
+        raise ValueError("families names nothing to size for. Name one, or pass functionals.")
+    return [*names]
 
 
 def _weakest_family(measured: pd.DataFrame) -> tuple[float, float]:
@@ -146,11 +188,39 @@ def _weakest_family(measured: pd.DataFrame) -> tuple[float, float]:
     return reduced, stride
 
 
-def _crossing(curve: pd.DataFrame, allowed: float) -> float:
-    """Where the error comes down to the allowed, between the last two sizes."""
-    sizes, errors = curve.index.to_numpy()[-2:], curve["error"].to_numpy()[-2:]
-    if len(sizes) == 1 or errors[1] > allowed:
-        return float(sizes[-1])
-    # A random subset's squared error is linear in 1 / n, and thin_psp's falls faster. So a line
-    # in 1 / n overstates the error between the two sizes, and errs toward more draws.
-    return float(1 / np.interp(allowed**2, errors[::-1] ** 2, 1 / sizes[::-1]))
+def _crossing(errors: pd.Series, allowed: float, count: float) -> float:
+    """Where the error comes down to the allowed, beyond the largest size that fell short.
+
+    A random subset's squared error is a multiple of ``1 / n - 1 / count``. For `thin_psp` that
+    multiple falls slowly with n. It is interpolated between the sizes that were tried, and held
+    beyond them, which errs toward more draws.
+    """
+    short = errors.index[errors > allowed]
+    tried = errors[errors.index < count]
+    if not len(short) or not len(tried):
+        return float(errors.index[0])
+    multiples = (tried**2 / (1 / tried.index - 1 / count)).clip(lower=1e-300)
+    later = errors.index[errors.index > short[-1]]
+    sizes = np.geomspace(short[-1], later[0] if len(later) else min(count, 1e9), 1000)
+    expected = np.exp(np.interp(np.log(sizes), np.log(tried.index), np.log(multiples)))
+    enough = expected * (1 / sizes - 1 / count) <= allowed**2 * _CAUTION
+    return float(sizes[enough.argmax() if enough.any() else -1])
+
+
+def _next_size(
+    errors: pd.Series, allowed: float, wanted: int, whole: Callable[[float], int], count: float
+) -> int | None:
+    """The next size to try; None once a size was enough, and one was near the ``wanted`` size.
+
+    Small sizes are cheap, so they rise in steps. A large one is tried only where it is expected.
+    Beyond half of the draws a trial is slow and would hardly change the advice, so none is made.
+    """
+    largest, enough = errors.index[-1], errors.iloc[-1] <= allowed
+    near = np.abs(np.log(errors.index / wanted)).min() < np.log(_NEAR)
+    if not enough and largest < _CHEAP_SIZE:
+        size = min(wanted, whole(4 * largest))
+    elif wanted > max(count / 2, _CHEAP_SIZE):
+        size = whole(count if largest >= _LAST_STEP else _LAST_STEP)
+    else:
+        size = wanted
+    return None if (enough and near) or size in errors or len(errors) == _MOST_TRIES else size

@@ -100,6 +100,19 @@ class Features:
             self._linear(standard, scales.pairwise, scores, squared_radius),
         )
 
+    def moments(self, values: Floats) -> tuple[Singles, Floats]:
+        """Smooth features that explain most of the kernel, as (features, draws); the squared radii.
+
+        They are a constant, the whitened draws and their products, and ramps along each column.
+        """
+        standard = self._standardize(values)
+        white = np.ascontiguousarray((standard @ self._whiten).T, np.float32)
+        columns, rank = np.ascontiguousarray(standard.T, np.float32), len(white)
+        count = 1 + rank * (rank + 3) // 2 + len(recipe.CONDENSED_KNOTS) * len(columns)
+        moments = np.empty((count, len(values)), np.float32)
+        _fill_moments(white, columns, moments)
+        return moments, np.einsum("ij,ij->j", white, white).astype(float)
+
     def _paired(self, scales: _Scales, scores: Floats, squared_radius: Floats) -> Singles:
         """Rows in the order that `Blend` describes."""
         width, unit = len(self._pairwise), self._lam**-0.5
@@ -223,6 +236,24 @@ def fill_powers(
             out[i, 2 * width + j] = scales[0, j] * (squashed - centres[0, j])
             out[i, 2 * width + few + j] = scales[1, j] * (squashed * squashed - centres[1, j])
     return 2 * (width + few)
+
+
+@compiled
+def _fill_moments(white: Singles, columns: Singles, out: Singles) -> None:
+    count, row = out.shape[1], 1
+    out[0] = 1
+    for a in range(len(white)):
+        for b in range(a + 2):
+            for i in range(count):
+                out[row, i] = white[a, i] * (white[b, i] if b <= a else np.float32(1))
+            row += 1
+    for j in range(len(columns)):
+        for knot in recipe.CONDENSED_KNOTS:
+            for i in range(count):
+                out[row, i] = min(
+                    max(columns[j, i] - np.float32(knot), np.float32(-0.4)), np.float32(0.4)
+                )
+            row += 1
 
 
 def _heaviest_columns(weights: Floats, rng: np.random.Generator) -> Integers:

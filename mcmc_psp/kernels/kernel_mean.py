@@ -31,7 +31,7 @@ class WeightedSample:
     weights: Singles
 
     @classmethod
-    def of(cls, rows: Floats, weights: Floats | float) -> WeightedSample:
+    def of(cls, rows: Floats | Singles, weights: Floats | float) -> WeightedSample:
         """From (m, p) rows, with a weight for each or one for all."""
         padded_weights = aligned_zeros(padded(len(rows)))
         padded_weights[: len(rows)] = weights

@@ -95,14 +95,20 @@ FEWEST_CANDIDATES_PER_DRAW = {"fast": 2, "balanced": 3.5}
 ALL_ARE_CANDIDATES = 4096
 """By default, every draw of a chain up to this long is a candidate."""
 MOST_CANDIDATES = 8192
-"""The limit for any effort. The kernel matrix of so many candidates takes 268 MB."""
+"""The limit for any effort. The kernel matrix of so many candidates takes 134 MB."""
 MOST_PER_PART = 2048
 """A larger n is chosen in parts, which keeps the cost linear in n but balances less exactly."""
 PARTS_REMEMBERED = 4
 """A part also corrects the errors of the parts just before it; this many count, with itself."""
 FAST_TARGET_PER_DRAW = 128
 """With ``effort="fast"``, a sample of this many draws for each one chosen stands for the chain."""
-SWAPS_TRIED, SWEEPS = 36_000, (36, 200)
+CONDENSED_PER_DRAW, CONDENSED_LEAST = 100, 10_000
+"""A long chain is condensed onto this many draws for each one chosen, and at least so many."""
+CONDENSED_SAVING, CONDENSED_WIDTH = 1.5, 20
+"""That is done if the chain is so many times longer, and has at most so many columns."""
+CONDENSED_KNOTS = -1.6, -0.8, 0.0, 0.8, 1.6
+"""The standard values near which each column's distribution function is calibrated."""
+SWAPS_TRIED, SWEEPS = 36_000, (44, 200)
 """The search sweeps over the chosen draws until it has tried so many swaps, within this range."""
 TIED_CANDIDATES, TIED_SWAPS_TRIED, TIED_SWEEPS = 2, 500_000, (100, 5000)
 """With ``labels="source"`` there are fewer choices to make, so each can be searched harder.
@@ -115,7 +121,7 @@ WARM_UP_SWEEPS, FINAL_SWEEPS = 3, 2
 """Sweeps without noise: first to find what a swap costs, and last to settle."""
 COST_QUANTILE = 0.75
 """Temperatures are multiples of this quantile of a swap's cost near a local minimum."""
-HOT, SWEEPS_FOR_HOTTEST = (0.3, 1), 72
+HOT, SWEEPS_FOR_HOTTEST = (0.25, 1), 160
 """The range of the first temperature. A hotter start escapes more, but needs longer to cool."""
 COLD = 0.04
 """The last temperature. Below it hardly any swap is taken, so sweeps would be wasted."""

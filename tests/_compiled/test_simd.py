@@ -10,12 +10,19 @@ def test_lane_functions(rng):
     def apply(x, out):
         value = simd.load(x, 0)
         simd.store(out, 0, simd.log2(value))
-        simd.store(out, 64, simd.exp2(simd.log2(value)))
-        simd.store(out, 128, simd.sqrt(value) / 2)
+        simd.store(out, simd.WIDTH, simd.exp2(simd.log2(value)))
+        simd.store(out, 2 * simd.WIDTH, simd.sqrt(value) / 2)
+        simd.store(out, 3 * simd.WIDTH, simd.rough_log2(value))
+        simd.store(out, 4 * simd.WIDTH, simd.rough_exp2(simd.log2(value)))
         return simd.total(value), simd.smallest(value)
 
-    x, out = np.exp(rng.uniform(-40, 40, 64)).astype(np.float32), np.empty((3, 64), np.float32)
+    x, out = (
+        np.exp(rng.uniform(-40, 40, simd.WIDTH)).astype(np.float32),
+        np.empty((5, simd.WIDTH), np.float32),
+    )
     total, least = apply(x, out)
     np.testing.assert_allclose(out[0], np.log2(x), atol=1e-5)
-    np.testing.assert_allclose(out[1:], [x, np.sqrt(x) / 2], rtol=1e-5)
+    np.testing.assert_allclose(out[1:3], [x, np.sqrt(x) / 2], rtol=1e-5)
+    np.testing.assert_allclose(out[3], np.log2(x), atol=1e-3)
+    np.testing.assert_allclose(out[4], x, rtol=2e-4)
     assert (total, least) == (pytest.approx(x.sum(), rel=1e-5), x.min())

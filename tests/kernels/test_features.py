@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 from mcmc_psp import SpInKernel
+from mcmc_psp._compiled.short_floats import unpack
 from mcmc_psp._utils.progress import silent
 from mcmc_psp.kernels.features import Features, fill_powers
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
@@ -27,21 +28,25 @@ def test_the_kernel_is_the_documented_one(rng, width, n):
     draws = rng.gamma(3, size=(400, width)) @ (np.eye(width) + rng.random((width, width)) / 2)
     valid = find_valid_draws(draws)
     features = Features(valid, np.ones(width), SpInKernel(), n, rng)
-    gram, _ = gram_and_witness(valid.sample, features, np.arange(400), np.zeros(400), silent)
+    gram = unpack(
+        gram_and_witness(valid.sample, features, np.arange(400), np.zeros(400), silent)[0]
+    )
     terms = oracles.documented_kernel(draws, n)
     # Regress the kernel on the documented terms, so that even the smallest must have its weight.
-    design = np.column_stack([term.ravel() for term in terms.values()])
-    multiples = np.linalg.lstsq(design, gram[:, :400].ravel())[0]
+    design = np.column_stack([*(term.ravel() for term in terms.values()), np.ones(400**2)])
+    multiples = np.linalg.lstsq(design, gram[:, :400].ravel())[0][:-1]
     for name, multiple in zip(terms, multiples, strict=True):
         # The two radius terms are nearly collinear, so the scores' interpolation moves them most.
         assert multiple == pytest.approx(1, abs=0.2 if "radius" in name else 0.05), name
-    assert np.abs(gram[:, :400] - sum(terms.values())).mean() < 0.02 * gram[:, :400].std()
+    assert np.std(gram[:, :400] - sum(terms.values())) < 0.03 * gram[:, :400].std()
 
 
 def test_the_term_for_the_margins_is_the_documented_one(rng):
     valid, everything = find_valid_draws(rng.gamma(3, size=(300, 4))), np.arange(300)
     plain, sharper = (
-        gram_and_witness(valid.sample, features, everything, np.zeros(300), silent)[0][:, :300]
+        unpack(gram_and_witness(valid.sample, features, everything, np.zeros(300), silent)[0])[
+            :, :300
+        ]
         for features in (
             Features(valid, np.ones(4), SpInKernel(), 30, rng, m) for m in (False, True)
         )
@@ -49,15 +54,16 @@ def test_the_term_for_the_margins_is_the_documented_one(rng):
     z = stats.norm.ppf((stats.rankdata(valid.sample.matrix, axis=0) - 0.5) / 300)
     stretched = z + 0.3 * z**3
     expected = -0.7 * np.abs(stretched[:, None] - stretched).mean(axis=-1)
-    assert np.abs(sharper - plain - expected).mean() < 0.02 * expected.std()
+    assert np.std(sharper - plain - expected) < 0.03 * expected.std()
 
 
 def test_the_witness_is_the_kernel_times_the_error(rng):
     valid, error = find_valid_draws(rng.normal(size=(300, 4))), rng.normal(size=300)
     features = Features(valid, np.ones(4), SpInKernel(), 30, rng)
-    gram, _ = gram_and_witness(valid.sample, features, np.arange(300), error, silent)
+    paired, linear = features(valid.sample.matrix)
+    gram = oracles.blend(paired, paired, features.blend) + linear @ linear.T
     _, witness = gram_and_witness(valid.sample, features, np.arange(0, 300, 3), error, silent)
-    np.testing.assert_allclose(witness[:100], (error @ gram)[:300:3], atol=2e-3)
+    np.testing.assert_allclose(witness[:100], (error @ gram)[:300:3], atol=1e-2)
 
 
 def test_fourier_features_average_to_the_users_kernel(rng):

@@ -14,13 +14,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcmc_psp._compiled.jit import compiled
+from mcmc_psp._compiled.jit import compiled, inlined
+from mcmc_psp._compiled.short_floats import Shorts, unpack
 from mcmc_psp._compiled.simd import (
     WIDTH,
     aligned_zeros,
     broadcast,
     lane_numbers,
     load,
+    load_shorts,
+    prefetch,
     smallest,
     store,
     where_less,
@@ -34,11 +37,24 @@ from mcmc_psp.kernels import recipe
 _OFFSETS, _OFFSET_STEP = 1024, 16
 # Above 0, so that `sweep` scans a random window of candidates, but too small to add noise.
 _NEARLY_ZERO = 1e-12
+_LINE = 32  # The values in a cache line.
+
+
+@inlined
+def _window(bounds: Integers, offsets: Integers, slot: int, temperature: float) -> tuple[int, int]:
+    """The candidates to scan: all of the slot's at 0, and else a random window, to read less."""
+    low, high = bounds[slot, 0], bounds[slot, 1]
+    if temperature > 0:
+        size, windows = high - low, -((low - high) // recipe.WINDOW)
+        window = offsets[slot] // _OFFSET_STEP % windows
+        low, high = low + window * size // windows, low + (window + 1) * size // windows
+    return low, high
 
 
 @compiled
 def sweep(
-    gram: Singles,
+    gram: Shorts,
+    half_diagonal: Singles,
     witness: Singles,
     entry_cost: Singles,
     chosen: Integers,
@@ -50,21 +66,24 @@ def sweep(
 ) -> int:
     """Try to swap each chosen draw for a candidate within its bounds, and count the swaps.
 
-    ``entry_cost[j]`` is ``gram[j, j] / 2``, or infinity while j is chosen. It is kept up to date,
+    ``entry_cost[j]`` is ``half_diagonal[j]``, or infinity while j is chosen. It is kept up to date,
     as are ``witness`` and ``chosen``. ``changes`` gets the change of each draw's best swap.
     """
     stride = gram.shape[1]
     swaps = 0
     for slot in range(len(chosen)):
-        old, low, high = chosen[slot], bounds[slot, 0], bounds[slot, 1]
-        shift = offsets[slot]
-        if temperature > 0:  # Scan one random window of the candidates, to read less memory.
-            size, windows = high - low, -((low - high) // recipe.WINDOW)
-            window = shift // _OFFSET_STEP % windows
-            low, high = low + window * size // windows, low + (window + 1) * size // windows
+        old, shift = chosen[slot], offsets[slot]
+        low, high = _window(bounds, offsets, slot, temperature)
+        # The matrix is too large for the cache, so the next slot's row is fetched meanwhile.
+        following = min(slot + 1, len(chosen) - 1)
+        ahead = (
+            chosen[following] * stride + _window(bounds, offsets, following, temperature)[0] - low
+        )
         best, winner = broadcast(np.inf), broadcast(0)
         for j in range(low - low % WIDTH, high, WIDTH):
-            cost = load(witness, j) - load(gram, old * stride + j) + load(entry_cost, j)
+            for line in range(0, WIDTH, _LINE):
+                prefetch(gram, ahead + j + line)
+            cost = load(witness, j) - load_shorts(gram, old * stride + j) + load(entry_cost, j)
             cost -= temperature * load(noise, shift + j)
             number = lane_numbers() + j
             if j < low or j + WIDTH > high:  # Lanes outside the bounds must not win.
@@ -72,21 +91,21 @@ def sweep(
             winner = where_less(cost, best, number, winner)
             best = where_less(cost, best, cost, best)
         least = smallest(best)
-        staying = witness[old] - gram[old, old] / 2 - temperature * noise[shift + old]
+        staying = witness[old] - half_diagonal[old] - temperature * noise[shift + old]
         changes[slot] = least - staying
         if changes[slot] < 0:
             new = int(smallest(where_less(least, best, np.inf, winner)))
             for j in range(0, stride, WIDTH):
-                change = load(gram, new * stride + j) - load(gram, old * stride + j)
+                change = load_shorts(gram, new * stride + j) - load_shorts(gram, old * stride + j)
                 store(witness, j, load(witness, j) + change)
-            entry_cost[old], entry_cost[new] = gram[old, old] / 2, np.inf
+            entry_cost[old], entry_cost[new] = half_diagonal[old], np.inf
             chosen[slot] = new
             swaps += 1
     return swaps
 
 
 def anneal(
-    gram: Singles,
+    gram: Shorts,
     first_witness: Floats,
     chosen: Integers,
     bounds: Integers,
@@ -99,7 +118,8 @@ def anneal(
     witness, entry_cost = aligned_zeros(stride), aligned_zeros(stride)
     # Only differences of the witness matter, and small numbers keep more of them in float32.
     witness[:] = first_witness - np.median(first_witness[:count])
-    entry_cost[:count] = np.diagonal(gram) / 2
+    half_diagonal = np.divide(unpack(np.diagonal(gram)), 2, dtype=np.float32)
+    entry_cost[:count] = half_diagonal
     entry_cost[chosen] = np.inf
     noise = aligned_zeros(stride + _OFFSET_STEP * _OFFSETS)
     noise[:] = rng.gumbel(size=len(noise))
@@ -108,7 +128,7 @@ def anneal(
     def run(temperature: float) -> int:
         stop_if_cancelled()
         offsets = _OFFSET_STEP * rng.integers(_OFFSETS, size=len(chosen))
-        state = witness, entry_cost, chosen
+        state = half_diagonal, witness, entry_cost, chosen
         return sweep(gram, *state, bounds, noise, offsets, temperature, changes)
 
     for _ in range(recipe.WARM_UP_SWEEPS):

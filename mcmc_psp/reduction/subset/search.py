@@ -9,7 +9,7 @@ from collections import deque
 
 import numpy as np
 
-from mcmc_psp._compiled.simd import WIDTH, padded
+from mcmc_psp._compiled.simd import padded
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.options import option
@@ -21,6 +21,7 @@ from mcmc_psp.kernels.spin import SpInKernel
 from mcmc_psp.preprocess.standardize import stratified_sample
 from mcmc_psp.preprocess.valid_draws import ValidDraws
 from mcmc_psp.reduction.subset.annealing import anneal
+from mcmc_psp.reduction.subset.condense import condense_target
 from mcmc_psp.reduction.subset.quotas import Allocation, partition, space_evenly
 from mcmc_psp.reduction.subset.witness import gram_and_witness
 
@@ -59,6 +60,8 @@ def choose_counts(
     features = Features(valid, column_weights, kernel, n, rng, margins=target is not None)
     parts, most_candidates, sweeps = _size_of_search(wanted, eligible, tied, effort)
     sweeps *= 1 if target is None else recipe.CORRECTED_SWEEPS
+    # A corrected target is more precise than the chain, so a subsample would cost it too much.
+    may_condense = target is None and effort == "balanced"
     target = sample.weights if target is None else target
     in_no_set = np.flatnonzero(by_draw(np.ones_like(counts)) == 0)
     recent: deque[Integers] = deque(maxlen=recipe.PARTS_REMEMBERED)
@@ -70,6 +73,8 @@ def choose_counts(
         if effort == "fast":
             most = recipe.FAST_TARGET_PER_DRAW * max(tied * -(-wanted // parts), 128)
             _subsample_target(error, candidates, most, rng)
+        elif may_condense:
+            condense_target(sample, features, error, candidates, n, rng)
         share = portion(advance, 1 / parts)
         gram, witness = gram_and_witness(sample, features, candidates, error, share)
         chosen = anneal(gram, witness, part.chosen, part.bounds, sweeps, rng)
@@ -82,11 +87,11 @@ def choose_counts(
 def require_room(count: int, width: int, n: int, effort: str, matrix_bytes: int = 0) -> None:
     """Refuse a reduction whose working arrays would not fit in memory."""
     candidates = padded(_candidate_count(n, count, effort))
-    rows_in_threads = 8 * WIDTH * thread_count()
+    rows_in_threads = 512 * thread_count()
     require_memory(
         matrix_bytes
         + 96 * count
-        + 4 * candidates**2
+        + 2 * candidates**2
         + 4 * (candidates + rows_in_threads) * feature_count(width),
         f"Reducing {count:,} draws of {width:,} parameters to {n:,}",
         f"Select by fewer variables ({option('var_names')}), reduce slice by slice "

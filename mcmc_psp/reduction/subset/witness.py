@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from mcmc_psp._compiled.pair_sums import add_pairs
+from mcmc_psp._compiled.short_floats import Shorts, mirror_rows, pack_rows
 from mcmc_psp._compiled.simd import WIDTH, aligned_zeros, padded, tile
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
 from mcmc_psp._utils.parallel import spans, stop_if_cancelled, thread_map
@@ -16,12 +17,14 @@ from mcmc_psp.preprocess.standardize import BLOCK_VALUES, Sample
 
 # Ctrl-C cannot interrupt compiled code, so one call does at most this many pairs times features.
 _WORK_PER_CALL = 2**32
+# So many rows of the matrix stay in the cache while they are made. It is a multiple of `WIDTH`.
+_MATRIX_ROWS = 64
 
 
 def gram_and_witness(
     sample: Sample, features: Features, candidates: Integers, error: Floats, advance: Advance
-) -> tuple[Singles, Floats]:
-    """The candidates' kernel matrix, and ``sum(error[i] * k(x[i], c))`` for each candidate c.
+) -> tuple[Shorts, Floats]:
+    """The candidates' kernel matrix less a constant, and ``sum(error[i] * k(x[i], c))`` at each c.
 
     ``candidates`` holds positions in the sample: one for each candidate, or a column of tied draws
     for each, over which the kernel is summed. The sum over i covers all draws, whose features are
@@ -30,35 +33,51 @@ def gram_and_witness(
     members = np.atleast_2d(candidates)
     count, stride = members.shape[1], padded(members.shape[1])
     widths = features.paired_width + features.linear_width
-    block = int(np.clip(BLOCK_VALUES // widths // WIDTH, 1, 32)) * WIDTH
+    block = int(np.clip(BLOCK_VALUES // widths // 64, 1, 32)) * 64
     paired, linear, linear_sums = _candidate_features(sample, features, members, error, block)
-    tiles, gram = [tile(rows) for rows in paired], aligned_zeros(count, stride)
+    tiles, gram = [tile(rows) for rows in paired], aligned_zeros(count, stride, dtype=np.int16)
+    mirrored, nowhere = len(members) == 1, np.empty((0, stride), np.float32)
     is_other = error != 0
     is_other[members] = False
     others = np.flatnonzero(is_other)
 
-    def pair_sums(rows: Singles, weights: Floats, out: Singles) -> Floats:
+    def pair_sums(rows: Singles, weights: Floats, out: Singles, first: int = 0) -> Floats:
         sums, single = np.zeros(stride), weights.astype(np.float32)
         for member_tiles in tiles:
             stop_if_cancelled()
-            add_pairs(rows, single, member_tiles, features.blend, sums, out)
+            add_pairs(rows, single, member_tiles, features.blend, sums, out, first // WIDTH)
         return sums
 
     def of_candidates(span: slice) -> tuple[Floats, Floats | float]:
-        """Their kernel values are also stored, as rows of the matrix."""
-        for piece in spans(stride, _WORK_PER_CALL // linear[span].size):
+        """Their kernel values are also stored. Of single draws, half mirror the other half."""
+        first, own = span.start * mirrored, np.empty((span.stop - span.start, stride), np.float32)
+        for piece in spans(stride - first, _WORK_PER_CALL // linear[span].size):
             stop_if_cancelled()
-            np.matmul(linear[span], linear[piece].T, out=gram[span, piece])
+            np.matmul(linear[span], linear[first:][piece].T, out=own[:, first:][:, piece])
         each = zip(paired[:, span], error[members[:, span]], strict=True)
-        return np.sum([pair_sums(rows, weights, gram[span]) for rows, weights in each], axis=0), 0.0
+        sums = np.sum([pair_sums(rows, weights, own, first) for rows, weights in each], axis=0)
+        pack_rows(own, first, offset, gram[span])
+        if mirrored:
+            mirror_rows(gram, span.start, span.stop)
+            # These values hold the linear terms too, which are summed apart for all the rows.
+            rest = slice(span.stop, count)
+            weights = error[members[0, rest]].astype(np.float32)
+            sums[span] += own[:, rest] @ weights - linear[span] @ (weights @ linear[rest])
+        return sums, 0.0
 
     def of_others(span: slice) -> tuple[Floats, Floats | float]:
         rows, weights = features(sample.values(others[span])), error[others[span]]
         # The linear terms need no pairs: the sum of their features is enough.
-        return pair_sums(rows.paired, weights, gram[:0]), np.einsum("i,ij->j", weights, rows.linear)
+        return pair_sums(rows.paired, weights, nowhere), np.einsum("i,ij->j", weights, rows.linear)
+
+    # A constant does not change which swap is best, and values near 0 are stored more exactly.
+    few = paired[0, :: -(-count // 8)].copy()
+    typical = np.zeros((len(few), padded(len(few))), np.float32)
+    add_pairs(few, typical[:, 0].copy(), tile(few), features.blend, np.zeros(stride), typical, 0)
+    offset = len(members) ** 2 * float(np.median(typical[:, : len(few)]))
 
     most_rows = _WORK_PER_CALL // tiles[0].size
-    candidate_rows = min(max(256 // len(members), 16), most_rows)
+    candidate_rows = _MATRIX_ROWS if mirrored else min(max(256 // len(members), 16), most_rows)
     tasks = [partial(of_candidates, span) for span in spans(count, candidate_rows)]
     tasks += [partial(of_others, span) for span in spans(len(others), min(block, most_rows))]
     witness = np.zeros(stride)

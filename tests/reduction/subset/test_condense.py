@@ -16,12 +16,12 @@ def test_the_condensed_target_keeps_moments_tails_and_the_candidates(rng, weight
     before[:100] += 1
     error = before.copy()
     condense_target(valid.sample, features, error, np.arange(50, 1000), 100, rng)
-    assert np.count_nonzero(error) < 18_000
+    assert np.count_nonzero(error) < 11_100
     np.testing.assert_array_equal(error[:1000], before[:1000])
 
     def shift(values):
         """The change in each mean, in standard errors of a plain subsample of that size."""
-        return np.abs((error - before) @ values) / 100 / values.std(0) * np.sqrt(2**14)
+        return np.abs((error - before) @ values) / 100 / values.std(0) * np.sqrt(10_000)
 
     assert shift(np.hstack([draws, draws * draws[:, [0]]])).max() < 0.02
     assert shift(np.tanh(draws)).max() < 0.2
