@@ -1,4 +1,4 @@
-"""Fit a model in PyMC, keep 1,000 of its 8,000 draws, and see what that cost."""
+"""Fit a model in PyMC, keep 1,000 of its 4,000 draws, and see how close they are to the truth."""
 
 from __future__ import annotations
 
@@ -6,48 +6,53 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pymc as pm
-import xarray as xr
+from scipy import stats
 
+from examples.worth import squared_errors
 from mcmc_psp import compare, sample_predictive, thin_psp
 
-
-def build_model() -> pm.Model:
-    """Growth curves of plants on three soils, fitted to simulated heights."""
-    rng = np.random.default_rng(1)
-    soil, day = np.repeat([0, 1, 2], 12), np.tile(np.linspace(1, 24, 12), 3)
-    height = np.array([9.0, 12.0, 14.0])[soil] * (1 - np.exp(-0.1 * day)) + rng.normal(0, 0.8, 36)
-    with pm.Model(coords={"soil": ["clay", "loam", "sand"]}) as model:
-        limit = pm.LogNormal("limit", 2.5, 0.5, dims="soil")
-        rate = pm.LogNormal("rate", -2, 1)
-        noise = pm.HalfNormal("noise", 2)
-        pm.Normal("height", limit[soil] * (1 - pm.math.exp(-rate * day)), noise, observed=height)
-    return model
+# Ten machines' failures in a year. With a Gamma prior, the exact answers are known.
+FAILURES = np.array([0, 1, 1, 2, 3, 3, 4, 6, 7, 9])
+EXACT_RATES = stats.gamma(2 + FAILURES, scale=1 / 2)
+EXACT_NEXT_YEAR = stats.nbinom(2 + FAILURES, 2 / 3)
 
 
-def days_to_8_cm(draws: xr.Dataset) -> xr.DataArray:
-    """A quantity that the thinning knows nothing about, on the best soil."""
-    return -xr.ufuncs.log(1 - 8 / draws["limit"].sel(soil="sand")) / draws["rate"]
-
-
-def main(picture: Path, draws: int = 2000, n: int = 1000) -> None:
+def main(picture: Path, draws: int = 1000, n: int = 1000) -> pd.DataFrame:
     """Sample, thin, predict and compare."""
-    with build_model():
+    with pm.Model() as model:
+        pm.Poisson("failures", pm.Gamma("rate", 2, 1, shape=10), observed=FAILURES)
         idata = pm.sample(draws, chains=4, cores=1, random_seed=1, progressbar=False)
 
-        thinned = thin_psp(idata, n=n)  # in place of idata.sel(draw=slice(None, None, 8))
+        strided = idata.sel(draw=slice(None, None, 4 * draws // n))
+        thinned = thin_psp(idata, n=n)
+        corrected = thin_psp(idata, n=n, model=model)
 
-        sample_predictive(thinned, extend_inferencedata=True, random_seed=1)
-    print(f"\nPredicted heights: {dict(thinned['posterior_predictive']['height'].sizes)}")
+        rows = {}
+        for label, kept, predict in [
+            (f"{n:,} by stride", strided, pm.sample_posterior_predictive),
+            (f"all {4 * draws:,}", idata, pm.sample_posterior_predictive),
+            (f"{n:,} by thin_psp", thinned, sample_predictive),
+            (f"{n:,} with model=", corrected, sample_predictive),
+        ]:
+            predicted = predict(kept, random_seed=1, progressbar=False)["posterior_predictive"]
+            errors = (
+                squared_errors(kept["posterior"]["rate"], EXACT_RATES),
+                squared_errors(predicted["failures"], EXACT_NEXT_YEAR),
+            )
+            rows[label] = [1 / stats.gmean(list(each.values())) for each in errors]
 
-    result = compare(idata, thinned, functionals={"days to 8 cm": days_to_8_cm})
-    errors = result.summary[["error", "stride_error"]].set_axis(["thin_psp", "stride"], axis=1)
-    print("\nErrors against the full chain (means and quantiles in posterior sds):")
-    print(errors.to_string(float_format="{:.4f}".format, index_names=False))
-    print(f"\n{result}")
+    result = compare(idata, thinned)
+    print(f"\nthin_psp against the full chain, as compare reports it:\n{result}")
+    worth = pd.DataFrame(rows, index=["parameters", "predictions"]).T
+    print("\nAgainst the true posterior, the draws of this run are worth this many exact ones:")
+    print(worth.to_string(float_format=lambda count: f"{float(f'{count:.2g}'):,.0f}"))
+    print("The first two rows predict with PyMC, and the last two with sample_predictive.")
     picture.parent.mkdir(parents=True, exist_ok=True)
     result.plot().savefig(picture, dpi=100)
     print(f"\nThe picture is in {picture}")
+    return worth
 
 
 if __name__ == "__main__":

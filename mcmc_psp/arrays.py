@@ -77,6 +77,11 @@ def select_draws(
     ndarray of shape (n,)
         Sorted row numbers.
 
+    References
+    ----------
+    S. Mak and V. R. Joseph (2017). Projected support points: a new method for high-dimensional
+    data reduction. https://arxiv.org/abs/1708.06897
+
     Examples
     --------
     >>> draws = np.random.default_rng(0).normal(size=(4000, 3))
@@ -103,13 +108,27 @@ def psp_mm(
 ) -> Floats:
     """Projected support points, all placed at once: the paper's Algorithm 1.
 
-    The arguments are those of `select_draws` without ``gradients``, but ``keep`` holds (m, p)
-    points, which come first in the result, unmoved.
+    Parameters
+    ----------
+    draws : array_like of shape (N, p)
+    n : int
+        How many points to place.
+    keep : array_like of shape (m, p), optional
+        Points that come first in the result, unmoved.
+    kernel : SpInKernel, optional
+        The kernel to minimise. The default also has terms for the joint distribution.
+    weights, effort, random_seed, progressbar
+        As in `select_draws`.
 
     Returns
     -------
     ndarray of shape (n, p)
         Points in the draws' units and within their range. They are not draws.
+
+    References
+    ----------
+    S. Mak and V. R. Joseph (2017). Projected support points: a new method for high-dimensional
+    data reduction. https://arxiv.org/abs/1708.06897
 
     Examples
     --------
@@ -133,9 +152,31 @@ def psp_mm_seq(
 ) -> Floats:
     """Projected support points, placed one at a time: the paper's Algorithm 2.
 
-    The arguments and the result are those of `psp_mm`. The first m points are a good set of m.
+    The first m points are a good set of m.
     With the default kernel they are refined in groups, so a set is best where a group ends: at n,
     and at multiples of 25 up to 500, of 50 up to 1,000, and then of 125.
+
+    Parameters
+    ----------
+    draws : array_like of shape (N, p)
+    n : int
+        How many points to place.
+    keep : array_like of shape (m, p), optional
+        Points that come first in the result, unmoved.
+    kernel : SpInKernel, optional
+        The kernel to minimise. The default also has terms for the joint distribution.
+    weights, effort, random_seed, progressbar
+        As in `select_draws`.
+
+    Returns
+    -------
+    ndarray of shape (n, p)
+        Points in the draws' units and within their range. They are not draws.
+
+    References
+    ----------
+    S. Mak and V. R. Joseph (2017). Projected support points: a new method for high-dimensional
+    data reduction. https://arxiv.org/abs/1708.06897
 
     Examples
     --------
@@ -159,7 +200,22 @@ def support_points(
 ) -> Floats:
     """A baseline: the (n, p) points of least energy distance to the standardised draws.
 
-    The arguments are those of `select_draws`.
+    Parameters
+    ----------
+    draws : array_like of shape (N, p)
+    n : int
+        How many points to place.
+    weights, effort, random_seed, progressbar
+        As in `select_draws`.
+
+    Returns
+    -------
+    ndarray of shape (n, p)
+        Points in the draws' units and within their range. They are not draws.
+
+    References
+    ----------
+    S. Mak and V. R. Joseph (2018). Support points. The Annals of Statistics 46.
 
     Examples
     --------
@@ -181,7 +237,23 @@ def herding(
 ) -> Floats:
     """A baseline: (n, p) points by herding, with ``exp(-|x - y|**2)`` on standardised draws.
 
-    The arguments are those of `select_draws`.
+    Parameters
+    ----------
+    draws : array_like of shape (N, p)
+    n : int
+        How many points to place.
+    weights, effort, random_seed, progressbar
+        As in `select_draws`.
+
+    Returns
+    -------
+    ndarray of shape (n, p)
+        Points in the draws' units and within their range. They are not draws.
+
+    References
+    ----------
+    S. Mak and V. R. Joseph (2017). Projected support points: a new method for high-dimensional
+    data reduction. https://arxiv.org/abs/1708.06897
 
     Examples
     --------
@@ -197,6 +269,16 @@ def nearest_rows(draws: ArrayLike, points: ArrayLike) -> Integers:
 
     Distances are between standardised values. Where two points have the same nearest row, the
     nearer point gets it, and the other its nearest free row.
+
+    Parameters
+    ----------
+    draws : array_like of shape (N, p)
+    points : array_like of shape (n, p)
+
+    Returns
+    -------
+    ndarray of shape (n,)
+        Distinct row numbers, in the order of the points.
 
     Examples
     --------
@@ -222,10 +304,20 @@ def discrepancy(
 
     Parameters
     ----------
-    draws, points : array_like
+    draws : array_like of shape (N, p)
+    points : array_like of shape (n, p)
     kernel : SpInKernel or {"gaussian", "distance"}, optional
         ``"gaussian"`` is ``exp(-|x - y|**2)``. With ``"distance"``, D squared is the energy
         distance. The default is ``SpInKernel()``.
+
+    Returns
+    -------
+    float
+
+    References
+    ----------
+    S. Mak and V. R. Joseph (2017). Projected support points: a new method for high-dimensional
+    data reduction. https://arxiv.org/abs/1708.06897
 
     Examples
     --------

@@ -135,6 +135,11 @@ def thin_psp(
         ``source_draw``. A Dataset or DataArray has those as coordinates, and a DataFrame keeps its
         index.
 
+    References
+    ----------
+    S. Mak and V. R. Joseph (2017). Projected support points: a new method for high-dimensional
+    data reduction. https://arxiv.org/abs/1708.06897
+
     Examples
     --------
     >>> import xarray as xr

@@ -1,3 +1,4 @@
+import ast
 import os
 import re
 import subprocess
@@ -8,8 +9,11 @@ import matplotlib.pyplot as plt
 import pymc as pm
 import pytest
 
+import mcmc_psp
+
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))  # Building the site runs these.
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -33,7 +37,31 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda p: p.stem)
 def test_the_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(set(mcmc_psp.__all__) - {"__version__"})
+
+
+def words_of(node):
+    parts = (part for part in ast.walk(node) if isinstance(part, ast.Constant))
+    return " ".join(part.value for part in parts if isinstance(part.value, str))
+
+
+def test_troubleshooting_and_the_warnings_agree():
+    page = (ROOT / "docs/troubleshooting.md").read_text()
+    rows = re.findall(r'^\| (".*?) \|', page, re.MULTILINE)
+    quoted = [phrase for row in rows for phrase in re.findall(r'"(.*?)"', row)]
+    quoted.append("The gradients were not used")
+    trees = [ast.parse(path.read_text()) for path in (ROOT / "mcmc_psp").rglob("*.py")]
+    source = " ".join(map(words_of, trees))
+    assert [phrase for phrase in quoted if phrase not in source] == []
+    calls = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    warnings = [words_of(call) for call in calls if getattr(call.func, "id", "") == "warn"]
+    written = [text for text in warnings if len(text.split()) > 5]  # Others pass a message on.
+    assert [text for text in written if not any(phrase in text for phrase in quoted)] == []

@@ -11,20 +11,28 @@ import logging
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 from scipy import stats
 
 from examples.benchmarks.measure import in_new_process, time_and_memory
 from examples.options import study_parser
-from mcmc_psp import select_draws, thin_psp
+from examples.worth import FAMILIES, squared_errors
+from mcmc_psp import sample_predictive, select_draws, thin_psp
 
-LEVELS = {"quantile": [0.25, 0.5, 0.75], "interval": [0.05, 0.95]}
-Case = tuple[pm.Model, Any, Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]]
-"""A model of one vector ``x``; its exact margins; and its unconstrained draws and gradients."""
+
+class Case(NamedTuple):
+    """A model of a vector ``x`` and data ``y``, with the exact margins of both."""
+
+    model: pm.Model
+    posterior: Any
+    predictive: Any
+    unconstrain: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    """Gives the unconstrained draws and their gradients, for the peers."""
 
 
 def regression(width: int) -> Case:
@@ -36,7 +44,9 @@ def regression(width: int) -> Case:
     mean, sd = np.linalg.solve(precision, inputs.T @ y), np.diag(np.linalg.inv(precision)) ** 0.5
     with pm.Model() as model:
         pm.Normal("y", inputs @ pm.Normal("x", shape=width), observed=y)
-    return model, stats.norm(mean, sd), lambda x: (x, (mean - x) @ precision)
+    spread = np.sqrt(1 + np.sum(inputs * np.linalg.solve(precision, inputs.T).T, axis=1))
+    exact = stats.norm(mean, sd), stats.norm(inputs @ mean, spread)
+    return Case(model, *exact, lambda x: (x, (mean - x) @ precision))
 
 
 def rates() -> Case:
@@ -44,7 +54,8 @@ def rates() -> Case:
     counts = np.array([0, 1, 2, 3, 5, 9])
     with pm.Model() as model:
         pm.Poisson("y", pm.Gamma("x", 2, 1, shape=6), observed=counts)
-    return model, stats.gamma(2 + counts, scale=0.5), lambda x: (np.log(x), 2 + counts - 2 * x)
+    exact = stats.gamma(2 + counts, scale=0.5), stats.nbinom(2 + counts, 2 / 3)
+    return Case(model, *exact, lambda x: (np.log(x), 2 + counts - 2 * x))
 
 
 def proportions() -> Case:
@@ -52,8 +63,8 @@ def proportions() -> Case:
     hits = np.arange(12)
     with pm.Model() as model:
         pm.Binomial("y", 11, pm.Beta("x", 1, 1, shape=12), observed=hits)
-    exact = stats.beta(1 + hits, 12 - hits)
-    return model, exact, lambda x: (np.log(x / (1 - x)), 1 + hits - 13 * x)
+    exact = stats.beta(1 + hits, 12 - hits), stats.betabinom(11, 1 + hits, 12 - hits)
+    return Case(model, *exact, lambda x: (np.log(x / (1 - x)), 1 + hits - 13 * x))
 
 
 def _whitened(points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,14 +96,12 @@ def stein_kernel_thinning(points: np.ndarray, gradients: np.ndarray, n: int) -> 
     return np.repeat(np.arange(len(points)), np.rint(n * weights).astype(int))
 
 
-def squared_errors(values: np.ndarray, exact: Any) -> dict[str, float]:
-    """Each family's mean squared error, in the posterior variance of what is averaged."""
-    z = (values - exact.mean()) / exact.std()
-    errors = {"mean": z.mean(0), "variance": (np.mean(z**2, 0) - 1) / np.sqrt(exact.stats("k") + 2)}
-    for name, levels in LEVELS.items():
-        shares = [(np.mean(values < exact.ppf(q), 0) - q) / np.sqrt(q - q * q) for q in levels]
-        errors[name] = np.array(shares)
-    return {name: float(np.mean(error**2)) for name, error in errors.items()}
+def _predict(model: pm.Model, kept: np.ndarray, balanced: bool, seed: int) -> xr.DataArray:
+    """New data, by ``sample_predictive`` or else as a user of the other methods would get them."""
+    draws = xr.Dataset({"x": (("chain", "draw", "x_dim_0"), kept[None])})
+    draws = draws.assign_coords({dim: np.arange(size) for dim, size in draws.sizes.items()})
+    predict = sample_predictive if balanced else pm.sample_posterior_predictive
+    return predict(draws, model, random_seed=seed, progressbar=False)["posterior_predictive"]["y"]
 
 
 def score(
@@ -103,7 +112,7 @@ def score(
     needs = {"stein_thinning": ["stein_thinning"], "goodpoints": ["goodpoints", "jax", "qpsolvers"]}
     peers = {k: peer for k, peer in peers.items() if all(map(importlib.util.find_spec, needs[k]))}
     peers, records = peers if with_peers else {}, []
-    for case, (model, exact, unconstrain) in cases.items():
+    for case, (model, exact, predictive, unconstrain) in cases.items():
         fit = pm.sample(
             runs * draws, chains=4, cores=1, model=model, random_seed=0, progressbar=False
         )
@@ -123,11 +132,19 @@ def score(
                 took = time.perf_counter() - start
                 kept = x[kept] if method in peers else kept.reshape(-1, x.shape[1])
                 labels = {"n": size, "method": method, "case": case, "seconds": took}
-                records.append(labels | squared_errors(kept, exact))
-    by_case = pd.DataFrame(records).groupby(["n", "method", "case"], sort=False)
-    worth = 1 / by_case[["mean", "variance", *LEVELS]].mean()
+                records.append(labels | {"of": "parameters"} | squared_errors(kept, exact))
+                if size == max(sizes):
+                    predicted = _predict(model, kept, method in ("thin_psp", "model="), run)
+                    errors = squared_errors(predicted, predictive)
+                    records.append(labels | {"of": "predictions"} | errors)
+    by_case = pd.DataFrame(records).groupby(["of", "n", "method", "case"], sort=False)
+    worth = 1 / by_case[list(FAMILIES)].mean()
     table = worth.assign(overall=stats.gmean(worth, axis=1), seconds=by_case["seconds"].median())
-    return table.groupby(["n", "method"], sort=False).agg(stats.gmean)
+    return (
+        table.groupby(["of", "n", "method"], sort=False)
+        .agg(stats.gmean)
+        .sort_index(level=[0, 1], sort_remaining=False)
+    )
 
 
 def _cost(count: int, width: int) -> tuple[float, float, float]:

@@ -70,6 +70,11 @@ def compare(
     -------
     Comparison
 
+    References
+    ----------
+    A. Vehtari and others (2021). Rank-normalization, folding, and localization: an improved R-hat
+    for assessing convergence of MCMC. https://doi.org/10.1214/20-BA1221
+
     Examples
     --------
     >>> import numpy as np

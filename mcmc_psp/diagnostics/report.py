@@ -51,6 +51,13 @@ class Comparison:
         Each margin's Kolmogorov and Wasserstein distance.
     slices : DataFrame or None
         For a result of ``by=``, each family's error in each slice; ``summary`` averages them.
+
+    Examples
+    --------
+    >>> from mcmc_psp import compare
+    >>> draws = np.random.default_rng(0).normal(size=(2000, 2))
+    >>> list(compare(draws, draws[::10]).summary)
+    ['error', 'stride_error', 'gain', 'precision_kept']
     """
 
     def __init__(

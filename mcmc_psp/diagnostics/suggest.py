@@ -100,6 +100,11 @@ def suggest_n(
         A multiple of the number of chains. Its method ``plot()`` draws error against n, and its
         attribute ``curve`` holds those figures.
 
+    References
+    ----------
+    A. Vehtari and others (2021). Rank-normalization, folding, and localization: an improved R-hat
+    for assessing convergence of MCMC. https://doi.org/10.1214/20-BA1221
+
     Examples
     --------
     >>> chains = np.random.default_rng(0).normal(size=(4, 250, 2))

@@ -63,6 +63,10 @@ def estimate(
     -------
     Estimate
 
+    References
+    ----------
+    C.-E. Särndal, B. Swensson and J. Wretman (1992). Model Assisted Survey Sampling. Springer.
+
     Examples
     --------
     >>> from mcmc_psp import thin_psp

@@ -87,6 +87,10 @@ def propagate(
         If the function raises. It names the draw, and has the finished runs as ``.draws`` and
         ``.values``. So does the exception of Ctrl-C, or of a checkpoint that cannot be written.
 
+    References
+    ----------
+    C.-E. Särndal, B. Swensson and J. Wretman (1992). Model Assisted Survey Sampling. Springer.
+
     Examples
     --------
     >>> full = xr.Dataset({"a": ("draw", np.random.default_rng(0).normal(size=4000))})

@@ -40,6 +40,14 @@ class Estimate:
         The parameters, by the share of the outputs' variance that each was found to explain.
     draws, values
         The draws that were run, and the function's values at them.
+
+    Examples
+    --------
+    >>> from mcmc_psp import propagate
+    >>> draws = {"x": np.random.default_rng(0).normal(size=2000)}
+    >>> result = propagate(lambda draw: 2 * draw["x"].item(), draws, n=30)
+    >>> round(float(result.sd))
+    2
     """
 
     def __init__(

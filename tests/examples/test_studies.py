@@ -15,7 +15,8 @@ from examples.paper import integration, kernel, pictures, ridge
 
 
 def test_quickstart(tmp_path, capsys):
-    quickstart.main(tmp_path / "picture.png", draws=250, n=200)
+    worth = quickstart.main(tmp_path / "picture.png", draws=250, n=200)
+    assert (worth.loc["200 by thin_psp"] > 2 * worth.loc["200 by stride"]).all()
     assert "OK: 200 of 1,000 draws" in capsys.readouterr().out
     assert (tmp_path / "picture.png").exists()
 
@@ -55,8 +56,9 @@ def test_the_floor_on_accuracy(tmp_path):
 
 
 def test_gradients_beat_the_chain():
-    worth = answers.score({"rates": answers.rates()}, [200], 1, 200, with_peers=False)["mean"][200]
-    assert worth["model="] > 5 * worth["full chain"]
+    worth = answers.score({"rates": answers.rates()}, [200], 1, 200, with_peers=False)["means"]
+    for of in "parameters", "predictions":
+        assert worth[of, 200, "model="] > 5 * worth[of, 200, "full chain"]
 
 
 def test_the_other_benchmarks(capsys):
