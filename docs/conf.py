@@ -18,23 +18,24 @@ extensions = [
     "sphinx_copybutton",
     "sphinxarg.ext",
 ]
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "jupyter_execute"]
 templates_path = ["_templates"]
 default_role = "py:obj"
 autodoc_typehints = "none"
-napoleon_use_rtype, napoleon_use_ivar = False, True
+napoleon_use_rtype = napoleon_use_param = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 copybutton_prompt_text, copybutton_prompt_is_regexp = r">>> |\.\.\. ", True
 myst_heading_anchors = 3
 smartquotes = False  # They would turn the dashes of a flag into one.
 
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 900, True
-nb_merge_streams = True
+nb_merge_streams, nb_output_stderr = True, "remove"  # That stream has only the sampler's notes.
 
 html_theme, html_title = "pydata_sphinx_theme", f"mcmc-psp {release}"
 html_static_path, html_css_files = ["_static"], ["site.css"]
 html_show_copyright = html_show_sourcelink = False
 html_sidebars = {"index": [], "troubleshooting": []}
-html_theme_options = {"footer_start": [], "footer_end": [], "show_toc_level": 2}
+html_theme_options = {"footer_start": [], "footer_end": [], "secondary_sidebar_items": []}
 
 # The tutorials call the command, which is installed beside this interpreter.
 os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])

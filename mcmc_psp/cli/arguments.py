@@ -24,10 +24,21 @@ def _add_reading(parser: argparse.ArgumentParser, name: str) -> None:
         metavar=name,
         help="files of draws: netCDF, Stan, CODA, tables and more",
     )
-    add("--var-names", nargs="+", action="extend", metavar="NAME", help="'~NAME' excludes one")
+    add(
+        "--var-names",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="the variables to use; '~NAME' excludes one",
+    )
     add("--filter-vars", choices=["like", "regex"], help="match names by part or by pattern")
     add("--group", default="posterior", help="the group of draws (default: posterior)")
-    add("--sample-dims", nargs="+", metavar="DIM", help="if they are not chain and draw")
+    add(
+        "--sample-dims",
+        nargs="+",
+        metavar="DIM",
+        help="the dimensions of the draws, if not chain and draw",
+    )
     add(
         "--burn-in",
         type=float,
@@ -48,11 +59,26 @@ def _add_reading(parser: argparse.ArgumentParser, name: str) -> None:
     ]:
         either = parser.add_mutually_exclusive_group().add_argument
         either(f"--{name}", nargs=count, metavar="NAME", help=f"the {what} (default: detected)")
-        either(f"--no-{name}", dest=name, action="store_const", const=False, help="there is none")
-    add("--encoding", help="of text files (default: detected)")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="of tables (default: detected)")
+        either(
+            f"--no-{name}",
+            dest=name,
+            action="store_const",
+            const=False,
+            help=f"the table has no {what}",
+        )
+    add("--encoding", help="the encoding of text files (default: detected)")
+    add(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="the decimal mark of tables (default: detected)",
+    )
     add("--force", action="store_true", help="replace an output that exists")
-    add("--progressbar", action=argparse.BooleanOptionalAction, help="default: for long work")
+    add(
+        "--progressbar",
+        action=argparse.BooleanOptionalAction,
+        help="show progress (default: for long work)",
+    )
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -64,23 +90,47 @@ def make_parser() -> argparse.ArgumentParser:
     thin = commands.add_parser("thin", help="keep the draws that best stand for the whole chain")
     add = thin.add_argument
     add("-n", type=int, default=1000, help="draws to keep, over all chains (default: 1000)")
-    add("-o", "--output", type=Path, required=True, metavar="OUT", help="a .nc, .zarr or .csv path")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help="where to write: a .nc, .zarr or .csv path",
+    )
     _add_reading(thin, "INPUT")
     add("--combined", action=argparse.BooleanOptionalAction, help="give one chain, or keep them")
     add("--by", nargs="+", metavar="DIM", help="give each slice its own draws")
     add("--per-variable", action="store_true", help="give each variable its own draws")
-    add("--labels", choices=["new", "source"], default="new", help="source: keep the draw labels")
+    add(
+        "--labels",
+        choices=["new", "source"],
+        default="new",
+        help="number the kept draws anew (the default), or keep the source's labels",
+    )
     add("--keep", metavar="FILE", help="an earlier result, whose draws stay among the n")
-    add("--method", choices=["draws", "mm", "mm_seq"], default="draws", help="mm: free points")
+    add(
+        "--method",
+        choices=["draws", "mm", "mm_seq"],
+        default="draws",
+        help="real draws (the default), or free points placed at once or in turn",
+    )
     add(
         "--effort",
         choices=["fast", "balanced", "thorough"],
         default="balanced",
-        help="how long to search",
+        help="how long to search (default: balanced)",
     )
     add("--nu", type=float, help="the SpIn kernel's shape (default: 0.1 / p)")
     add("--lam", type=float, default=0.01, help="the SpIn kernel's rate (default: 0.01)")
-    add("--random-seed", "--seed", type=int, default=0, metavar="SEED", help="default: 0")
+    add(
+        "--random-seed",
+        "--seed",
+        type=int,
+        default=0,
+        metavar="SEED",
+        help="the same seed gives the same draws (default: 0)",
+    )
 
     compare = commands.add_parser("compare", help="show what was kept; exit 1 if it is not ok")
     add = compare.add_argument

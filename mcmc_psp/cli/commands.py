@@ -64,9 +64,9 @@ def thin(options: Namespace) -> str:
     what = "draws" if options.method == "draws" else "free points"
     lines = [
         account,
-        f"Kept {after.count} {what} ({after.describe()}) for {before.describe()} draws, "
+        f"Kept {after.count} {what} ({after.describe()}) of {before.describe()} draws, "
         f"selected by {listing(selected)}.",
-        f"Wrote {output}. To see how close they are, run mcmc-psp compare.",
+        f"Wrote {output}. To check them, run mcmc-psp compare with --reduced {output}.",
     ]
     written = options.group, RECORD_GROUP, "sample_stats"
     if is_table and (others := [name for name in thinned.children if name not in written]):

@@ -71,7 +71,7 @@ def _describe(contents: Contents, weights: str | None, are_logs: bool) -> str:
         "log weights" if are_logs else "weights": [weights] if weights else []
     }
     parts = [f"{role}: {listing(names, most=12)}" for role, names in taken.items() if names]
-    return f"Read as {contents.format}{', with ' * bool(parts)}{'; '.join(parts)}."
+    return f"Read as {contents.format}{'. Columns taken for ' * bool(parts)}{'; '.join(parts)}."
 
 
 def _after_burn_in(container: Container, main: str, layout: Layout, burn_in: float) -> Groups:

@@ -181,8 +181,9 @@ class Comparison:
         if self._against_target:
             gain = self.summary["gain_over_chain"].dropna()
             return (
-                f"They beat the full chain for: {listing(gain.index[gain > 1], most=12)}. That "
-                "gain counts the corrected target's own error, by a cautious estimate."
+                f"They beat the full chain for: {listing(gain.index[gain > 1], most=12)}. The "
+                "corrected target is the posterior as estimated with the gradients, and this "
+                "allows for its own error."
             )
         if self._corrected:
             return (
@@ -192,7 +193,7 @@ class Comparison:
         if len(weak := kept[kept < _GOOD_PRECISION]):
             return (
                 f"Under {_GOOD_PRECISION:.0%} of the precision is kept for: {listing(weak.index)}. "
-                "If those matter, keep more draws; suggest_n says how many."
+                "If those matter, keep more draws; in Python, suggest_n says how many."
             )
         return f"Every family keeps at least {_GOOD_PRECISION:.0%} of the full chain's precision."
 

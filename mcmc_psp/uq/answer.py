@@ -84,9 +84,9 @@ def cautions(values: Floats, means: Means, labels: list[str], binary: Mask) -> l
     matters = means.thinning_se > means.chain_se / 2
     if (rare := binary & (seen < recipe.ESTIMATE_FEW_EVENTS) & (matters | (seen == 0))).any():
         lines.append(
-            f"Under {recipe.ESTIMATE_FEW_EVENTS} runs saw the event {of(rare)}, or missed it. Its "
-            "standard error was widened, but is rough. Make more runs, or use .probability of a "
-            "smooth output."
+            f"Under {recipe.ESTIMATE_FEW_EVENTS} runs saw the event, or all but that many did, in: "
+            f"{of(rare)}. The standard error was widened, and is only a rough bound. Make more "
+            "runs; and if your function returns a yes or a no, return the number behind it."
         )
     squares = (
         finite * (filled - filled.sum(0) / runs.clip(1)) / np.ptp(filled, axis=0).clip(1e-300)

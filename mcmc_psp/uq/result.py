@@ -29,17 +29,22 @@ class Estimate:
 
     Attributes
     ----------
-    mean, se, sd
-        The posterior mean, its standard error, and the posterior standard deviation. Each is
-        shaped and labelled like one draw's values. ``mean +- 2 * se`` holds the true mean about
-        95% of the time. The bar belongs to this mean, and not to the plain mean of the values.
+    mean
+        The posterior mean, shaped and labelled like one draw's values.
+    se
+        Its standard error: ``mean +- 2 * se`` holds the true mean about 95% of the time. The bar
+        belongs to this mean, and not to the plain mean of the values.
+    sd
+        The posterior standard deviation.
     table : DataFrame
         For each output, ``mean`` and ``se``; the part of that error which more runs would lower
         (``thinning_se``) and the chain's own (``chain_se``); and how many ``runs`` were finite.
     importance : Series
         The parameters, by the share of the outputs' variance that each was found to explain.
-    draws, values
-        The draws that were run, and the function's values at them.
+    draws
+        The draws that were run.
+    values
+        The function's values at them.
 
     Examples
     --------

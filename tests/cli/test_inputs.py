@@ -54,7 +54,7 @@ def test_flags_settle_the_roles(capsys):
     thin("in.csv")
     assert "pass --no-statistics; if not, --statistics lp" in capsys.readouterr().err
     assert list(thin("in.csv --chain k --no-draw --statistics e")) == ["draw_", "lp", "e__"]
-    assert "with chain: k; statistics: e." in capsys.readouterr().err
+    assert "for chain: k; statistics: e." in capsys.readouterr().err
 
 
 def test_the_users_own_text_is_not_reworded(capsys):
