@@ -7,6 +7,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from mcmc_psp import compare, discrepancy, psp_mm, select_draws, suggest_n, thin_psp
+from mcmc_psp.diagnostics.distances import squared_discrepancies
+from mcmc_psp.diagnostics.full_chain import FullChain
 from tests.helpers import ARVIZ_0, DRAWS, make_idata, make_posterior
 
 
@@ -253,3 +255,16 @@ def test_arviz_settings_change_nothing(posterior, dims):
     expected = str(compare(posterior, thinned)), suggest_n(posterior, 0.5)
     with az.rc_context({"data.sample_dims": dims}):
         assert (str(compare(posterior, thinned)), suggest_n(posterior, 0.5)) == expected
+
+
+@pytest.mark.parametrize(("n", "most_rows"), [(50, 400), (130, 400), (50, 150)])
+def test_the_joint_distances_are_those_of_discrepancy(rng, n, most_rows):
+    draws, points = rng.normal(size=(300, 3)), rng.normal(size=(n, 3))
+    full = FullChain(draws, np.full(300, 1 / 300), np.zeros(300, int), 3)
+    strides = full.strides(n)[:2]
+    expected = [
+        [discrepancy(draws, own, kernel) ** 2 for own in (points, *draws[strides])]
+        for kernel in (None, "distance")
+    ]
+    found = squared_discrepancies(full, points, strides, most_rows)
+    np.testing.assert_allclose(found, expected, rtol=1e-3 if most_rows > 300 else 0.5)
