@@ -21,6 +21,8 @@ extensions = [
 exclude_patterns = ["_build", "jupyter_execute"]
 templates_path = ["_templates"]
 default_role = "py:obj"
+# On macOS and Windows, this page's file would otherwise be the same as that of `estimate`.
+autosummary_filename_map = {"mcmc_psp.Estimate": "mcmc_psp.Estimate-class"}
 autodoc_typehints = "none"
 napoleon_use_rtype = napoleon_use_param = False
 napoleon_custom_sections = [("Attributes", "params_style")]
