@@ -39,6 +39,16 @@ def recognises(source: Source) -> bool:
     return not (added or stated.chain or stated.draw) or not names
 
 
+def warn_of_warmup(source: Source) -> None:
+    """Warn if a file that is read as a plain table has Stan's comments, and they show a warm-up."""
+    settings = _settings(source.text)
+    if "stan_version_major" in settings and (rows := _warmup_rows(source.text, settings)):
+        warn(
+            f"{source.path}: with columns for chains or draws, Stan's file is read as a plain "
+            f"table, so its {rows} rows of warm-up count as draws. Drop them, as --burn-in does."
+        )
+
+
 def _starts_with_labels(file: TextFile, names: list[str]) -> bool:
     """Whether someone has put a chain or a counter in front, by the first rows' values."""
     if not names or not is_label_name(names[0]):

@@ -9,6 +9,7 @@ from mcmc_psp._utils.options import option
 from mcmc_psp.adapters.tables.counters import has_fractions, numbers_rows
 from mcmc_psp.adapters.tables.samplers import SOURCE_NAMES
 from mcmc_psp.io.columns import read_frame
+from mcmc_psp.io.formats.stan import warn_of_warmup
 from mcmc_psp.io.source import Contents, Source
 from mcmc_psp.io.text.escaping import unescape
 
@@ -17,7 +18,9 @@ def read(source: Source) -> Contents:
     """The groups that a table's columns make."""
     if source.text.dialect.names is None:
         return read_unnamed(source.text.table(), source)
-    return read_frame(named_table(source), source)
+    frame = named_table(source)
+    warn_of_warmup(source)
+    return read_frame(frame, source)
 
 
 def read_unnamed(frame: pd.DataFrame, source: Source) -> Contents:

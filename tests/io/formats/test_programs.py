@@ -405,3 +405,10 @@ def test_a_column_of_remarks_does_not_hide_the_format(tmp_path):
     path.write_text(head + rows(COUNTS % 2, "fine", -7, A[0], sep=","))
     with pytest.warns(UserWarning, match="left out: note|'draw_'"):
         np.testing.assert_array_equal(read_draws(path)["posterior"]["a"][0], A[0, 5:])
+
+
+def test_stans_warm_up_is_not_kept_in_silence(tmp_path):
+    head = "# stan_version_major = 2\n# save_warmup = 1\n# num_warmup = 5\nlp__,a,t\n"
+    (tmp_path / "a.csv").write_text(head + rows(-7, A[0], range(30), sep=","))
+    with pytest.warns(UserWarning, match="5 rows of warm-up count as draws"):
+        assert read_draws(tmp_path / "a.csv", draw="t")["posterior"].sizes["draw"] == 30
