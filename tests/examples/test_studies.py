@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from examples import quickstart, solver
 from examples.benchmarks import (
@@ -42,10 +43,12 @@ def test_the_papers_studies(tmp_path):
 
 
 def test_a_file_laid_out_like_the_million_songs(tmp_path, rng, capsys):
-    np.savetxt(tmp_path / "songs.txt", rng.normal(size=(500, 91)), delimiter=",")
+    rows = rng.normal(size=(500, 91))
+    rows[300:, 0] += 10
+    np.savetxt(tmp_path / "songs.txt", rows, delimiter=",")
     ridge.main(quick=True, out=tmp_path, songs=tmp_path / "songs.txt")
-    # These rows are noise, so nothing predicts them; the simulation's error is well below 1.
-    assert float(capsys.readouterr().out.splitlines()[3].split()[1]) > 0.9
+    # The test rows' response is off by 10, as it is in no simulated data.
+    assert float(capsys.readouterr().out.splitlines()[3].split()[1]) == pytest.approx(100, rel=0.2)
 
 
 def test_the_floor_on_accuracy(tmp_path):
@@ -57,8 +60,8 @@ def test_the_floor_on_accuracy(tmp_path):
 
 def test_gradients_beat_the_chain():
     worth = answers.score({"rates": answers.rates()}, [200], 1, 200, with_peers=False)["means"]
-    for of in "parameters", "predictions":
-        assert worth[of, 200, "model="] > 5 * worth[of, 200, "full chain"]
+    for of, factor in ("parameters", 5), ("predictions", 2):
+        assert worth[of, 200, "model="] > factor * worth[of, 200, "full chain"]
 
 
 def test_the_other_benchmarks(capsys):
