@@ -62,7 +62,8 @@ def test_later_draws_are_chosen_for_the_parameters_that_matter(rng):
         return np.mean((products(draws).mean((0, 1)) - products(full).mean((0, 1))) ** 2)
 
     adapted = propagate(lambda draw: products(draw).sum(), full, 120).draws
-    assert 10 * error(adapted) < error(thin_psp(full, 120, combined=True))
+    plain = [error(thin_psp(full, 120, combined=True, random_seed=seed)) for seed in range(6)]
+    assert 10 * error(adapted) < np.mean(plain)
 
 
 def test_where_all_parameters_matter_it_is_estimate():
