@@ -56,6 +56,11 @@ def unpacker(start: bytes) -> Callable[[Path], IO[bytes]] | None:
     return next((opens for mark, opens in _UNPACKERS.items() if re.match(mark, start)), None)
 
 
+def unpacked_name(path: Path) -> str:
+    """A file's name without the suffix that packing added."""
+    return re.sub(r"\.(gz|xz|bz2|zip)$", "", path.name, flags=re.IGNORECASE)
+
+
 def unpacked_size(opener: Opener, packed: int) -> int:
     """Count the bytes without keeping them, and stop as soon as they are too many."""
     size = 0

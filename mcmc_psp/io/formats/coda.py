@@ -17,6 +17,7 @@ from mcmc_psp._utils.checks import listing, warn
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.tables.samplers import Sampler
 from mcmc_psp.io.columns import read_frame
+from mcmc_psp.io.packing import unpacked_name
 from mcmc_psp.io.source import Contents, Source
 from mcmc_psp.io.text.encoding import read_side_file
 
@@ -48,7 +49,7 @@ def is_pooled(path: Path) -> bool:
 
 def index_beside(chain: Path) -> Path | None:
     """The index that JAGS, OpenBUGS, WinBUGS or classic BUGS names after a chain's file."""
-    name = re.sub(r"\.(gz|xz|bz2|zip)$", "", chain.name.lower())
+    name = unpacked_name(chain).lower()
     if match := re.fullmatch(r"(.*?)(chain_?\d*|\d+)(\.\w+)", name):
         wanted = {f"{match[1]}{end}" for end in (f"index{match[3]}", "index.txt", ".ind")}
     elif name.endswith(".out"):

@@ -8,13 +8,13 @@ import numpy as np
 
 from mcmc_psp._utils.checks import warn
 from mcmc_psp.adapters.names import free_name
-from mcmc_psp.adapters.tables.samplers import Sampler
+from mcmc_psp.adapters.tables.samplers import COSMOSIS_COLUMNS, Sampler
 from mcmc_psp.io.columns import read_frame
 from mcmc_psp.io.formats.table import name_columns
 from mcmc_psp.io.source import Contents, Source
 
 _SETTING = re.compile(r'[\s"]*#(\w+)=(\w{1,18})\b')
-_OWN = re.compile(r"(old_)*(prior|like|post|weight|log_weight)")
+_OWN = re.compile(COSMOSIS_COLUMNS)
 _NO_DRAWS = "grid", "apriori", "maxlike", "minuit", "fisher", "snake", "star", "test"
 
 

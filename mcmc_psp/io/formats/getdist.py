@@ -18,6 +18,7 @@ from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.tables.samplers import Sampler
 from mcmc_psp.io.columns import read_frame
 from mcmc_psp.io.formats.table import name_columns, read_unnamed
+from mcmc_psp.io.packing import unpacked_name
 from mcmc_psp.io.source import Contents, Source
 from mcmc_psp.io.text.encoding import read_side_file
 
@@ -30,21 +31,17 @@ def is_names(path: Path) -> bool:
     return path.suffix == ".paramnames"
 
 
-def _name(path: Path) -> str:
-    return re.sub(r"\.(gz|xz|bz2|zip)$", "", path.name)
-
-
 def _roots(chain: Path) -> list[str]:
     """What the run may be called. A chain adds ``_1`` or ``.1``, even to a root that ends in _."""
-    if _name(chain).endswith(_EQUAL_WEIGHTS):
-        return [_name(chain).removesuffix(_EQUAL_WEIGHTS)]
-    stem = Path(_name(chain)).stem
+    if unpacked_name(chain).endswith(_EQUAL_WEIGHTS):
+        return [unpacked_name(chain).removesuffix(_EQUAL_WEIGHTS)]
+    stem = Path(unpacked_name(chain)).stem
     return [stem, re.sub(r"[_.]\d+$", "", stem), stem.rstrip("0123456789").rstrip("_.")]
 
 
 def names_beside(chain: Path) -> Path | None:
     """The names of a run whose chain this is, by the two files' names."""
-    if not _name(chain).endswith(".txt"):
+    if not unpacked_name(chain).endswith(".txt"):
         return None
     return next(iter(_names_files(chain)), None)
 
@@ -61,7 +58,7 @@ def recognises(source: Source) -> bool:
         return True
     # A remark of the sampler's can happen to have as many words as the rows have numbers.
     is_remark = file.dialect.first_line <= file.plain_head[0][0] and "weight" not in names
-    known = _MONTEPYTHON.fullmatch(_name(path)) or _names_files(path)
+    known = _MONTEPYTHON.fullmatch(unpacked_name(path)) or _names_files(path)
     return is_remark and bool(known)
 
 
@@ -69,19 +66,19 @@ def read(source: Source) -> Contents:
     """The weighted draws; or, where nothing shows this layout, columns without names."""
     path, frame = source.path, source.text.table()
     width = frame.shape[1] - bool(frame.shape[1] > 1 and frame.iloc[:, -1].isna().all())
-    if re.search(r"(dead-birth|live-birth|_dead)\.txt$", _name(path)):
+    if re.search(r"(dead-birth|live-birth|_dead)\.txt$", unpacked_name(path)):
         raise ValueError(
             "these are the dead or live points of nested sampling, without their weights. Pass "
             "the run's main .txt file."
         )
-    equal = _name(path).endswith(_EQUAL_WEIGHTS)
+    equal = unpacked_name(path).endswith(_EQUAL_WEIGHTS)
     names = _parameter_names(source, width - (1 if equal else 2))
     nested = width > 2 and _is_nested(frame)
     if not (
         names
         or nested
         or (equal and width > 1)
-        or (_MONTEPYTHON.fullmatch(_name(path)) and width > 2)
+        or (_MONTEPYTHON.fullmatch(unpacked_name(path)) and width > 2)
     ):
         return read_unnamed(frame, source)
     if not names:
