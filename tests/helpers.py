@@ -2,7 +2,7 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from mcmc_psp._compiled.short_floats import pack_rows
+from mcmc_psp._compiled.short_floats import pack_block
 
 DRAWS = ("chain", "draw")
 ARVIZ_0 = az.__version__.startswith("0.")
@@ -59,5 +59,5 @@ def gain(values, rows):
 def as_shorts(values):
     """A matrix in the search's 16-bit floats."""
     shorts = np.empty(values.shape, np.int16)
-    pack_rows(values.astype(np.float32), 0, 0.0, shorts)
+    pack_block(values.astype(np.float32), 0.0, shorts, 0, 0)
     return shorts

@@ -9,19 +9,21 @@ from scipy.spatial.distance import cdist
 
 def blend(x, y, b):
     x, y = x.astype(float), y.astype(float)
-    scores = b.run_ends[-1]
+    radius = b.run_ends[-1]
     lengths = np.diff(b.run_ends, prepend=0)
-    squares = (x[:, None, :scores] - y[None, :, :scores]) ** 2
-    standard, white = slice(scores, b.standard_end), slice(b.standard_end, b.white_end)
+    squares = (x[:, None, :radius] - y[None, :, :radius]) ** 2
+    of_radius = (1 + (x[:, None, radius] - y[None, :, radius]) ** 2) ** -b.radius_nu
+    standard, white = slice(radius + 1, b.standard_end), slice(b.standard_end, b.white_end)
     s, w = x[:, standard] @ y[:, standard].T, x[:, white] @ y[:, white].T
     distances = ((x[:, None, white] - y[None, :, white]) ** 2).sum(-1)
     return (
-        b.spin * np.prod((1 + squares) ** -np.repeat(b.nu, lengths), axis=-1)
+        b.spin * np.prod((1 + squares) ** -np.repeat(b.nu, lengths), axis=-1) * of_radius
         + b.gaussian * 2 ** -(squares @ np.repeat(b.rate, lengths))
         + b.covariances * s**2
         + b.white_means * w
         + b.white_covariances * w**2
         - b.distance * np.sqrt(distances + b.softening)
+        - cdist(x[:, b.white_end + 1 :], y[:, b.white_end + 1 :], "cityblock")
     )
 
 

@@ -1,4 +1,9 @@
-"""The hot loop of selection: the blended kernel between draws and candidates."""
+"""The hot loop of selection: the blended kernel between draws and candidates.
+
+A few rows meet one tile of candidates at a time, in a short loop for each term. One loop for all
+the terms would need more registers than AVX2 has. Between the loops, results wait in *buffers*,
+which hold a vector for each row.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +13,17 @@ import numpy as np
 
 from mcmc_psp._compiled.jit import compiled, inlined
 from mcmc_psp._compiled.simd import (
+    BIT_UNIT,
     WIDTH,
     Lanes,
+    absolute,
+    bit_log2,
+    bit_log2_shortfall,
     broadcast,
     load,
     maximum,
     rough_exp2,
-    rough_log2,
+    shallow_exp2,
     sqrt,
     store,
 )
@@ -24,22 +33,31 @@ from mcmc_psp._utils.array_types import Floats, Integers, Singles
 # product starts at 2 ** -120, near the bottom of float32's range, so that it can grow the longest.
 PRODUCT_BITS = 120
 PRODUCT_START = 2.0**-PRODUCT_BITS
+# So many rows meet a tile at a time. Their partial results then stay in the L1 cache.
+_ROWS = 64
+# A crude logarithm has a corner at each power of two. In a product of so many factors that is faint
+# noise. In a single margin it would bend the kernel, and cost most of the gain in quantiles.
+_CRUDE_RUN = 5
+_index = np.uint64  # With unsigned indices, Numba leaves out its test for negative ones.
 
 
 class Blend(NamedTuple):
     """Where each part of a feature row ends, and the weight of each term of the kernel.
 
-    A row is ``[normal scores | standardised | whitened | squared norm of the whitened | margins]``.
-    The margins may be absent. With
-    ``d`` the difference of two rows' scores, ``s`` and ``w`` the inner products of their
-    standardised and whitened parts, and ``D`` the squared distance of the whitened, the kernel is::
+    A row is ``[normal scores | the radius's score | standardised | whitened | squared norm of the
+    whitened | margins]``. The margins may be absent. Let ``d`` and ``r`` be the differences of two
+    rows' scores, ``s`` and ``w`` the inner products of their standardised and whitened parts, and
+    ``D`` the squared distance of the whitened. The kernel is::
 
-        spin * prod((1 + d**2) ** -nu) + gaussian * 2 ** -sum(rate * d**2)
+        spin * prod((1 + d**2) ** -nu) * (1 + r**2) ** -radius_nu
+        + gaussian * 2 ** -sum(rate * d**2)
         + covariances * s**2 + white_means * w + white_covariances * w**2
         - distance * sqrt(D + softening) - sum(abs(difference of margins))
 
     The first term is the closed form of Mak and Joseph's SpIn kernel. The scores come in runs of
     columns that share ``nu`` and ``rate``, so that a whole run needs only one logarithm.
+    The default's is ``shallow``: it never falls below ``2 ** -SHALLOW_DEPTH``. Its exponents are
+    then so small that a crude logarithm and a cubic give it within 1%.
     """
 
     run_ends: Integers
@@ -47,6 +65,8 @@ class Blend(NamedTuple):
     rate: Singles
     standard_end: int
     white_end: int
+    shallow: bool
+    radius_nu: np.float32
     spin: np.float32
     gaussian: np.float32
     covariances: np.float32
@@ -55,6 +75,11 @@ class Blend(NamedTuple):
     distance: np.float32
     softening: np.float32
 
+    @property
+    def standard(self) -> slice:
+        """Where a row has its standardised part."""
+        return slice(self.run_ends[-1] + 1, self.standard_end)
+
 
 def product_length(reach: float, lam: float) -> int:
     """How many factors ``1 + d**2 / lam`` with ``|d| <= reach`` a float32 product can hold."""
@@ -62,101 +87,118 @@ def product_length(reach: float, lam: float) -> int:
 
 
 @inlined
-def _inner_products(
-    tiles: Singles, base: int, rows: Singles, a: int, b: int, start: int, stop: int
-) -> tuple[Lanes, Lanes]:
-    with_a = with_b = broadcast(0)
-    for j in range(start, stop):
-        column = load(tiles, base + j * WIDTH)
-        # With unsigned indices, Numba leaves out its test for negative ones.
-        with_a += column * rows[np.uint64(a), np.uint64(j)]
-        with_b += column * rows[np.uint64(b), np.uint64(j)]
-    return with_a, with_b
+def _bit_log2(x: Lanes, crude: bool) -> Lanes:
+    return bit_log2(x) if crude else bit_log2(x) + bit_log2_shortfall(x)
 
 
-@inlined
-def _score_terms(
-    tiles: Singles, base: int, rows: Singles, a: int, b: int, blend: Blend
-) -> tuple[Lanes, Lanes]:
-    spin_a = spin_b = gaussian_a = gaussian_b = broadcast(0)
+@compiled
+def _exponents(rows: Singles, tile: Singles, blend: Blend, spin: Singles, gauss: Singles) -> None:
+    """The base-2 logarithms of the SpIn and Gaussian kernels."""
+    radius = blend.run_ends[-1]
+    column, nu = load(tile, radius * WIDTH), blend.radius_nu / np.float32(BIT_UNIT)
+    bias = 127 * blend.radius_nu + (127 - PRODUCT_BITS) * blend.nu.sum()
+    for a in range(len(rows)):
+        r = column - rows[_index(a), _index(radius)]
+        store(spin, a * WIDTH, bias - nu * _bit_log2(1 + r * r, False))
+        store(gauss, a * WIDTH, broadcast(0))
+
     start = 0
-    for run in range(len(blend.run_ends)):
-        product_a = product_b = broadcast(PRODUCT_START)
-        squares_a = squares_b = broadcast(0)
-        for j in range(start, blend.run_ends[run]):
-            column = load(tiles, base + j * WIDTH)
-            d_a = column - rows[np.uint64(a), np.uint64(j)]
-            d_b = column - rows[np.uint64(b), np.uint64(j)]
-            d_a, d_b = d_a * d_a, d_b * d_b
-            product_a += product_a * d_a
-            product_b += product_b * d_b
-            squares_a += d_a
-            squares_b += d_b
-        spin_a -= blend.nu[run] * (rough_log2(product_a) + PRODUCT_BITS)
-        spin_b -= blend.nu[run] * (rough_log2(product_b) + PRODUCT_BITS)
-        gaussian_a -= blend.rate[run] * squares_a
-        gaussian_b -= blend.rate[run] * squares_b
-        start = blend.run_ends[run]
-    return (
-        blend.spin * rough_exp2(spin_a) + blend.gaussian * rough_exp2(gaussian_a),
-        blend.spin * rough_exp2(spin_b) + blend.gaussian * rough_exp2(gaussian_b),
-    )
+    for run, stop in enumerate(blend.run_ends):
+        nu, rate = blend.nu[run] / np.float32(BIT_UNIT), blend.rate[run]
+        crude = blend.shallow and stop - start >= _CRUDE_RUN
+        for a in range(0, len(rows), 2):
+            b = min(a + 1, len(rows) - 1)
+            product_a = product_b = broadcast(PRODUCT_START)
+            squares_a = squares_b = broadcast(0)
+            for j in range(start, stop):
+                column = load(tile, j * WIDTH)
+                d_a, d_b = column - rows[_index(a), _index(j)], column - rows[_index(b), _index(j)]
+                d_a, d_b = d_a * d_a, d_b * d_b
+                product_a += product_a * d_a
+                product_b += product_b * d_b
+                squares_a += d_a
+                squares_b += d_b
+            at_a, at_b = a * WIDTH, (a + 1) * WIDTH
+            store(spin, at_a, load(spin, at_a) - nu * _bit_log2(product_a, crude))
+            store(spin, at_b, load(spin, at_b) - nu * _bit_log2(product_b, crude))
+            store(gauss, at_a, load(gauss, at_a) - rate * squares_a)
+            store(gauss, at_b, load(gauss, at_b) - rate * squares_b)
+        start = stop
 
 
-@inlined
-def _white_terms(w: Lanes, norms: Lanes, blend: Blend) -> Lanes:
-    distance = sqrt(maximum(norms - 2 * w, 0) + blend.softening)
-    return w * (blend.white_means + blend.white_covariances * w) - blend.distance * distance
+@compiled
+def _inner_products(rows: Singles, tile: Singles, start: int, stop: int, out: Singles) -> None:
+    """Four rows go together, so that each column of the tile that is loaded is used four times."""
+    last = len(rows) - 1
+    for a in range(0, len(rows), 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        with_a = with_b = with_c = with_d = broadcast(0)
+        for j in range(start, stop):
+            column = load(tile, j * WIDTH)
+            with_a += column * rows[_index(a), _index(j)]
+            with_b += column * rows[_index(b), _index(j)]
+            with_c += column * rows[_index(c), _index(j)]
+            with_d += column * rows[_index(d), _index(j)]
+        store(out, a * WIDTH, with_a)
+        store(out, (a + 1) * WIDTH, with_b)
+        store(out, (a + 2) * WIDTH, with_c)
+        store(out, (a + 3) * WIDTH, with_d)
+
+
+@compiled
+def _kernel(rows: Singles, tile: Singles, blend: Blend, buffers: Singles) -> None:
+    """Fill the first of three buffers with the kernel's values."""
+    values, first, second = buffers[0], buffers[1], buffers[2]
+    norm, size = blend.white_end, len(rows) * WIDTH
+
+    _inner_products(rows, tile, blend.standard_end, norm, values)
+    _exponents(rows, tile, blend, first, second)
+    norms = load(tile, norm * WIDTH) + blend.softening
+    for a in range(len(rows)):
+        w, exponent = load(values, a * WIDTH), load(first, a * WIDTH)
+        softened = maximum(norms + rows[_index(a), _index(norm)] - 2 * w, blend.softening)
+        value = w * (blend.white_means + blend.white_covariances * w)
+        value += blend.spin * (shallow_exp2(exponent) if blend.shallow else rough_exp2(exponent))
+        value += blend.gaussian * rough_exp2(load(second, a * WIDTH))
+        store(values, a * WIDTH, value - blend.distance * sqrt(softened))
+
+    if blend.covariances:
+        _inner_products(rows, tile, blend.run_ends[-1] + 1, blend.standard_end, first)
+        for at in range(0, size, WIDTH):
+            s = load(first, at)
+            store(values, at, load(values, at) + blend.covariances * s * s)
+
+    for j in range(norm + 1, rows.shape[1]):
+        column = load(tile, j * WIDTH)
+        for a in range(len(rows)):
+            gap = absolute(column - rows[_index(a), _index(j)])
+            store(values, a * WIDTH, load(values, a * WIDTH) - gap)
 
 
 @compiled
 def add_pairs(
-    rows: Singles,
-    weights: Singles,
-    tiles: Singles,
-    blend: Blend,
-    witness: Floats,
-    gram: Singles,
-    first_tile: int = 0,
+    rows: Singles, weights: Singles, tiles: Singles, blend: Blend, witness: Floats, gram: Singles
 ) -> None:
     """Add ``weights @ kernel(rows, candidates)`` to ``witness``.
 
     ``tiles`` holds the candidates. The kernel's values are added to ``gram``, unless that is empty.
-    Candidates ahead of ``first_tile`` are left out.
-    Rows go two at a time, a and b, so that each candidate that is loaded is used twice.
     """
-    count, norm = len(rows), blend.white_end
-    sums = np.empty(WIDTH, np.float32)
-    for t in range(first_tile, len(tiles)):
-        base = t * tiles.shape[1] * WIDTH
-        for first in range(0, count, 128):  # A longer sum would lose digits in float32.
+    # The buffers start on a cache line, so that no vector straddles two.
+    room = np.zeros(3 * _ROWS * WIDTH + 16, np.float32)
+    skip = 16 - int(room.ctypes.data % 64) // 4
+    buffers = room[skip : skip + 3 * _ROWS * WIDTH].reshape(3, -1)
+    values = buffers[0]
+    for t in range(len(tiles)):
+        for first in range(0, len(rows), _ROWS):
+            few = rows[first : first + _ROWS]
+            _kernel(few, tiles[t], blend, buffers)
+            if len(gram):
+                for a in range(len(few)):
+                    at = (first + a) * gram.shape[1] + t * WIDTH
+                    store(gram, at, load(gram, at) + load(values, a * WIDTH))
             partial = broadcast(0)
-            for a in range(first, min(first + 128, count), 2):
-                b = min(a + 1, count - 1)
-                k_a, k_b = _score_terms(tiles, base, rows, a, b, blend)
-
-                start, stop = blend.run_ends[-1], blend.standard_end
-                s_a, s_b = _inner_products(tiles, base, rows, a, b, start, stop)
-                k_a += blend.covariances * s_a * s_a
-                k_b += blend.covariances * s_b * s_b
-
-                w_a, w_b = _inner_products(tiles, base, rows, a, b, stop, blend.white_end)
-                norms = load(tiles, base + norm * WIDTH)
-                k_a += _white_terms(w_a, norms + rows[a, norm], blend)
-                k_b += _white_terms(w_b, norms + rows[b, norm], blend)
-
-                for j in range(norm + 1, rows.shape[1]):
-                    column = load(tiles, base + j * WIDTH)
-                    x_a, x_b = rows[np.uint64(a), np.uint64(j)], rows[np.uint64(b), np.uint64(j)]
-                    k_a -= maximum(column - x_a, x_a - column)
-                    k_b -= maximum(column - x_b, x_b - column)
-
-                if len(gram):
-                    at_a, at_b = a * gram.shape[1] + t * WIDTH, b * gram.shape[1] + t * WIDTH
-                    sum_a, sum_b = load(gram, at_a) + k_a, load(gram, at_b) + k_b
-                    store(gram, at_a, sum_a)
-                    store(gram, at_b, sum_b)
-                partial += weights[a] * k_a + (weights[b] if b > a else 0) * k_b
-            store(sums, 0, partial)
+            for a in range(len(few)):
+                partial += weights[_index(first + a)] * load(values, a * WIDTH)
+            store(values, 0, partial)
             for lane in range(WIDTH):
-                witness[t * WIDTH + lane] += sums[lane]
+                witness[_index(t * WIDTH + lane)] += values[lane]

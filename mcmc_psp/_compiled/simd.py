@@ -6,6 +6,7 @@ lanes are expected, a scalar is broadcast. The functions can be called from comp
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -36,6 +37,8 @@ Lanes: TypeAlias = Any
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
 _INTS = ir.VectorType(ir.IntType(32), WIDTH)
 _MANTISSA_BITS = 23
+BIT_UNIT = 1 << _MANTISSA_BITS
+SHALLOW_DEPTH = 2.2
 _FUSE = ("contract",)
 # How the 16 bits of a short float lie within a float32; short_floats.py describes them.
 SHORT_SHIFT, SHORT_MASK, SHORT_BIAS = 14, -0x60000001, (127 - 14) << _MANTISSA_BITS
@@ -57,12 +60,19 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _FLOATS)
 
 
-def aligned_zeros(*shape: int, dtype: type = np.float32) -> np.ndarray:
+def aligned_empty(*shape: int, dtype: type = np.float32) -> np.ndarray:
     """An array that starts on a cache line, so that no vector load straddles two."""
-    size = int(np.prod(shape))
-    buffer: np.ndarray = np.zeros(size + 32, dtype)
+    size = math.prod(shape)
+    buffer: np.ndarray = np.empty(size + 32, dtype)
     skip = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[skip : skip + size].reshape(shape)
+
+
+def aligned_zeros(*shape: int) -> Singles:
+    """`aligned_empty`, filled with 0."""
+    array = aligned_empty(*shape)
+    array.fill(0)
+    return array
 
 
 def padded(count: int) -> int:
@@ -235,6 +245,12 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def absolute(_: Any, x: Any) -> Any:
+    """The magnitude."""
+    return _LANES(x), _lowering(lambda builder, x: _call(builder, "llvm.fabs", x))
+
+
+@intrinsic
 def smallest(_: Any, x: Any) -> Any:
     """The least of the lanes, none of which may be NaN."""
 
@@ -301,21 +317,24 @@ def exp2(_: Any, x: Any) -> Any:
 
 
 @intrinsic
-def rough_log2(_: Any, x: Any) -> Any:
-    """`log2` within 1e-3, in fewer steps.
+def bit_log2(_: Any, x: Any) -> Any:
+    """A float's bits, read as an integer. That is ``BIT_UNIT * (log2(x) + 127)``, nearly.
 
-    A float's bits, read as an integer, are nearly its logarithm. A cubic mends the difference.
+    It is exact at powers of two and straight between them, so it is low by up to 0.09 units.
     """
+    return _LANES(x), _lowering(
+        lambda builder, x: builder.sitofp(builder.bitcast(x, _INTS), _FLOATS)
+    )
+
+
+@intrinsic
+def bit_log2_shortfall(_: Any, x: Any) -> Any:
+    """What `bit_log2` lacks, within a thousandth of a unit."""
 
     def emit(builder: Any, x: Any) -> Any:
-        bits = builder.bitcast(x, _INTS)
-        mantissa = builder.and_(bits, _INTS([(1 << _MANTISSA_BITS) - 1] * WIDTH))
-        unit = 2.0**-_MANTISSA_BITS
-        series = _power_series(lambda t: np.log2(1 + t) - t - 127, 3)
-        series = [coefficient * unit**k for k, coefficient in enumerate(series)]
-        mending = _horner(builder, series, builder.sitofp(mantissa, _FLOATS))
-        scaled = builder.fmul(builder.sitofp(bits, _FLOATS), _constant(unit), flags=_FUSE)
-        return builder.fadd(scaled, mending, flags=_FUSE)
+        mantissa = builder.and_(builder.bitcast(x, _INTS), _INTS([BIT_UNIT - 1] * WIDTH))
+        series = _power_series(lambda m: BIT_UNIT * np.log2(1 + m / BIT_UNIT) - m, 3, (0, BIT_UNIT))
+        return _horner(builder, series, builder.sitofp(mantissa, _FLOATS))
 
     return _LANES(x), _lowering(emit)
 
@@ -324,3 +343,10 @@ def rough_log2(_: Any, x: Any) -> Any:
 def rough_exp2(_: Any, x: Any) -> Any:
     """`exp2` within a relative 2e-4, in fewer steps."""
     return _LANES(x), _lowering(lambda builder, x: _power(builder, x, 3))
+
+
+@intrinsic
+def shallow_exp2(_: Any, x: Any) -> Any:
+    """2 ** x from ``-SHALLOW_DEPTH`` to 0, where a cubic is within 1e-3."""
+    series = _power_series(np.exp2, 3, (-SHALLOW_DEPTH, 0))
+    return _LANES(x), _lowering(lambda builder, x: _horner(builder, series, x))

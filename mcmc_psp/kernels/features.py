@@ -13,6 +13,7 @@ import numpy as np
 
 from mcmc_psp._compiled.jit import compiled
 from mcmc_psp._compiled.pair_sums import Blend, product_length
+from mcmc_psp._compiled.simd import SHALLOW_DEPTH
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
 from mcmc_psp._utils.parallel import spans
 from mcmc_psp.kernels import recipe
@@ -88,6 +89,9 @@ class Features:
         self.paired_width = self.blend.white_end + 1 + margins * len(self._pairwise)
         self.linear_width = 2 * len(column_weights) + 2 * len(self._pairwise) + 2
         self.linear_width += 0 if self._fourier is None else recipe.FOURIER_FEATURES
+        # The features of so many draws fit in the cache.
+        widths = self.paired_width + self.linear_width
+        self.block = 64 * int(np.clip(BLOCK_VALUES // widths // 64, 1, 32))
 
     def __call__(self, values: Floats) -> FeatureRows:
         """The features of a contiguous block of draws."""
@@ -191,11 +195,13 @@ class Features:
         ends = _run_ends(weights, product_length(2 * SCORE_LIMIT, self._lam))
         closed_form = self._fourier is None
         shape = shape_of(kernel, width) * width if closed_form else recipe.SPIN_TOTAL_SHAPE
-        # `nu` and `rate` have an entry for each run of equally weighted columns, and a last one for
-        # the radius, which the SpIn term sees and the Gaussian term does not.
-        nu = shape * np.append(weights[ends - 1] * closed_form, recipe.SPIN_RADIUS_SHAPE)
-        rate = recipe.GAUSSIAN_RATE(size) * self._lam * np.append(weights[ends - 1], 0)
+        # `nu` and `rate` have an entry for each run of equally weighted columns.
+        nu = shape * weights[ends - 1] * closed_form
+        rate = recipe.GAUSSIAN_RATE(size) * self._lam * weights[ends - 1]
+        total_nu = shape * (closed_form + recipe.SPIN_RADIUS_SHAPE)
+        depth = total_nu * np.log2(1 + (2 * SCORE_LIMIT) ** 2 / self._lam)
         terms = {
+            "radius_nu": shape * recipe.SPIN_RADIUS_SHAPE,
             # The term then differs by about 1 between two equal draws and two typical ones.
             "spin": 1 / -np.expm1(-recipe.SPIN_DECAY * max(shape, 1e-3)),
             "gaussian": recipe.GAUSSIAN(size),
@@ -206,11 +212,12 @@ class Features:
             "softening": recipe.DISTANCE_SOFTENING,
         }
         return Blend(
-            run_ends=np.append(ends, width + 1),
+            run_ends=ends,
             nu=nu.astype(np.float32),
             rate=rate.astype(np.float32),
             standard_end=2 * width + 1,
             white_end=2 * width + 1 + directions,
+            shallow=bool(depth <= SHALLOW_DEPTH),
             **{name: np.float32(weight) for name, weight in terms.items()},
         )
 

@@ -13,7 +13,7 @@ from mcmc_psp._compiled.simd import REGISTER_BITS
 TARGETS = {256: ("haswell", "+avx2,+fma"), 128: ("nehalem", "+sse4.2")}
 ORACLE_TESTS = [
     *(f"_compiled/test_{name}.py" for name in ("simd", "pair_sums", "gradients", "witness_sums")),
-    "reduction/subset/test_annealing.py",
+    *(f"reduction/subset/test_{name}.py" for name in ("annealing", "witness")),
     "kernels/test_features.py",
 ]
 

@@ -57,15 +57,6 @@ def test_the_term_for_the_margins_is_the_documented_one(rng):
     assert np.std(sharper - plain - expected) < 0.03 * expected.std()
 
 
-def test_the_witness_is_the_kernel_times_the_error(rng):
-    valid, error = find_valid_draws(rng.normal(size=(300, 4))), rng.normal(size=300)
-    features = Features(valid, np.ones(4), SpInKernel(), 30, rng)
-    paired, linear = features(valid.sample.matrix)
-    gram = oracles.blend(paired, paired, features.blend) + linear @ linear.T
-    _, witness = gram_and_witness(valid.sample, features, np.arange(0, 300, 3), error, silent)
-    np.testing.assert_allclose(witness[:100], (error @ gram)[:300:3], atol=1e-2)
-
-
 def test_fourier_features_average_to_the_users_kernel(rng):
     draws = stats.norm.ppf(rng.permuted(np.tile(np.arange(0.5, 200) / 200, (2, 1)), axis=1)).T
     kernel = SpInKernel(prior=[2.0, 0.1])
