@@ -281,14 +281,20 @@ def sqrt(_: Any, x: Any) -> Any:
     return _LANES(x), _lowering(lambda builder, x: _call(builder, "llvm.sqrt", x))
 
 
+def _exponent(builder: Any, x: Any) -> Any:
+    biased = builder.lshr(builder.bitcast(x, _INTS), _INTS([_MANTISSA_BITS] * WIDTH))
+    return builder.sitofp(builder.sub(biased, _INTS([127] * WIDTH)), _FLOATS)
+
+
+def _mantissa(builder: Any, x: Any) -> Any:
+    fraction = builder.and_(builder.bitcast(x, _INTS), _INTS([BIT_UNIT - 1] * WIDTH))
+    return builder.bitcast(builder.or_(fraction, _INTS([127 * BIT_UNIT] * WIDTH)), _FLOATS)
+
+
 def _logarithm(builder: Any, x: Any) -> Any:
-    bits = builder.bitcast(x, _INTS)
-    biased = builder.lshr(bits, _INTS([_MANTISSA_BITS] * WIDTH))
-    exponent = builder.sitofp(builder.sub(biased, _INTS([127] * WIDTH)), _FLOATS)
-    mantissa = builder.and_(bits, _INTS([(1 << _MANTISSA_BITS) - 1] * WIDTH))
-    in_unit = builder.bitcast(builder.or_(mantissa, _INTS([0x3F800000] * WIDTH)), _FLOATS)
     series = _power_series(lambda t: np.log2(1 + t), 6)
-    return builder.fadd(exponent, _horner(builder, series, builder.fsub(in_unit, _constant(1))))
+    fraction = builder.fsub(_mantissa(builder, x), _constant(1))
+    return builder.fadd(_exponent(builder, x), _horner(builder, series, fraction))
 
 
 def _power(builder: Any, x: Any, degree: int) -> Any:
@@ -299,6 +305,18 @@ def _power(builder: Any, x: Any, degree: int) -> Any:
     fraction = _horner(builder, _power_series(np.exp2, degree, (-0.5, 0.5)), rest)
     shift = builder.shl(builder.bitcast(shifted, _INTS), _INTS([_MANTISSA_BITS] * WIDTH))
     return builder.bitcast(builder.add(builder.bitcast(fraction, _INTS), shift), _FLOATS)
+
+
+@intrinsic
+def exponent_of(_: Any, x: Any) -> Any:
+    """``floor(log2(x))`` of positive normal numbers."""
+    return _LANES(x), _lowering(_exponent)
+
+
+@intrinsic
+def mantissa_of(_: Any, x: Any) -> Any:
+    """``x / 2 ** exponent_of(x)``, from 1 up to 2."""
+    return _LANES(x), _lowering(_mantissa)
 
 
 @intrinsic

@@ -11,6 +11,7 @@ from mcmc_psp._compiled.witness_sums import add_kernel_means
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp.diagnostics.full_chain import FullChain
+from mcmc_psp.diagnostics.margins import Margins
 from mcmc_psp.kernels.kernel_mean import WeightedSample
 from mcmc_psp.kernels.spin import SpInKernel, shape_of
 
@@ -55,12 +56,13 @@ def _distances(own: Floats, ordered: Floats, levels: Floats, mean: float, out: F
         out[row, 0], out[row, 1] = gap, max(area, 0.0)
 
 
-def margin_distances(full: FullChain, sets: Floats) -> tuple[Floats, Floats]:
-    """Kolmogorov and Wasserstein distances of (sets, n, columns), each as (sets, parameters)."""
-    found = np.empty((full.parameters, len(sets), 2))
+def margin_distances(full: FullChain, reduced: Margins, strides: Integers) -> tuple[Floats, Floats]:
+    """Kolmogorov and Wasserstein distances of the reduced draws and each stride, by parameter."""
+    found = np.empty((full.parameters, 1 + len(strides), 2))
 
     def of_block(span: slice) -> None:
-        block = np.sort(sets[:, :, span].transpose(2, 0, 1).copy())
+        strided = np.sort(full.columns[span].take(strides, axis=1))
+        block = np.concatenate([reduced.ordered[span, None], strided], axis=1)
         for j, own in enumerate(block, span.start):
             _distances(own, full.ordered[j], full.levels[j], full.mean[j], found[j])
 
@@ -68,15 +70,10 @@ def margin_distances(full: FullChain, sets: Floats) -> tuple[Floats, Floats]:
     return found[..., 0].T, found[..., 1].T
 
 
-def ecdf_differences(full: FullChain, values: Floats) -> Floats:
+def ecdf_differences(full: FullChain, reduced: Margins) -> Floats:
     """(varying parameters, levels): the reduced ECDF minus the full one, at the full quantiles."""
-    cuts = full.quantiles(ECDF_LEVELS)
-    differences = [
-        np.sort(values[:, j]).searchsorted(cuts[:, j], "right") / len(values)
-        - full.cdf(j, cuts[:, j])
-        for j in full.active.tolist()
-    ]
-    return np.reshape(differences, (-1, len(ECDF_LEVELS)))
+    cuts = full.quantiles(ECDF_LEVELS).T[full.active]
+    return reduced.cdf(cuts, full.active) - full.cdf(cuts, full.active)
 
 
 class _Kernels:
@@ -128,14 +125,13 @@ def squared_discrepancies(
     reduced = full.standardize(values)
     kernels = _Kernels(full.standard, reduced)
     rows = kernels.scaled(full.standard)
-    everything = WeightedSample.of(rows, full.weights)
     exact = len(rows) <= most_rows
     points, equal = kernels.scaled(reduced), np.full(len(values), 1 / len(values))
-    within, toward = kernels.among(points, equal), kernels.means(points, everything).mean(0)
-    if exact and not full.weighted and len(values) <= len(rows):
-        among_full, of_strides = _by_strides(kernels, rows, strides)
-        return np.maximum([within - 2 * toward + among_full, *of_strides], 0).T
+    if exact and not full.weighted:
+        return np.maximum(_by_groups(kernels, rows, points, strides), 0).T
 
+    everything = WeightedSample.of(rows, full.weights)
+    within, toward = kernels.among(points, equal), kernels.means(points, everything).mean(0)
     reference = np.arange(len(rows)) if exact else full.strides(most_rows)[0]
     needed, means = np.union1d(reference, strides), np.empty((len(rows), 2))
     means[needed] = kernels.means(rows[needed], everything)
@@ -151,21 +147,23 @@ def squared_discrepancies(
     return np.maximum(found, 0).T
 
 
-def _by_strides(kernels: _Kernels, rows: Singles, strides: Integers) -> tuple[Floats, Floats]:
-    """The kernels' mean over all pairs of rows, and each stride's squared discrepancies.
+def _by_groups(kernels: _Kernels, rows: Singles, points: Singles, strides: Integers) -> Floats:
+    """(sets, 2): the squared discrepancies, from one pass over half of the pairs.
 
-    Strides share no row, so sums between them and the rest give all this from half of the pairs.
+    Each is a quadratic form in a set's weights less the full chain's. Most points are rows too, and
+    rows that every set weighs alike form a group, so the sums between a few groups are enough.
     """
-    groups = [rows[group] for group in (*strides, np.setdiff1d(np.arange(len(rows)), strides))]
-    sums = np.zeros((len(groups), len(groups), 2))
+    count, known = len(rows), {row.tobytes(): i for i, row in enumerate(rows)}
+    places = np.array([known.get(point.tobytes(), -1) for point in points])
+    if (new := places < 0).any():
+        rows, places[new] = np.vstack([rows, points[new]]), count + np.arange(new.sum())
+    errors = np.array([np.bincount(s, minlength=len(rows)) / len(s) for s in (places, *strides)])
+    errors[:, :count] -= 1 / count
+    weights, group_of = np.unique(errors, axis=1, return_inverse=True)
+    groups = [rows[group_of.ravel() == g] for g in range(weights.shape[1])]
+    sums = np.empty((len(groups), len(groups), 2))
     for a, group in enumerate(groups):
-        if len(group):
-            sums[a, a], sample = (
-                kernels.among(group, np.ones(len(group))),
-                WeightedSample.of(group, 1.0),
-            )
-            for b in range(a):
-                sums[a, b] = sums[b, a] = kernels.means(groups[b], sample).sum(0)
-    count, n = len(rows), strides.shape[1]
-    among_full = sums.sum(axis=(0, 1)) / count**2
-    return among_full, (sums.diagonal().T / n**2 - 2 * sums.sum(1) / (n * count) + among_full)[:-1]
+        sums[a, a], sample = kernels.among(group, np.ones(len(group))), WeightedSample.of(group, 1)
+        for b in range(a):
+            sums[a, b] = sums[b, a] = kernels.means(groups[b], sample).sum(0)
+    return np.asarray(np.einsum("sa,abk,sb->sk", weights, sums, weights))

@@ -2,60 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp.diagnostics.convergence import RankRHat, effective_sizes
+from mcmc_psp.diagnostics.margins import Margins
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.preprocess.whiten import whitening_matrix
 
 _MOST_OFFSETS = 64
-_BLOCK_VALUES = 2**19
-_Result = TypeVar("_Result")
 
 
-class FullChain:
+class FullChain(Margins):
     """Finite, weighted draws: first ``parameters`` columns of parameters, then the functionals.
 
-    ``active`` lists the parameters that vary. ``columns[j]`` is column j, ``order[j]`` sorts it,
-    and ``ordered[j]`` is the result. ``levels[j, i]`` is the weight of its i smallest values.
+    ``active`` lists the parameters that vary.
     """
 
     def __init__(self, values: Floats, weights: Floats, chain: Integers, parameters: int) -> None:
-        self.values, self.weights, self.chain = values, weights, chain
-        self.parameters = parameters
-        self.weighted = bool(np.ptp(weights) > 0)
+        super().__init__(values, weights)
+        self.chain, self.parameters = chain, parameters
         valid = find_valid_draws(values, weights)
         self.mean, self.scale = valid.centre_and_scale()
         self.varies = valid.low < valid.high
         self.active = np.flatnonzero(self.varies[:parameters])
-
-        count, width = values.shape
-        self.ordered, self.order = np.empty((width, count)), np.empty((width, count), np.int32)
-        self.columns = np.empty((width, count))
-        self.each_block(self._sort)
-        running = np.cumsum(weights[self.order] if self.weighted else weights[None], axis=1)
-        levels = np.hstack([np.zeros((len(running), 1)), running / running[:, -1:]])
-        self.levels = np.broadcast_to(levels, (width, count + 1))
-
-    def _sort(self, span: slice) -> None:
-        for rows in spans(len(self.values), 2048):  # A short piece is transposed within the cache.
-            self.columns[span, rows] = self.values[rows, span].T
-        for j in range(span.start, span.stop):
-            self.order[j] = order = np.argsort(self.columns[j])
-            self.ordered[j] = self.columns[j, order]
-
-    def each_block(
-        self, function: Callable[[slice], _Result], width: int | None = None
-    ) -> list[_Result]:
-        """Call a function on blocks of the columns, or of ``width`` other series, on all cores."""
-        width = len(self.ordered) if width is None else width
-        return list(thread_map(function, spans(width, _BLOCK_VALUES // len(self.values))))
 
     def standardize(self, values: Floats) -> Floats:
         """The varying parameters, in standard units."""
@@ -75,23 +47,6 @@ class FullChain:
         valid = find_valid_draws(self.standard, self.weights)
         equal, rng = np.ones(len(self.active)), np.random.default_rng(0)
         return whitening_matrix(valid.sample, valid.standardizer(), equal, rng)
-
-    def quantiles(self, probabilities: Floats) -> Floats:
-        """(probabilities, columns). With equal weights these are NumPy's default quantiles."""
-        if not self.weighted:
-            return sorted_quantiles(self.ordered, probabilities)
-        found = []
-        for ordered, levels in zip(self.ordered, self.levels, strict=True):
-            middles = (levels[1:] + levels[:-1]) / 2
-            at = middles[0] + probabilities * (middles[-1] - middles[0])
-            found.append(np.interp(at, middles, ordered))
-        return np.transpose(found)
-
-    def cdf(self, column: int, at: Floats, *, strict: bool = False) -> Floats:
-        """The weight at or below each value; with ``strict``, below it."""
-        return self.levels[column][
-            self.ordered[column].searchsorted(at, "left" if strict else "right")
-        ]
 
     def strides(self, n: int) -> Integers:
         """The rows that a stride keeps, at each offset. With weights, systematic resampling."""
@@ -140,10 +95,3 @@ class FullChain:
             return [r_hat(self.ordered[j], self.order[j]) for j in self.active[span]]
 
         return np.hstack([[], *self.each_block(of_block, len(self.active))])
-
-
-def sorted_quantiles(ordered: Floats, probabilities: Floats) -> Floats:
-    """NumPy's default quantiles of sorted rows, as (probabilities, rows)."""
-    places = probabilities * (ordered.shape[1] - 1)
-    low, high = ordered[:, np.floor(places).astype(int)], ordered[:, np.ceil(places).astype(int)]
-    return np.asarray((low + (high - low) * (places % 1)).T)

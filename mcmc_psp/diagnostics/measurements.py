@@ -14,6 +14,7 @@ from mcmc_psp.diagnostics.corrected import Reference
 from mcmc_psp.diagnostics.distances import ecdf_differences, margin_distances, squared_discrepancies
 from mcmc_psp.diagnostics.full_chain import FullChain
 from mcmc_psp.diagnostics.inputs import Draws
+from mcmc_psp.diagnostics.margins import Margins
 from mcmc_psp.diagnostics.statistics import (
     PROBE_FAMILIES,
     Statistics,
@@ -118,6 +119,7 @@ def measure_draws(
         )
     fewer = 4 if one_of_many else 1
     full = FullChain(full_draws.values, full_draws.weights, full_draws.chain, full_draws.parameters)
+    reduced = Margins(values)
     owners = None if joint else full_draws.owners
     statistics = Statistics(full, full_draws.labels, owners, PROBES // fewer)
     measured = measure(
@@ -127,7 +129,6 @@ def measure_draws(
 
     strides = full.strides(len(values))
     strides = strides[:: -(-len(strides) // _DISTANCE_OFFSETS)]
-    sets = np.concatenate([values[None], full.values[strides]])
     r_hat, effective_size = full.r_hat(), np.inf
     if corrected != (reference is not None):  # The two sides then differ by the chain's own error.
         standard = full.standard[:, spread_of(len(full.active))]
@@ -136,7 +137,7 @@ def measure_draws(
         )
     if reference is not None:
         full = FullChain(full.values, reference.probabilities(), full.chain, full.parameters)
-    kolmogorov, wasserstein = margin_distances(full, sets)
+    kolmogorov, wasserstein = margin_distances(full, reduced, strides)
     distances = {
         "kolmogorov": np.mean(kolmogorov**2, axis=1),
         "wasserstein": np.mean((wasserstein / full.scale[: full.parameters]) ** 2, axis=1),
@@ -152,7 +153,7 @@ def measure_draws(
         {"kolmogorov": kolmogorov[0], "wasserstein": wasserstein[0]},
         pd.Index(labels[: full.parameters], name="quantity"),
     )
-    findings = examine(full, values, full_draws.labels, owners, effective_size)
+    findings = examine(full, reduced, full_draws.labels, owners, effective_size)
     return Measurements(
         sizes=(len(full.values), len(values)),
         table=measured[~measured["family"].isin(PROBE_FAMILIES)],
@@ -163,7 +164,7 @@ def measure_draws(
         skipped=skipped,
         picture=None
         if one_of_many
-        else _picture(full, statistics, measured, values, labels, findings),
+        else _picture(full, statistics, measured, reduced, labels, findings),
     )
 
 
@@ -171,7 +172,7 @@ def _picture(
     full: FullChain,
     statistics: Statistics,
     measured: pd.DataFrame,
-    values: Floats,
+    reduced: Margins,
     labels: np.ndarray,
     findings: list[Finding],
 ) -> Picture:
@@ -187,8 +188,8 @@ def _picture(
     rows = full.strides(min(_SCATTER_ROWS, len(full.values)))[0]
     return Picture(
         list(labels[full.active]),
-        ecdf_differences(full, values),
+        ecdf_differences(full, reduced),
         list(labels[pair]),
         full.values[np.ix_(rows, pair)],
-        values[:, pair],
+        reduced.values[:, pair],
     )

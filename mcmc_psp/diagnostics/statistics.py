@@ -10,7 +10,8 @@ from scipy.special import betaincinv
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.parallel import spans, thread_map
-from mcmc_psp.diagnostics.full_chain import FullChain, sorted_quantiles
+from mcmc_psp.diagnostics.full_chain import FullChain
+from mcmc_psp.diagnostics.margins import count_below, sorted_quantiles
 
 LEVELS = {"q25": 0.25, "q50": 0.5, "q75": 0.75, "eti89_lb": 0.055, "eti89_ub": 0.945}
 PROBE_FAMILIES = "bump", "projection", "joint_probability"
@@ -92,10 +93,16 @@ class Statistics:
     def _strongest_pairs(self, owners: Integers | None) -> Integers:
         full = self.full
         columns = spread_of(len(full.active))
-        scaled = full.standard.take(columns, axis=1)
-        scaled *= np.sqrt(full.weights)[:, None]
-        allowed = joint_pairs(owners, full.active[columns])
-        weakness = -np.abs(products(scaled.T)[allowed])
+        own = full.active[columns]
+        scaled, roots = np.empty((len(own), len(full.values))), np.sqrt(full.weights)
+
+        def fill(span: slice) -> None:
+            j = own[span]
+            scaled[span] = (full.columns[j] - full.mean[j, None]) / full.scale[j, None] * roots
+
+        full.each_block(fill, len(own))
+        allowed = joint_pairs(owners, own)
+        weakness = -np.abs(products(scaled)[allowed])
         cut = np.partition(weakness, MOST_PAIRS)[MOST_PAIRS] if len(weakness) > MOST_PAIRS else 0
         near = np.flatnonzero(weakness <= cut)
         strongest = near[np.argsort(weakness[near], kind="stable")[:MOST_PAIRS]]
@@ -145,14 +152,11 @@ class Statistics:
         full = self.full
         size = full.effective_size(full.columns[span] <= quantiles[:, None])[:, None]
         bounds = betaincinv(size * level + 1, size * (1 - level) + 1, _ONE_SIGMA)
-        mcse = np.empty(len(bounds))
-        for k, (ordered, levels) in enumerate(
-            zip(full.ordered[span], full.levels[span], strict=True)
-        ):
-            below = max(levels.searchsorted(bounds[k, 0], "right") - 2, 0)
-            above = min(levels.searchsorted(bounds[k, 1]) - 1, len(ordered) - 1)
-            mcse[k] = (ordered[above] - ordered[below]) / 2
-        return mcse
+        rows = np.arange(span.start, span.stop)
+        below = count_below(full.levels, rows, bounds[:, :1].copy(), False)[:, 0] - 2
+        above = count_below(full.levels, rows, bounds[:, 1:].copy(), True)[:, 0] - 1
+        low, high = full.ordered[rows, np.clip([below, above], 0, len(full.values) - 1)]
+        return np.asarray((high - low) / 2)
 
     def _correlations(self) -> Iterator[pd.DataFrame]:
         full = self.full

@@ -15,6 +15,7 @@ from scipy.special import betainc
 from mcmc_psp._compiled.jit import compiled
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
 from mcmc_psp.diagnostics.full_chain import FullChain
+from mcmc_psp.diagnostics.margins import Margins
 from mcmc_psp.diagnostics.statistics import joint_pairs, products, spread_of
 
 FALSE_ALARM_RATE = 0.05
@@ -35,7 +36,7 @@ class Finding:
 
 def examine(
     full: FullChain,
-    values: Floats,
+    reduced: Margins,
     labels: list[str],
     owners: Integers | None,
     effective_size: float,
@@ -45,19 +46,19 @@ def examine(
     If the full side has an error of its own, like that of ``effective_size`` independent draws, the
     two variances add. The tests then count the reduced draws as fewer than they are.
     """
-    n = len(values) / (1 + len(values) / effective_size)
-    findings = list(_count_tests(full, values, labels, n, own_columns=True))
+    n = len(reduced.values) / (1 + len(reduced.values) / effective_size)
+    findings = list(_count_tests(full, reduced, labels, n, own_columns=True))
     if len(full.active) > 1:
-        findings += _dependence_test(full, values, labels, owners, n)
+        findings += _dependence_test(full, reduced, labels, owners, n)
     if len(full.active) > 1 and owners is None:
         leading = full.whitening[:, -_DIRECTIONS:]
         names = ["the distance from the centre"] + ["a principal component"] * leading.shape[1]
         of_full, of_reduced = (
             np.column_stack([np.linalg.norm(standard @ full.whitening, axis=1), standard @ leading])
-            for standard in (full.standard, full.standardize(values))
+            for standard in (full.standard, full.standardize(reduced.values))
         )
         derived = FullChain(of_full, full.weights, full.chain, len(names))
-        findings += _count_tests(derived, of_reduced, names, n, own_columns=False)
+        findings += _count_tests(derived, Margins(of_reduced), names, n, own_columns=False)
     return findings
 
 
@@ -68,19 +69,15 @@ def failures(findings: list[Finding]) -> list[Finding]:
 
 
 def _count_tests(
-    full: FullChain, values: Floats, labels: list[str], n: float, *, own_columns: bool
+    full: FullChain, reduced: Margins, labels: list[str], n: float, *, own_columns: bool
 ) -> Iterator[Finding]:
     """In a random subset, the number of draws below a cut c is about Binomial(n, F(c))."""
     # Each cut is raised a little, so that rounding cannot lift a tied value above it. The first
     # cut lies just below the full draws' range, and catches values that are too low.
     slack = 1e-9 * np.where(full.varies, full.scale, np.abs(full.mean) + 1e-300)
     cuts = np.vstack([full.ordered[:, 0] - 2 * slack, full.quantiles(_LEVELS)]) + slack
-    ordered = np.sort(values.T.copy())
-    expected = np.array([full.cdf(j, own) for j, own in enumerate(cuts.T)]).clip(0, 1)
     least = full.varies[:, None] / len(full.values)  # A new draw may lie beyond the range.
-    expected = expected.clip(least, 1 - least)
-    below = np.array([x.searchsorted(own, "right") for x, own in zip(ordered, cuts.T, strict=True)])
-    below = below / len(values)
+    expected, below = full.cdf(cuts.T).clip(least, 1 - least), reduced.cdf(cuts.T)
     tails = _at_least(n * below, n, expected), _at_least(n * (1 - below), n, 1 - expected)
     p_values = 2 * np.minimum(*tails)
     for j, (label, worst) in enumerate(zip(labels, p_values.argmin(axis=1), strict=True)):
@@ -108,7 +105,7 @@ def centre_ranks(ordered: Floats, order: Integers, levels: Floats, out: Singles)
 
 
 def _dependence_test(
-    full: FullChain, values: Floats, labels: list[str], owners: Integers | None, n: float
+    full: FullChain, reduced: Margins, labels: list[str], owners: Integers | None, n: float
 ) -> Iterator[Finding]:
     columns = full.active[spread_of(len(full.active))]
     allowed = joint_pairs(owners, columns)
@@ -117,15 +114,16 @@ def _dependence_test(
 
     # Ranks lie between -1 and 1, so single precision is ample, at half the time.
     full_ranks, reduced_ranks = (
-        np.empty((len(columns), len(x)), np.float32) for x in (full.values, values)
+        np.empty((len(columns), len(x.values)), np.float32) for x in (full, reduced)
     )
 
     def rank(span: slice) -> None:
         for k, j in enumerate(columns[span], span.start):
             centre_ranks(full.ordered[j], full.order[j], full.levels[j], full_ranks[k])
-            order = np.argsort(values[:, j])  # A search for sorted values is several times faster.
-            at = values[order, j]
-            reduced_ranks[k, order] = full.cdf(j, at) + full.cdf(j, at, strict=True) - 1
+        own = columns[span]
+        at = reduced.ordered[own]  # A search for sorted values is several times faster.
+        ranks = full.cdf(at, own) + full.cdf(at, own, strict=True) - 1
+        np.put_along_axis(reduced_ranks[span], reduced.order[own], ranks, 1)
 
     full.each_block(rank, len(columns))
     roots = np.sqrt(full.weights).astype(np.float32)
@@ -134,7 +132,7 @@ def _dependence_test(
     squares = np.square(full_ranks, out=full_ranks)
     squares /= roots.clip(1e-18)
     variances = np.maximum(products(squares) - expected**2, 0)
-    gaps = np.abs(products(reduced_ranks) / len(values) - expected)
+    gaps = np.abs(products(reduced_ranks) / len(reduced.values) - expected)
     # Bernstein's inequality: a mean of n terms with variance v, each within M of its expectation,
     # is off by t with probability at most 2 exp(-n t**2 / (2 (v + M t / 3))). The terms are
     # products of centred ranks, which lie between -1 and 1.

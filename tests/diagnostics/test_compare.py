@@ -257,9 +257,15 @@ def test_arviz_settings_change_nothing(posterior, dims):
         assert (str(compare(posterior, thinned)), suggest_n(posterior, 0.5)) == expected
 
 
-@pytest.mark.parametrize(("n", "most_rows"), [(50, 400), (130, 400), (50, 150)])
-def test_the_joint_distances_are_those_of_discrepancy(rng, n, most_rows):
+@pytest.mark.parametrize(
+    ("n", "most_rows", "real"),
+    [(50, 400, 0), (50, 400, 20), (50, 400, 50), (130, 400, 0), (350, 400, 350), (50, 150, 0)],
+)
+def test_the_joint_distances_are_those_of_discrepancy(rng, n, most_rows, real):
     draws, points = rng.normal(size=(300, 3)), rng.normal(size=(n, 3))
+    if real:  # A chain repeats draws, and so may the points.
+        draws[200:230] = draws[:30]
+        points[:real] = draws[rng.choice(300, real)]
     full = FullChain(draws, np.full(300, 1 / 300), np.zeros(300, int), 3)
     strides = full.strides(n)[:2]
     expected = [
