@@ -52,7 +52,8 @@ def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> 
     """Like ``map``, on all cores, with few results held at once.
 
     Results come in order, so a sum over them is the same for any number of threads. The pool
-    lives for one call: a lasting one would be dead in a forked child.
+    lives for one call: a lasting one would be dead in a forked child. The caller works too:
+    if it slept, the system would often start two new threads on one core.
     """
     items = list(items)
     workers = min(thread_count(), len(items))
@@ -67,18 +68,36 @@ def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> 
     def become_worker() -> None:
         _state.serial, _state.stop = True, stop
 
-    pool = ThreadPoolExecutor(workers, "mcmc-psp", become_worker)
-    pending: deque[Future[_Result]] = deque()
+    pool = ThreadPoolExecutor(workers - 1, "mcmc-psp", become_worker)
+    pending: deque[tuple[_Item, Future[_Result]]] = deque()
     try:
         for item in items:
-            pending.append(pool.submit(function, item))
+            pending.append((item, pool.submit(function, item)))
             if len(pending) > 3 * workers:
-                yield pending.popleft().result()
+                yield _next_result(function, pending)
         while pending:
-            yield pending.popleft().result()
+            yield _next_result(function, pending)
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
+
+
+def _next_result(
+    function: Callable[[_Item], _Result], pending: deque[tuple[_Item, Future[_Result]]]
+) -> _Result:
+    """Take the first result. Until it is ready, this thread does work that no other has begun."""
+    for place in range(len(pending)):
+        item, future = pending[place]
+        if pending[0][1].done():
+            break
+        if future.cancel():
+            pending[place] = item, (own := Future())
+            try:
+                with serial():
+                    own.set_result(function(item))
+            except Exception as error:  # It waits its turn, as another thread's would.
+                own.set_exception(error)
+    return pending.popleft()[1].result()
 
 
 def spans(count: int, size: int) -> list[slice]:
