@@ -91,7 +91,8 @@ def _next_result(
         if pending[0][1].done():
             break
         if future.cancel():
-            pending[place] = item, (own := Future())
+            own: Future[_Result] = Future()
+            pending[place] = item, own
             try:
                 with serial():
                     own.set_result(function(item))

@@ -74,6 +74,7 @@ class Features:
         self._pairwise = _heaviest_columns(column_weights, rng)
         self._weights = column_weights[self._pairwise] / column_weights[self._pairwise].sum()
         self._standardize = valid.standardizer()
+        self.kurtosis = self._standardize.kurtosis
         self._whiten = whitening_matrix(sample, self._standardize, column_weights, rng)
         self._whiten /= np.sqrt(self._whiten.shape[1])  # A typical draw then has a radius of 1.
 
@@ -104,18 +105,11 @@ class Features:
             self._linear(standard, scales.pairwise, scores, squared_radius),
         )
 
-    def moments(self, values: Floats) -> tuple[Singles, Floats]:
-        """Smooth features that explain most of the kernel, as (features, draws); the squared radii.
-
-        They are a constant, the whitened draws and their products, and ramps along each column.
-        """
-        standard = self._standardize(values)
-        white = np.ascontiguousarray((standard @ self._whiten).T, np.float32)
-        columns, rank = np.ascontiguousarray(standard.T, np.float32), len(white)
-        count = 1 + rank * (rank + 3) // 2 + len(recipe.CONDENSED_KNOTS) * len(columns)
-        moments = np.empty((count, len(values)), np.float32)
-        _fill_moments(white, columns, moments)
-        return moments, np.einsum("ij,ij->j", white, white).astype(float)
+    def whitened_and_scores(self, values: Floats) -> tuple[Floats, Floats]:
+        """The whitened draws, and the normal scores of the pairwise columns and of the radius."""
+        scales = self._scales(values, self._standardize(values))
+        radius = np.sqrt(np.einsum("ij,ij->i", scales.white, scales.white))[:, None]
+        return scales.white, np.hstack([self._score(scales.raw), self._score_radius(radius)])
 
     def _paired(self, scales: _Scales, scores: Floats, squared_radius: Floats) -> Singles:
         """Rows in the order that `Blend` describes."""
@@ -168,7 +162,7 @@ class Features:
         """Scale ``z`` and ``z**2 - 1`` of each column. The latter has variance kurtosis - 1."""
         size = _size(weights)
         means = recipe.MEANS(size / _size(self._weights))
-        square_variances = np.maximum(self._standardize.kurtosis - 1, recipe.LEAST_SQUARE_VARIANCE)
+        square_variances = np.maximum(self.kurtosis - 1, recipe.LEAST_SQUARE_VARIANCE)
         variances = recipe.VARIANCES(size) / square_variances
         if len(weights) > recipe.MOST_PAIRWISE_COLUMNS:
             # Use the pairwise weights here too, so that a long vector cannot outweigh a scalar.
@@ -179,14 +173,11 @@ class Features:
 
     def _fit_tails(self, standard: Floats, radius: Floats) -> None:
         """Centre the bounded powers and the radius's, and scale each variance to its weight."""
-        squashed = standard / np.sqrt(recipe.BOUNDED_KNEE + standard**2)
-        bounded = np.array([squashed, squashed**2])
-        self._bounded_centres = bounded.mean(axis=1)
-        variances = np.maximum(bounded.var(axis=1), _LEAST_VARIANCE)
+        columns = np.ascontiguousarray(standard.T)  # NumPy sums along rows far faster.
+        squashed = columns / np.sqrt(recipe.BOUNDED_KNEE + columns**2)
+        self._bounded_centres, variances = _means_and_variances(squashed)
         self._bounded_scales = np.sqrt(recipe.BOUNDED_POWERS * self._weights / variances)
-        powers = radius ** np.array([1, 2])
-        self._radius_centres = powers.mean(0)
-        variances = np.maximum(powers.var(0), _LEAST_VARIANCE)
+        self._radius_centres, variances = _means_and_variances(radius[:, 0])
         self._radius_scales = np.sqrt(np.array(recipe.RADIUS_POWERS) / variances)
 
     def _weigh_pairwise_terms(self, kernel: SpInKernel, standard: Floats, radius: Floats) -> Blend:
@@ -245,22 +236,11 @@ def fill_powers(
     return 2 * (width + few)
 
 
-@compiled
-def _fill_moments(white: Singles, columns: Singles, out: Singles) -> None:
-    count, row = out.shape[1], 1
-    out[0] = 1
-    for a in range(len(white)):
-        for b in range(a + 2):
-            for i in range(count):
-                out[row, i] = white[a, i] * (white[b, i] if b <= a else np.float32(1))
-            row += 1
-    for j in range(len(columns)):
-        for knot in recipe.CONDENSED_KNOTS:
-            for i in range(count):
-                out[row, i] = min(
-                    max(columns[j, i] - np.float32(knot), np.float32(-0.4)), np.float32(0.4)
-                )
-            row += 1
+def _means_and_variances(values: Floats) -> tuple[Floats, Floats]:
+    """Along the last axis: of the values, and then of their squares."""
+    both = values, values**2
+    variances = np.maximum([power.var(-1) for power in both], _LEAST_VARIANCE)
+    return np.array([power.mean(-1) for power in both]), variances
 
 
 def _heaviest_columns(weights: Floats, rng: np.random.Generator) -> Integers:

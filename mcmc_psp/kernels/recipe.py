@@ -102,12 +102,18 @@ PARTS_REMEMBERED = 4
 """A part also corrects the errors of the parts just before it; this many count, with itself."""
 FAST_TARGET_PER_DRAW = 128
 """With ``effort="fast"``, a sample of this many draws for each one chosen stands for the chain."""
-CONDENSED_PER_DRAW, CONDENSED_LEAST = 100, 10_000
-"""A long chain is condensed onto this many draws for each one chosen, and at least so many."""
+CONDENSED_SHARE, CONDENSED_PER_DRAW, CONDENSED_LEAST = 0.5, (20, 100), 10_000
+"""A long chain is condensed onto this share, within this range for each draw chosen; or so many."""
+CONDENSED_KURTOSIS = 10
+"""Moments say little about a column with a higher kurtosis, so the top of the range is used."""
 CONDENSED_SAVING, CONDENSED_WIDTH = 1.5, 20
 """That is done if the chain is so many times longer, and has at most so many columns."""
-CONDENSED_KNOTS = -1.6, -0.8, 0.0, 0.8, 1.6
-"""The standard values near which each column's distribution function is calibrated."""
+CONDENSED_MOMENTS, CONDENSED_DEGREE = 290, 6
+"""It keeps about so many moments, up to this degree at most. The time grows as their square."""
+CONDENSED_BINS, CONDENSED_ROUNDS = 128, 2
+"""It keeps each margin's mass in so many bins. Margins and moments are fitted in turn, so often."""
+CONDENSED_SWEEPS = 70
+"""The search then sweeps at least so often, which gains more than the condensing loses."""
 SWAPS_TRIED, SWEEPS = 36_000, (44, 200)
 """The search sweeps over the chosen draws until it has tried so many swaps, within this range."""
 TIED_CANDIDATES, TIED_SWAPS_TRIED, TIED_SWEEPS = 2, 500_000, (100, 5000)

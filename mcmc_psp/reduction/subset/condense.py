@@ -1,22 +1,48 @@
-"""A long chain's target, condensed onto a calibrated subsample, so that far fewer pairs are summed.
+"""A long chain's target, moved onto a subsample, so that far fewer pairs are summed.
 
-The subsample is drawn with more weight on far draws. Its weights are then adjusted by regression,
-as in a survey (Deville and Särndal, 1992), until it has the whole chain's means, covariances and
-margins. What is left of its error is far below that of the few draws that will be chosen.
+The kernel is summed only over draws whose ``error`` is not 0. Both functions here leave the
+candidates and the chosen draws as they are, and move the expected counts of the others.
 """
 
 from __future__ import annotations
 
+import math
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
 import numpy as np
 
+from mcmc_psp._compiled.jit import compiled
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp.kernels import recipe
 from mcmc_psp.kernels.features import Features
+from mcmc_psp.preprocess.normal_scores import SCORE_LIMIT
 from mcmc_psp.preprocess.standardize import Sample, stratified_sample
 
 _BLOCK_ROWS = 4096
-_RIDGE = 1e-5  # It covers the rounding of float32, and features that repeat one another.
+_RIDGE = 1e-5  # It covers the rounding of float32, and moments that repeat one another.
+
+
+class _Controls(NamedTuple):
+    """What a subsample is calibrated on, with a column for each draw.
+
+    The first moment is the constant. ``bins`` numbers the bins of all the margins in one series.
+    """
+
+    moments: Singles
+    bins: Integers
+    squared_radius: Floats
+
+
+def subsample_target(
+    error: Floats, candidates: Integers, most: int, rng: np.random.Generator
+) -> None:
+    """Move the expected counts onto a plain sample of ``most`` draws."""
+    rows, masses = _movable(error, candidates)
+    if len(rows) > most:
+        picks = stratified_sample(masses / masses.sum(), most, rng)
+        error[rows] = -masses.sum() / most * np.bincount(picks, minlength=len(rows))
 
 
 def condense_target(
@@ -26,48 +52,120 @@ def condense_target(
     candidates: Integers,
     n: int,
     rng: np.random.Generator,
-) -> None:
-    """Move the expected counts of the draws that are not candidates onto fewer of them.
+) -> bool:
+    """Move the expected counts onto a calibrated sample, if that saves time; say whether it does.
 
-    The kernel is summed only over draws whose ``error`` is not 0. Nothing changes where the chain
-    is short or wide, as the calibration would then cost more than it saves.
+    Far draws are sampled more often. The weights are then adjusted, as in a survey (Deville and
+    Särndal, 1992), until the sample has the whole chain's moments and margins.
     """
-    expected = np.maximum(-error, 0)
-    expected[candidates] = 0
-    rows = np.flatnonzero(expected)
-    most = max(recipe.CONDENSED_PER_DRAW * n, recipe.CONDENSED_LEAST)
+    rows, masses = _movable(error, candidates)
+    fewest, most = (n * each for each in recipe.CONDENSED_PER_DRAW)
+    if features.kurtosis.max() <= recipe.CONDENSED_KURTOSIS:
+        most = int(np.clip(recipe.CONDENSED_SHARE * len(rows), fewest, most))
+    most = max(most, recipe.CONDENSED_LEAST)
     if len(rows) < recipe.CONDENSED_SAVING * most or len(sample.columns) > recipe.CONDENSED_WIDTH:
-        return
-    masses = expected[rows]
+        return False
+    steps = _monomials(features.blend.white_end - features.blend.standard_end)
 
-    def survey(span: slice) -> tuple[Floats, Floats]:
-        moments, squared_radius = features.moments(sample.values(rows[span]))
-        return (moments @ masses[span].astype(np.float32)).astype(float), squared_radius
+    def controls(positions: Integers) -> _Controls:
+        return _controls(*features.whitened_and_scores(sample.values(positions)), steps)
 
-    sums, radii = zip(*thread_map(survey, spans(len(rows), _BLOCK_ROWS)), strict=True)
+    def survey(span: slice) -> tuple[Singles, Floats, Floats]:
+        moments, bins, squared_radius = controls(rows[span])
+        return moments @ masses[span].astype(np.float32), _bin(bins, masses[span]), squared_radius
+
+    sums, histograms, radii = zip(*thread_map(survey, spans(len(rows), _BLOCK_ROWS)), strict=True)
     chances = masses * (1 + np.concatenate(radii))
     chances /= chances.sum()
     picked, repeats = np.unique(stratified_sample(chances, most, rng), return_counts=True)
     weights = masses[picked] * repeats / (most * chances[picked])
-    weights = _calibrate(sample, features, rows[picked], weights, np.sum(sums, axis=0))
+
+    def with_products(span: slice) -> tuple[_Controls, Singles]:
+        block = controls(rows[picked[span]])
+        scaled = block.moments * np.sqrt(weights[span], dtype=np.float32)
+        return block, scaled @ scaled.T
+
+    blocks, products = zip(*thread_map(with_products, spans(len(picked), _BLOCK_ROWS)), strict=True)
+    wanted = np.sum(sums, axis=0, dtype=float), np.sum(histograms, axis=0)
+    weights = _calibrate(weights, blocks, np.sum(products, axis=0, dtype=float), *wanted)
     error[rows] = 0
     error[rows[picked]] = -weights * (masses.sum() / weights.sum())
+    return True
+
+
+def _movable(error: Floats, candidates: Integers) -> tuple[Integers, Floats]:
+    """The draws that are neither chosen nor candidates, and their expected counts."""
+    expected = np.maximum(-error, 0)
+    expected[candidates] = 0
+    rows = np.flatnonzero(expected)
+    return rows, expected[rows]
 
 
 def _calibrate(
-    sample: Sample, features: Features, rows: Integers, weights: Floats, wanted: Floats
+    start: Floats, blocks: tuple[_Controls, ...], products: Floats, sums: Floats, histogram: Floats
 ) -> Floats:
-    """The nearest weights, in the chi-squared sense, that give the moments their wanted sums."""
+    """Weights near the ``start`` that give the moments these sums, and nearly this histogram.
 
-    def of_block(span: slice) -> tuple[Singles, np.ndarray]:
-        moments = features.moments(sample.values(rows[span]))[0]
-        scaled = moments * np.sqrt(weights[span], dtype=np.float32)
-        return moments, scaled @ scaled.T
+    Regression fits the moments, and raking the margins. Each disturbs the other a little, so they
+    take turns. ``products`` holds the moments' weighted sums of products.
+    """
+    products[np.diag_indices_from(products)] += _RIDGE * (np.diag(products) + products[0, 0])
+    inverse, bins = np.linalg.inv(products), np.hstack([block.bins for block in blocks])
+    pieces = list(zip(blocks, spans(len(start), _BLOCK_ROWS), strict=True))
 
-    blocks, products = zip(*thread_map(of_block, spans(len(rows), _BLOCK_ROWS)), strict=True)
-    gram = np.sum(products, axis=0, dtype=float)
-    # The first moment is the constant, so the first row holds the subsample's sums.
-    missing = wanted - gram[0]
-    gram[np.diag_indices_from(gram)] += _RIDGE * (np.diag(gram) + gram[0, 0])
-    slopes = np.linalg.solve(gram, missing).astype(np.float32)
-    return np.asarray(weights * (1 + np.concatenate([slopes @ block for block in blocks])))
+    def regress(weights: Floats) -> Floats:
+        found = [block.moments @ weights[span].astype(np.float32) for block, span in pieces]
+        slopes = (inverse @ (sums - np.sum(found, axis=0, dtype=float))).astype(np.float32)
+        return np.asarray(weights + start * np.hstack([slopes @ block.moments for block in blocks]))
+
+    # One more draw's mass in each bin keeps the few draws of a far bin from taking all its weight.
+    sizes, weights = _bin(bins, start) + start.mean(), regress(start)
+    for _ in range(recipe.CONDENSED_ROUNDS):
+        for margin in bins:
+            missing = histogram - np.bincount(margin, weights, len(histogram))
+            weights += start * (missing / sizes)[margin]
+        weights = regress(weights)
+    return weights
+
+
+def _bin(bins: Integers, weights: Floats) -> Floats:
+    """The weight in every bin of every margin."""
+    return np.bincount(bins.ravel(), np.tile(weights, len(bins)), len(bins) * recipe.CONDENSED_BINS)
+
+
+def _controls(white: Floats, scores: Floats, steps: Integers) -> _Controls:
+    squared_radius = np.einsum("ij,ij->i", white, white)
+    axes = np.ascontiguousarray(white.T, np.float32)
+    factors = np.vstack([axes, axes / np.sqrt(1 + squared_radius, dtype=np.float32)])
+    places = (scores.T + SCORE_LIMIT) * (recipe.CONDENSED_BINS / (2 * SCORE_LIMIT))
+    bins = np.minimum(places.astype(np.int64, order="C"), recipe.CONDENSED_BINS - 1)
+    bins += recipe.CONDENSED_BINS * np.arange(len(bins))[:, None]
+    return _Controls(_multiply(factors, steps), bins, squared_radius)
+
+
+def _monomials(rank: int) -> Integers:
+    """Each monomial after the constant, as the number of an earlier one and of one more factor.
+
+    Beyond the second degree, the factors are those that `_controls` has shrunk into the unit ball.
+    No moment then grows faster than a square, so that a heavy tail cannot rule.
+    """
+    numbers: dict[tuple[int, ...], int] = {(): 0}
+    steps = []
+    for degree in range(1, recipe.CONDENSED_DEGREE + 1):
+        if degree > 2 and math.comb(rank + degree, degree) > recipe.CONDENSED_MOMENTS:
+            break
+        for axes in combinations_with_replacement(range(rank), degree):
+            numbers[axes] = len(numbers)
+            steps.append((numbers[axes[:-1]], axes[-1] + rank * (degree > 2)))
+    return np.array(steps)
+
+
+@compiled
+def _multiply(factors: Singles, steps: Integers) -> Singles:
+    moments = np.empty((len(steps) + 1, factors.shape[1]), np.float32)
+    moments[0] = 1
+    for k in range(len(steps)):
+        earlier, factor, out = moments[steps[k, 0]], factors[steps[k, 1]], moments[k + 1]
+        for i in range(len(out)):
+            out[i] = earlier[i] * factor[i]
+    return moments

@@ -18,10 +18,9 @@ from mcmc_psp._utils.progress import Advance, portion
 from mcmc_psp.kernels import recipe
 from mcmc_psp.kernels.features import Features, feature_count
 from mcmc_psp.kernels.spin import SpInKernel
-from mcmc_psp.preprocess.standardize import stratified_sample
 from mcmc_psp.preprocess.valid_draws import ValidDraws
 from mcmc_psp.reduction.subset.annealing import anneal
-from mcmc_psp.reduction.subset.condense import condense_target
+from mcmc_psp.reduction.subset.condense import condense_target, subsample_target
 from mcmc_psp.reduction.subset.quotas import Allocation, partition, space_evenly
 from mcmc_psp.reduction.subset.witness import gram_and_witness
 
@@ -72,9 +71,9 @@ def choose_counts(
         candidates = members[:, part.candidates]
         if effort == "fast":
             most = recipe.FAST_TARGET_PER_DRAW * max(tied * -(-wanted // parts), 128)
-            _subsample_target(error, candidates, most, rng)
-        elif may_condense:
-            condense_target(sample, features, error, candidates, n, rng)
+            subsample_target(error, candidates, most, rng)
+        elif may_condense and condense_target(sample, features, error, candidates, n, rng):
+            sweeps = max(sweeps, recipe.CONDENSED_SWEEPS)
         share = portion(advance, 1 / parts)
         gram, witness = gram_and_witness(sample, features, candidates, error, share)
         chosen = anneal(gram, witness, part.chosen, part.bounds, sweeps, rng)
@@ -133,19 +132,3 @@ def _count_error(counts: Integers, weights: Floats, rows: Integers) -> Floats:
     error = np.zeros(len(counts))
     error[rows] = counts[rows] - weights[rows] * (counts[rows].sum() / weights[rows].sum())
     return error
-
-
-def _subsample_target(
-    error: Floats, candidates: Integers, most: int, rng: np.random.Generator
-) -> None:
-    """Move the expected counts of the draws that are not candidates onto ``most`` of them.
-
-    The kernel is summed only over draws whose error is not 0, so this makes the sums short.
-    """
-    expected = np.maximum(-error, 0)
-    expected[candidates] = 0
-    if np.count_nonzero(expected) > most:
-        total = expected.sum()
-        picks = stratified_sample(expected / total, most, rng)
-        error += expected
-        error -= total / most * np.bincount(picks, minlength=len(expected))

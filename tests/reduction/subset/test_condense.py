@@ -4,24 +4,57 @@ import pytest
 from mcmc_psp import SpInKernel
 from mcmc_psp.kernels.features import Features
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
-from mcmc_psp.reduction.subset.condense import condense_target
+from mcmc_psp.reduction.subset.condense import condense_target, subsample_target
+
+
+def condensed(draws, n, rng, weights=None):
+    """The errors before and after, with 100 chosen draws and 950 candidates."""
+    valid = find_valid_draws(draws, weights)
+    features = Features(valid, np.ones(draws.shape[1]), SpInKernel(), n, rng)
+    before = -n * valid.sample.weights
+    before[:100] += 1
+    error = before.copy()
+    changed = condense_target(valid.sample, features, error, np.arange(50, 1000), n, rng)
+    assert changed == (error != before).any()
+    np.testing.assert_array_equal(error[:1000], before[:1000])
+    return before, error
+
+
+def shift(before, after, values):
+    """The change in each mean, in standard errors of a plain subsample of that size."""
+    change = (after - before) @ values / before[1000:].sum()
+    return np.abs(change) / values.std(0) * np.sqrt(np.count_nonzero(after))
 
 
 @pytest.mark.parametrize("weighted", [False, True])
 def test_the_condensed_target_keeps_moments_tails_and_the_candidates(rng, weighted):
     draws = np.column_stack([rng.standard_t(3, (80_000, 3)), rng.random(80_000) < 0.1])
-    valid = find_valid_draws(draws, np.exp(rng.normal(size=80_000)) if weighted else None)
-    features = Features(valid, np.ones(4), SpInKernel(), 100, rng)
-    before = -100 * valid.sample.weights
-    before[:100] += 1
+    errors = condensed(draws, 100, rng, np.exp(rng.normal(size=80_000)) if weighted else None)
+    assert np.count_nonzero(errors[1]) < 11_100
+    assert shift(*errors, np.hstack([draws, draws * draws[:, [0]]])).max() < 0.02
+    assert shift(*errors, np.tanh(draws)).max() < 0.2
+
+
+def test_half_of_a_chain_keeps_its_quantiles_radius_and_third_moments(rng):
+    draws = rng.normal(size=(30_000, 6))
+    errors = condensed(draws, 600, rng)
+    assert np.count_nonzero(errors[1]) < 16_000
+    radius = np.linalg.norm(draws, axis=1, keepdims=True)
+    steps = np.hstack([*(draws < cut for cut in (-2, -0.4, 1.2)), radius < [1.5, 2, 2.5, 3]])
+    assert np.mean(shift(*errors, steps) ** 2) < 0.03
+    triples = np.tanh(draws * np.roll(draws, 1, 1) * np.roll(draws, 2, 1) / 10)
+    assert np.mean(shift(*errors, triples) ** 2) < 0.02
+
+
+def test_a_heavy_tail_keeps_the_whole_of_such_a_chain(rng):
+    np.testing.assert_array_equal(*condensed(rng.standard_cauchy((30_000, 6)), 600, rng))
+
+
+def test_a_plain_subsample_keeps_the_total_and_the_candidates(rng):
+    before = -rng.random(5000)
+    before[:10] += 1
     error = before.copy()
-    condense_target(valid.sample, features, error, np.arange(50, 1000), 100, rng)
-    assert np.count_nonzero(error) < 11_100
-    np.testing.assert_array_equal(error[:1000], before[:1000])
-
-    def shift(values):
-        """The change in each mean, in standard errors of a plain subsample of that size."""
-        return np.abs((error - before) @ values) / 100 / values.std(0) * np.sqrt(10_000)
-
-    assert shift(np.hstack([draws, draws * draws[:, [0]]])).max() < 0.02
-    assert shift(np.tanh(draws)).max() < 0.2
+    subsample_target(error, np.arange(5, 100), 300, rng)
+    np.testing.assert_array_equal(error[:100], before[:100])
+    assert np.count_nonzero(error[100:]) <= 300
+    assert np.abs(np.cumsum(error - before)).max() < -before.sum() / 300
