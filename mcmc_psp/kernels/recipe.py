@@ -127,9 +127,9 @@ WARM_UP_SWEEPS, FINAL_SWEEPS = 3, 2
 """Sweeps without noise: first to find what a swap costs, and last to settle."""
 COST_QUANTILE = 0.75
 """Temperatures are multiples of this quantile of a swap's cost near a local minimum."""
-HOT, SWEEPS_FOR_HOTTEST = (0.25, 1), 160
+HOT, SWEEPS_FOR_HOTTEST = (0.2, 1), 200
 """The range of the first temperature. A hotter start escapes more, but needs longer to cool."""
-COLD = 0.04
+COLD = 0.025
 """The last temperature. Below it hardly any swap is taken, so sweeps would be wasted."""
 
 # ---- Free points ----

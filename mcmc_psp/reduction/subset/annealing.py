@@ -37,7 +37,7 @@ from mcmc_psp.kernels import recipe
 _OFFSETS, _OFFSET_STEP = 1024, 16
 # Above 0, so that `sweep` scans a random window of candidates, but too small to add noise.
 _NEARLY_ZERO = 1e-12
-_LINE = 32  # The values in a cache line.
+_AHEAD = 512  # A row is fetched so many values ahead of where it is read.
 
 
 @inlined
@@ -70,7 +70,7 @@ def sweep(
     as are ``witness`` and ``chosen``. ``changes`` gets the change of each draw's best swap.
     """
     stride = gram.shape[1]
-    swaps = 0
+    swaps, costs = 0, np.empty(stride, np.float32)
     for slot in range(len(chosen)):
         old, shift = chosen[slot], offsets[slot]
         low, high = _window(bounds, offsets, slot, temperature)
@@ -79,23 +79,27 @@ def sweep(
         ahead = (
             chosen[following] * stride + _window(bounds, offsets, following, temperature)[0] - low
         )
-        best, winner = broadcast(np.inf), broadcast(0)
-        for j in range(low - low % WIDTH, high, WIDTH):
-            for line in range(0, WIDTH, _LINE):
-                prefetch(gram, ahead + j + line)
+        best, first = broadcast(np.inf), low - low % WIDTH
+        for j in range(first, high, WIDTH):
+            prefetch(gram, ahead + j)
             cost = load(witness, j) - load_shorts(gram, old * stride + j) + load(entry_cost, j)
             cost -= temperature * load(noise, shift + j)
-            number = lane_numbers() + j
             if j < low or j + WIDTH > high:  # Lanes outside the bounds must not win.
+                number = lane_numbers() + j
                 cost = where_less(number, low, np.inf, where_less(number, high, cost, np.inf))
-            winner = where_less(cost, best, number, winner)
+            store(costs, j - first, cost)
             best = where_less(cost, best, cost, best)
         least = smallest(best)
         staying = witness[old] - half_diagonal[old] - temperature * noise[shift + old]
         changes[slot] = least - staying
         if changes[slot] < 0:
-            new = int(smallest(where_less(least, best, np.inf, winner)))
+            winner = broadcast(np.inf)  # Most slots keep their draw, so it is sought only now.
+            for j in range(first, high, WIDTH):
+                winner = where_less(least, load(costs, j - first), winner, lane_numbers() + j)
+            new = int(smallest(winner))
             for j in range(0, stride, WIDTH):
+                prefetch(gram, new * stride + j + _AHEAD)
+                prefetch(gram, old * stride + j + _AHEAD)
                 change = load_shorts(gram, new * stride + j) - load_shorts(gram, old * stride + j)
                 store(witness, j, load(witness, j) + change)
             entry_cost[old], entry_cost[new] = half_diagonal[old], np.inf
