@@ -11,18 +11,11 @@ from typing import TYPE_CHECKING
 from mcmc_psp._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from mcmc_psp.arrays import (
-        discrepancy,
-        herding,
-        nearest_rows,
-        psp_mm,
-        psp_mm_seq,
-        select_draws,
-        support_points,
-    )
+    from mcmc_psp.arrays import discrepancy, nearest_rows, select_draws
     from mcmc_psp.diagnostics.compare import compare
     from mcmc_psp.diagnostics.report import Comparison
     from mcmc_psp.diagnostics.suggest import suggest_n
+    from mcmc_psp.free_points import herding, psp_mm, psp_mm_seq, support_points
     from mcmc_psp.io.read import read_draws
     from mcmc_psp.kernels.spin import SpInKernel
     from mcmc_psp.predictive.sample import sample_predictive
@@ -55,6 +48,8 @@ __all__ = [
 ]
 
 _HOMES = {
+    **dict.fromkeys(["discrepancy", "nearest_rows", "select_draws"], "arrays"),
+    **dict.fromkeys(["herding", "psp_mm", "psp_mm_seq", "support_points"], "free_points"),
     "Comparison": "diagnostics.report",
     "SpInKernel": "kernels.spin",
     "balanced_uniforms": "predictive.uniforms",
@@ -79,5 +74,5 @@ if not TYPE_CHECKING:  # hidden from type checkers, which would otherwise accept
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        home = importlib.import_module(f"{__name__}.{_HOMES.get(name, 'arrays')}")
+        home = importlib.import_module(f"{__name__}.{_HOMES[name]}")
         return getattr(home, name)
