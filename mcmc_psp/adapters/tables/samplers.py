@@ -41,6 +41,7 @@ STATISTICS = {
 
 LOG_COUNTERS = {"sample": "BEAST", "state": "BEAST", "iteration": "RevBayes", "gen": "MrBayes"}
 COSMOSIS_COLUMNS = r"(old_)*(prior|like|post|weight|log_weight)"
+COSMOSIS_WEIGHTS = "log_weight", "weight"  # The first that is there is used.
 ANESTHETIC_STATISTICS = "logl", "logl_birth", "logp", "nlive", "insertion"
 
 _WIDE = re.compile(r"(chain[:._ ]?|X?)(\d{1,6})\.(\D.*)", re.IGNORECASE)
@@ -173,7 +174,7 @@ def _cosmosis(table: Table) -> Sampler | None:
     """CosmoSIS names each parameter ``section--name``, and its own columns plainly."""
     if not (table.matching(r".+--.+") and table.find("post", "like")):
         return None
-    weights = _first(table.find("weight", "log_weight"))
+    weights = _first(table.find(*COSMOSIS_WEIGHTS))
     own = table.matching(COSMOSIS_COLUMNS)
     return Sampler("CosmoSIS", [name for name in own if name != weights], weights=weights)
 

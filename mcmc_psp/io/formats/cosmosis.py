@@ -8,7 +8,7 @@ import numpy as np
 
 from mcmc_psp._utils.checks import warn
 from mcmc_psp.adapters.names import free_name
-from mcmc_psp.adapters.tables.samplers import COSMOSIS_COLUMNS, Sampler
+from mcmc_psp.adapters.tables.samplers import COSMOSIS_COLUMNS, COSMOSIS_WEIGHTS, Sampler
 from mcmc_psp.io.columns import read_frame
 from mcmc_psp.io.formats.table import name_columns
 from mcmc_psp.io.source import Contents, Source
@@ -63,6 +63,6 @@ def read(source: Source) -> Contents:
     if (walkers := settings.get("walkers", "")).isdigit() and 1 < int(walkers) <= len(frame):
         chain = free_name("walker", names)
         frame = frame.assign(**{chain: np.arange(len(frame)) % int(walkers)})
-    weights = next((name for name in ("log_weight", "weight") if name in frame), None)
+    weights = next((name for name in COSMOSIS_WEIGHTS if name in frame), None)
     statistics = [name for name in frame if _OWN.fullmatch(name) and name != weights]
     return read_frame(frame, source, Sampler("CosmoSIS", statistics, chain=chain, weights=weights))

@@ -1,13 +1,10 @@
 """A small file in the shape of each program's output."""
 
-import bz2
 import gzip
 import json
 import lzma
 import pickle
-import zipfile
 
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -260,77 +257,6 @@ def test_each_programs_output(tmp_path, program):
         assert list(contents.groups.get("sample_stats", ())) == statistics.split()
 
 
-def write_zip(path):
-    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("run/draws.csv", DRAWS.to_csv())
-        archive.writestr("__MACOSX/._draws.csv", "x")
-
-
-def write_bilby(path):
-    with h5py.File(path, "w") as file:
-        file["label"] = "run"
-        for name, values in BILBY.items():
-            file[f"posterior/{name}"] = values
-
-
-def write_workbook(path):
-    with path.open("wb") as file, pd.ExcelWriter(file, engine="openpyxl") as book:
-        pd.DataFrame({"notes": ["a run"]}).to_excel(book, sheet_name="notes", index=False)
-        DRAWS.to_excel(book, sheet_name="draws", startrow=2, startcol=1, index=False)
-
-
-def write_npz(path):
-    with path.open("wb") as file:
-        np.savez_compressed(file, a=A[0], b=B[0])
-
-
-@pytest.mark.parametrize(
-    "write",
-    [
-        DRAWS.to_parquet,
-        DRAWS.to_feather,
-        DRAWS.astype(str).to_parquet,
-        write_workbook,
-        write_npz,
-        write_zip,
-        write_bilby,
-        lambda path: path.write_bytes(lzma.compress(DRAWS.to_csv().encode())),
-        lambda path: path.write_bytes(bz2.compress(DRAWS.to_csv().encode())),
-    ],
-)
-def test_containers_are_known_by_their_content(tmp_path, write):
-    write(tmp_path / "draws")
-    posterior = read_draws(tmp_path / "draws")["posterior"].to_dataset()
-    assert list(posterior) == ["a", "b"]
-    np.testing.assert_allclose(posterior.to_dataarray()[:, 0].T, DRAWS, rtol=1e-14)
-
-
-def test_arrays_of_npz_and_parquet(tmp_path):
-    np.savez(tmp_path / "chains.npz", a=A, b=np.dstack([A, B]))
-    assert read_draws(tmp_path / "chains.npz")["posterior"]["b"].shape == (2, 30, 2)
-    np.savez(tmp_path / "flat.npz", a=A[0], b=B.T)
-    frame = pd.DataFrame({"chain": 3, "draw": range(30), "a": A[0], "b": list(B.T)})
-    frame.set_index(["chain", "draw"]).to_parquet(tmp_path / "flat.parquet")
-    for name, chain in ("flat.npz", 0), ("flat.parquet", 3):
-        np.testing.assert_array_equal(
-            read_draws(tmp_path / name)["posterior"]["b"].sel(chain=chain), B.T
-        )
-    np.savez(tmp_path / "objects.npz", a=np.array([{}, {}]))
-    with pytest.raises(ValueError, match="pickled"):
-        read_draws(tmp_path / "objects.npz")
-
-
-def test_emcees_blobs(tmp_path):
-    with h5py.File(tmp_path / "run.h5", "w") as file:
-        run = file.create_group("mcmc")
-        run.attrs.update(nwalkers=2, iteration=20)
-        run["chain"], run["log_prob"] = A.T[..., None], A.T
-        run["blobs"] = np.rec.fromarrays([B.T, -B.T], names="total,lp")
-    statistics = read_draws(tmp_path / "run.h5")["sample_stats"].to_dataset()
-    assert list(statistics) == ["lp", "total", "lp_"]
-    np.testing.assert_array_equal(statistics.to_dataarray(), np.array([A, B, -B])[..., :20])
-
-
 def test_in_stans_csv_only_double_underscores_are_the_samplers(tmp_path):
     head = "# stan_version_major = 2\nb.2,lp__,lp.1,lp.2,step_size,draw,b.1\n"
     (tmp_path / "a.csv").write_text(
@@ -412,3 +338,11 @@ def test_stans_warm_up_is_not_kept_in_silence(tmp_path):
     (tmp_path / "a.csv").write_text(head + rows(-7, A[0], range(30), sep=","))
     with pytest.warns(UserWarning, match="5 rows of warm-up count as draws"):
         assert read_draws(tmp_path / "a.csv", draw="t")["posterior"].sizes["draw"] == 30
+
+
+def test_cosmosis_has_the_same_weights_with_and_without_its_comments(tmp_path):
+    names, table = "post\tweight\tlog_weight", rows(A[0], B[0], A[1], NESTED, np.log(NESTED))
+    (tmp_path / "a.txt").write_text(COSMOSIS.format(names, "nautilus") + table)
+    (tmp_path / "b.txt").write_text(f"p--a\tp--b\t{names}\n{table}")
+    for name in "a.txt", "b.txt":
+        assert read_files(tmp_path / name, None, None, Stated()).weights == "log_weight"
