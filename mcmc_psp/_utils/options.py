@@ -27,6 +27,11 @@ def either(in_python: str, at_command_line: str) -> str:
     return at_command_line if _as_flags else in_python
 
 
+def option_name(name: str) -> str:
+    """An option's name within a sentence, without the equals sign that `option` gives it."""
+    return option(name).removesuffix("=")
+
+
 def option(name: str, value: Any = ...) -> str:
     """An option as the user would type it, with or without a value.
 

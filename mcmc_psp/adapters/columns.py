@@ -14,7 +14,7 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import check_option, listing, warn
-from mcmc_psp._utils.options import either, option
+from mcmc_psp._utils.options import option, option_name
 from mcmc_psp.adapters.containers import Container, describe_group
 from mcmc_psp.adapters.layout import Dims, Layout
 from mcmc_psp.adapters.names import natural_order, split_element, variable_of
@@ -118,7 +118,7 @@ def selection_names(
     if not numeric.intersection(names):
         raise ValueError(
             f"There is nothing numeric to select by in {where}, among: {listing(names)}. Give it, "
-            f"or name in {either('var_names', '--var-names')}, a variable that has a number for "
+            f"or name in {option_name('var_names')}, a variable that has a number for "
             "every draw."
         )
     return [name for name in names if name in numeric]

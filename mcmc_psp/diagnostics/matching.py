@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp._utils.options import either, option
+from mcmc_psp._utils.options import option, option_name
 from mcmc_psp.adapters.columns import Columns, numeric_names
 from mcmc_psp.adapters.containers import UNNAMED, Container
 from mcmc_psp.adapters.groups import layout_like
@@ -41,7 +41,7 @@ def match_reduced(
     if missing and (named or missing == full.names):
         raise ValueError(
             f"The variables differ. Only in full: {listing(missing)}. Only in reduced: "
-            f"{listing(extra)}. Name shared ones in {either('var_names', '--var-names')}, or read "
+            f"{listing(extra)}. Name shared ones in {option_name('var_names')}, or read "
             "a table's columns as arrays with read_draws."
         )
     full = replace(full, names=[name for name in full.names if name in own])

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mcmc_psp._utils.array_types import Floats, Mask
 from mcmc_psp._utils.checks import listing
-from mcmc_psp._utils.options import either
+from mcmc_psp._utils.options import option_name
 from mcmc_psp.diagnostics.corrected import Reference
 from mcmc_psp.diagnostics.distances import ecdf_differences, margin_distances, squared_discrepancies
 from mcmc_psp.diagnostics.full_chain import FullChain
@@ -80,7 +80,7 @@ def finite_columns(draws: Draws) -> Mask:
     if not finite[: draws.parameters].any():
         raise ValueError(
             f"Every column of the full draws holds NaN or infinity: {listing(draws.labels)}. Drop "
-            f"those draws, or name other variables in {either('var_names', '--var-names')}."
+            f"those draws, or name other variables in {option_name('var_names')}."
         )
     return finite
 

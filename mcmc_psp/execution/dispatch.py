@@ -8,7 +8,7 @@ from dataclasses import replace
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp._utils.options import either, option
+from mcmc_psp._utils.options import option, option_name
 from mcmc_psp._utils.progress import Advance, portion
 from mcmc_psp.adapters.columns import Columns
 from mcmc_psp.adapters.names import group_by_variable
@@ -103,7 +103,7 @@ def _reduce(
             f"There is nothing to steer by in {draws.where}: "
             f"{listing(map(repr, columns.owners(outcome.nonfinite)))} hold NaN or infinity, "
             "and nothing else varies. Drop those draws, or name others in "
-            f"{either('var_names', '--var-names')}."
+            f"{option_name('var_names')}."
         )
     notes.add(outcome, columns, draws.where)
     return xr.Variable((KEPT, COLUMN)[: outcome.result.ndim], outcome.result)

@@ -148,6 +148,15 @@ def test_weights_and_gradients(normal):
     assert abs(result.mean) < 3 * result.se < 0.01
 
 
+def test_draws_without_a_gradient_leave_the_estimate_uncorrected(normal):
+    full = normal.assign(x=normal["x"].where(normal["draw"] != 3), y=normal["x"].sum("k"))
+    thinned = thin_psp(full, 100, var_names="y")
+    plain = estimate(full, thinned, thinned["y"], var_names="y")
+    with pytest.warns(UserWarning, match="gradients are missing at 4 of the draws"):
+        result = estimate(full, thinned, thinned["y"], var_names="y", gradients=-full[["x"]])
+    assert (result.mean, result.se) == (plain.mean, plain.se)
+
+
 def test_slices(normal):
     thinned = thin_psp(normal, 32, by="k")
     values = np.sin(thinned["x"])
