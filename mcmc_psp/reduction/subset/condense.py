@@ -55,8 +55,9 @@ def condense_target(
 ) -> bool:
     """Move the expected counts onto a calibrated sample, if that saves time; say whether it does.
 
-    Far draws are sampled more often. The weights are then adjusted, as in a survey (Deville and
-    Särndal, 1992), until the sample has the whole chain's moments and margins.
+    The errors are those of ``n`` chosen draws. Far draws are sampled more often. The weights are
+    then adjusted, as in a survey (Deville and Särndal, 1992), until the sample has the whole
+    chain's moments and margins.
     """
     rows, masses = _movable(error, candidates)
     fewest, most = (n * each for each in recipe.CONDENSED_PER_DRAW)
@@ -91,6 +92,14 @@ def condense_target(
     error[rows] = 0
     error[rows[picked]] = -weights * (masses.sum() / weights.sum())
     return True
+
+
+def condensing_bytes(count: int, width: int, n: int) -> int:
+    """A bound on the memory that `condense_target` holds, for planning."""
+    at_once = min(n, recipe.PARTS_REMEMBERED * recipe.MOST_PER_PART)
+    most = max(recipe.CONDENSED_PER_DRAW[1] * at_once, recipe.CONDENSED_LEAST)
+    rows = min(most, int(count / recipe.CONDENSED_SAVING))
+    return rows * (4 * recipe.CONDENSED_MOMENTS + 16 * width) * (width <= recipe.CONDENSED_WIDTH)
 
 
 def _movable(error: Floats, candidates: Integers) -> tuple[Integers, Floats]:

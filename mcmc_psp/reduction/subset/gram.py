@@ -45,7 +45,7 @@ class Candidates:
             for out, positions in zip(self.paired, members[:, span], strict=True):
                 out[span], linear = features(sample.values(positions))
                 self.linear[span] += linear
-                if len(members) > 1:
+                if len(members) > 1:  # For single draws, the matrix itself gives these sums.
                     sums += np.einsum("i,ij->j", error[positions], linear)
             return sums
 
@@ -80,10 +80,8 @@ class Candidates:
 
     def _fill_columns(self, gram: Shorts, offset: float, band: slice) -> Floats:
         """For single draws: a band of columns from the diagonal down, and its mirror image."""
-        sums, tiles = (
-            np.zeros(self.stride),
-            self._tiles[0][band.start // WIDTH : band.stop // WIDTH],
-        )
+        sums = np.zeros(self.stride)
+        tiles = self._tiles[0][band.start // WIDTH : band.stop // WIDTH]
         height = _BAND * max(1, WORK_PER_CALL // (_BAND * self.linear[band].size))
         for top in range(band.start, self.count, height):
             stop_if_cancelled()
@@ -133,10 +131,9 @@ def _finish_band(
         square, row = values[start : start + _BAND], top + start
         add_pairs(rows[start : start + _BAND], errors[row:], tiles, blend, unused, square)
         pack_block(square, offset, gram, row, left)
-        _add_products(
-            square, errors[row:], errors[left:], row != left, witness[left:], witness[row:]
-        )
-        if row != left:
+        below = row != left  # The square on the diagonal is its own mirror image.
+        _add_products(square, errors[row:], errors[left:], below, witness[left:], witness[row:])
+        if below:
             mirror_block(gram, row, row + len(square), left, right)
 
 

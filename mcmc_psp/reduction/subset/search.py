@@ -20,7 +20,7 @@ from mcmc_psp.kernels.features import Features, feature_count
 from mcmc_psp.kernels.spin import SpInKernel
 from mcmc_psp.preprocess.valid_draws import ValidDraws
 from mcmc_psp.reduction.subset.annealing import anneal
-from mcmc_psp.reduction.subset.condense import condense_target, subsample_target
+from mcmc_psp.reduction.subset.condense import condense_target, condensing_bytes, subsample_target
 from mcmc_psp.reduction.subset.quotas import Allocation, partition, space_evenly
 from mcmc_psp.reduction.subset.witness import gram_and_witness
 
@@ -67,12 +67,13 @@ def choose_counts(
     for index, part in enumerate(partition(allocation, parts, most_candidates, rng)):
         recent.append(np.append(members[:, part.rows], in_no_set[index::parts]))
         counts[part.candidates[part.chosen]] += 1
-        error = _count_error(by_draw(counts), target, np.hstack(recent))
+        rows, given = np.hstack(recent), by_draw(counts)
+        error, so_far = _count_error(given, target, rows), int(given[rows].sum())
         candidates = members[:, part.candidates]
         if effort == "fast":
             most = recipe.FAST_TARGET_PER_DRAW * max(tied * -(-wanted // parts), 128)
             subsample_target(error, candidates, most, rng)
-        elif may_condense and condense_target(sample, features, error, candidates, n, rng):
+        elif may_condense and condense_target(sample, features, error, candidates, so_far, rng):
             sweeps = max(sweeps, recipe.CONDENSED_SWEEPS)
         share = portion(advance, 1 / parts)
         gram, witness = gram_and_witness(sample, features, candidates, error, share)
@@ -90,6 +91,7 @@ def require_room(count: int, width: int, n: int, effort: str, matrix_bytes: int 
     require_memory(
         matrix_bytes
         + 96 * count
+        + (effort == "balanced") * condensing_bytes(count, width, n)
         + 2 * candidates**2
         + 4 * (candidates + rows_in_threads) * feature_count(width),
         f"Reducing {count:,} draws of {width:,} parameters to {n:,}",
