@@ -83,8 +83,8 @@ def hot_loop(width: int) -> None:
         "peak": partial(_multiply_adds, half, 10**7),
     }
     times = side_by_side(calls, rounds=5)
-    # Multiplications: two a score, one any other feature, two a run of scores, and 22 besides.
-    operations = 4 * width + 2 * len(features.blend.nu) + 22
+    # Multiplications: two a score, one any other feature, two a run of scores, and 20 besides.
+    operations = 4 * width + 2 * len(features.blend.nu) + 20
     allowed = 4 * simd.WIDTH * 10**7 / times["peak"] / operations
     reached = 4096**2 / times["pairs"]
     print(f"p = {width}: {reached / 1e9:.2f} of {allowed / 1e9:.2f} billion pairs a second")
