@@ -1,10 +1,18 @@
+from itertools import combinations_with_replacement
+
 import numpy as np
 import pytest
 
 from mcmc_psp import SpInKernel
 from mcmc_psp.kernels.features import Features
+from mcmc_psp.kernels.recipe import CONDENSED_DEGREE
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
-from mcmc_psp.reduction.subset.condense import condense_target, subsample_target
+from mcmc_psp.reduction.subset.condense import (
+    _monomials,
+    _multiply,
+    condense_target,
+    subsample_target,
+)
 
 
 def condensed(draws, n, rng, weights=None):
@@ -48,6 +56,17 @@ def test_half_of_a_chain_keeps_its_quantiles_radius_and_third_moments(rng):
 
 def test_a_heavy_tail_keeps_the_whole_of_such_a_chain(rng):
     np.testing.assert_array_equal(*condensed(rng.standard_cauchy((30_000, 6)), 600, rng))
+
+
+def test_the_compiled_moments_are_products_of_the_factors(rng):
+    plain, shrunk = rng.normal(size=(2, 3, 37)).astype(np.float32)
+    expected = [
+        np.prod(plain[list(axes[:2])], axis=0) * np.prod(shrunk[list(axes[2:])], axis=0)
+        for degree in range(CONDENSED_DEGREE + 1)
+        for axes in combinations_with_replacement(range(3), degree)
+    ]
+    found = _multiply(np.vstack([plain, shrunk]), _monomials(3))
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
 def test_a_plain_subsample_keeps_the_total_and_the_candidates(rng):
