@@ -88,7 +88,7 @@ FAMILIES = {
         k, mixed(p), [pm.Gamma.dist(m, 1), pm.Normal.dist(m, s)], shape=SHAPE
     ),
     "SkewNormal": lambda k, m, s, p: pm.SkewNormal(k, mu=m, sigma=s, alpha=3, shape=SHAPE),
-    "BetaBinomial": lambda k, m, s, p: pm.BetaBinomial(k, alpha=m, beta=s, n=12, shape=SHAPE),
+    "BetaBinomial": lambda k, m, s, p: pm.BetaBinomial(k, alpha=m, beta=3 / s, n=12, shape=SHAPE),
     "MvNormal": vector(pm.MvNormal, cov=lambda s: s**2 * CORRELATION),
     "MvStudentT": vector(pm.MvStudentT, scale=lambda s: s**2 * CORRELATION, nu=lambda s: 9 + s),
     "GP": gp_prediction,

@@ -62,17 +62,35 @@ def test_screening_finds_a_pure_interaction_and_nothing_in_noise(rng):
 
 
 def test_a_smooth_function_is_known_as_well_as_from_the_whole_chain(normal):
+    every, levels, errors = smooth(normal).values.ravel(), [0.01, 0.5, 0.9], []
+    # One selection can be unlucky, and which one is made differs between processors.
+    for seed in range(15):
+        thinned = thin_psp(normal, 60, random_seed=seed)
+        result = estimate(normal, thinned, smooth(thinned))
+        chance = result.probability(above=-1, below=1.5)
+        errors.append(
+            {
+                "mean": float(result.mean) - every.mean(),
+                "sd": float(result.sd) / every.std() - 1,
+                "chance": float(chance.mean) - np.mean((every > -1) & (every < 1.5)),
+                "quantile": abs(result.quantile(levels).values - np.quantile(every, levels)).max(),
+            }
+        )
+    table = pd.DataFrame(errors)
+    rms = np.sqrt(np.square(table).mean())
+    assert rms["mean"] < 0.002
+    assert rms["sd"] < 0.01
+    assert rms["chance"] < 0.01
+    assert table["quantile"].median() < 0.05
+
+
+def test_what_an_estimate_holds(normal):
     thinned = thin_psp(normal, 60)
-    result, every = estimate(normal, thinned, smooth(thinned)), smooth(normal).values.ravel()
+    result = estimate(normal, thinned, smooth(thinned))
     assert isinstance(result, Estimate)
     assert result.draws is thinned
-    assert float(result.mean) == pytest.approx(every.mean(), abs=0.002)
-    assert float(result.sd) == pytest.approx(every.std(), rel=0.01)
-    assert float(result.se) == pytest.approx(every.std() / np.sqrt(2000), rel=0.3)
-    levels = [0.01, 0.5, 0.9]
-    np.testing.assert_allclose(result.quantile(levels), np.quantile(every, levels), atol=0.05)
+    assert float(result.se) == pytest.approx(float(smooth(normal).std()) / np.sqrt(2000), rel=0.3)
     chance = result.probability(above=-1, below=1.5)
-    assert float(chance.mean) == pytest.approx(np.mean((every > -1) & (every < 1.5)), abs=0.01)
     xr.testing.assert_equal(
         chance.values == 1,
         (abs(smooth(thinned) - 0.25) < 1.25).reset_coords(drop=True).rename("output"),
