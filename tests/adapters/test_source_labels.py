@@ -46,7 +46,8 @@ def test_every_group_is_a_plain_selection(posterior):
 @pytest.mark.parametrize("effort", ["balanced", "fast"])
 def test_it_beats_a_stride(chains, draws, n, effort):
     full = make_posterior(chains, draws)
-    assert gain_in_means(full, thin(full, n, effort=effort)) > 15
+    kept = (thin(full, n, effort=effort, random_seed=seed) for seed in range(5))
+    assert np.median([gain_in_means(full, thinned) for thinned in kept]) > 15
 
 
 def test_in_parts_and_with_a_short_chain(monkeypatch):

@@ -44,12 +44,19 @@ def test_it_learns_which_parameters_matter(rng):
         {"x": ((*DRAWS, "k"), rng.normal(size=(2, 1000, 60)))},
         {"chain": [0, 1], "draw": range(1000)},
     )
-    function = Counted()
-    result = propagate(function, full, 120)
-    assert len(function.calls) == len(set(function.calls)) == 120
-    assert set(result.importance.index[:3]) == {"x[1]", "x[4]", "x[6]"}
-    assert abs(result.mean - sparse(full).mean()) < 2 * result.table["thinning_se"].item() < 0.05
-    np.testing.assert_array_equal(result.values, sparse(result.draws).ravel())
+    found, errors, bars = 0, [], []
+    # Screening misses a parameter in about one study of twelve, and a bar misses in one of twenty.
+    for seed in range(15):
+        function = Counted()
+        result = propagate(function, full, 120, random_seed=seed)
+        assert len(function.calls) == len(set(function.calls)) == 120
+        np.testing.assert_array_equal(result.values, sparse(result.draws).ravel())
+        found += set(result.importance.index[:3]) == {"x[1]", "x[4]", "x[6]"}
+        errors.append(abs(result.mean - sparse(full).mean()))
+        bars.append(2 * result.table["thinning_se"].item())
+    assert found >= 10
+    assert np.less(errors, bars).sum() >= 11
+    assert np.median(bars) < 0.05
 
 
 def test_later_draws_are_chosen_for_the_parameters_that_matter(rng):
