@@ -1,12 +1,11 @@
 """The names, arguments, defaults and flags of version 1.0.0, which later ones may only add to."""
 
-import inspect
-
 import numpy as np
 import pytest
 
 import mcmc_psp
 from mcmc_psp.cli.arguments import make_parser
+from tests.release.signatures import assert_flag, assert_public
 
 RUN = {"effort": "balanced", "random_seed": 0, "progressbar": None}
 NAMES = {"var_names": None, "filter_vars": None, "sample_dims": None, "weights": None}
@@ -46,14 +45,7 @@ SIGNATURES = {
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_signature(name):
-    required, optional, keywords = SIGNATURES[name]
-    parameters = inspect.signature(getattr(mcmc_psp, name)).parameters
-    positional = [key for key, p in parameters.items() if p.kind == p.POSITIONAL_OR_KEYWORD]
-    defaults = {key: p.default for key, p in parameters.items() if p.default is not p.empty}
-    assert name in mcmc_psp.__all__
-    assert positional[: len(required) + len(optional)] == [*required, *optional]
-    assert defaults.items() >= (optional | keywords).items()
-    assert set(parameters) - set(defaults) <= set(required)
+    assert_public(name, *SIGNATURES[name])
 
 
 def test_the_layout_of_the_diagnostics(rng):
@@ -124,11 +116,7 @@ FLAGS = {
 
 @pytest.mark.parametrize(("command", "flag"), [(c, flag) for c in FLAGS for flag in FLAGS[c]])
 def test_flag(command, flag):
-    option, default, value = FLAGS[command][flag]
-    for line, expected in (command, default), (f"{command} {flag}", value):
-        options = make_parser().parse_args(line.split())
-        assert options.inputs == ["a.csv", "b.csv"]
-        assert str(getattr(options, option)) == str(expected)
+    assert_flag(command, flag, *FLAGS[command][flag])
 
 
 def test_version_flag(capsys):
