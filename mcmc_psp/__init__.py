@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from mcmc_psp.thinning import thin_like, thin_psp
     from mcmc_psp.uq.estimate import estimate
     from mcmc_psp.uq.propagate import propagate
-    from mcmc_psp.uq.result import Estimate
+    from mcmc_psp.uq.results.estimate_class import Estimate
 
 __all__ = [
     "Comparison",
@@ -54,7 +54,7 @@ _HOMES = {
     "SpInKernel": "kernels.spin",
     "balanced_uniforms": "predictive.uniforms",
     "sample_predictive": "predictive.sample",
-    "Estimate": "uq.result",
+    "Estimate": "uq.results.estimate_class",
     "estimate": "uq.estimate",
     "propagate": "uq.propagate",
     "compare": "diagnostics.compare",

@@ -19,16 +19,16 @@ from mcmc_psp._utils.checks import (
     warn,
 )
 from mcmc_psp._utils.progress import progress
-from mcmc_psp.kernels.discrepancy import distinct_nearest, squared_discrepancy
-from mcmc_psp.kernels.spin import SpInKernel, check_kernel, for_columns
-from mcmc_psp.preprocess.valid_draws import ValidDraws, find_valid_draws
-from mcmc_psp.reduction.run import Outcome, Reduction
-from mcmc_psp.reduction.stein.target import (
+from mcmc_psp.correction.stein.target import (
     Gradients,
     corrected_target,
     require_room_for_gradients,
     wants_correction,
 )
+from mcmc_psp.kernels.discrepancy import distinct_nearest, squared_discrepancy
+from mcmc_psp.kernels.spin import SpInKernel, check_kernel, for_columns
+from mcmc_psp.preprocess.valid_draws import ValidDraws, find_valid_draws
+from mcmc_psp.reduction.run import Outcome, Reduction
 from mcmc_psp.reduction.subset.search import require_room
 
 

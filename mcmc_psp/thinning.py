@@ -15,35 +15,35 @@ from mcmc_psp._utils.checks import Seed, check_option, check_size, listing
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import portion, progress
 from mcmc_psp._version import __version__
-from mcmc_psp.adapters.columns import Columns, VarNames, selection_names
-from mcmc_psp.adapters.containers import Container, describe_group, open_container
-from mcmc_psp.adapters.gradients import find_gradients
-from mcmc_psp.adapters.groups import (
+from mcmc_psp.adapters.inputs.columns import Columns, VarNames, selection_names
+from mcmc_psp.adapters.inputs.containers import Container, describe_group, open_container
+from mcmc_psp.adapters.inputs.gradients import find_gradients
+from mcmc_psp.adapters.inputs.layout import Dims, Layout, SampleDims, find_layout
+from mcmc_psp.adapters.inputs.weights import DROPPED, drop_weights, extract_weights
+from mcmc_psp.adapters.outputs.groups import (
     find_drawn_group,
     replace_with_points,
     select_everywhere,
     take_everywhere,
 )
-from mcmc_psp.adapters.layout import Dims, Layout, SampleDims, find_layout
-from mcmc_psp.adapters.provenance import Trust, check_index_survived, find_rows
-from mcmc_psp.adapters.record import (
+from mcmc_psp.adapters.outputs.provenance import Trust, check_index_survived, find_rows
+from mcmc_psp.adapters.outputs.record import (
     read_previous,
     stored_record,
     stored_settings,
     stored_slices,
 )
-from mcmc_psp.adapters.source_labels import check_servable, in_input_order
+from mcmc_psp.adapters.outputs.source_labels import check_servable, in_input_order
+from mcmc_psp.adapters.outputs.take import make_grid
 from mcmc_psp.adapters.tables.frames import remembered_roles
 from mcmc_psp.adapters.tables.roles import Stated
-from mcmc_psp.adapters.take import make_grid
-from mcmc_psp.adapters.weights import DROPPED, drop_weights, extract_weights
+from mcmc_psp.correction.stein.target import wants_correction
 from mcmc_psp.execution.dispatch import choose_rows, place_points
 from mcmc_psp.execution.draws import LabelledDraws
 from mcmc_psp.execution.notes import Notes
 from mcmc_psp.execution.whole import with_corrected_target
 from mcmc_psp.kernels.spin import SpInKernel
 from mcmc_psp.reduction.run import Reduction
-from mcmc_psp.reduction.stein.target import wants_correction
 from mcmc_psp.reduction.subset.quotas import UnevenChainsError
 
 Data = TypeVar("Data")

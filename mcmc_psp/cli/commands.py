@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.adapters.containers import RECORD_GROUP
-from mcmc_psp.adapters.layout import find_layout
-from mcmc_psp.adapters.record import read_previous
+from mcmc_psp.adapters.inputs.containers import RECORD_GROUP
+from mcmc_psp.adapters.inputs.layout import find_layout
+from mcmc_psp.adapters.outputs.record import read_previous
 from mcmc_psp.cli.inputs import naming, read_input
 from mcmc_psp.cli.messages import show
 from mcmc_psp.diagnostics.compare import compare

@@ -12,12 +12,12 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.adapters.containers import Container, Groups, open_container
-from mcmc_psp.adapters.groups import family
-from mcmc_psp.adapters.layout import Layout, find_layout
+from mcmc_psp.adapters.inputs.containers import Container, Groups, open_container
+from mcmc_psp.adapters.inputs.layout import Layout, find_layout
+from mcmc_psp.adapters.inputs.weights import set_element_apart
 from mcmc_psp.adapters.names import is_log_weight_like
+from mcmc_psp.adapters.outputs.groups import family
 from mcmc_psp.adapters.tables.roles import Stated
-from mcmc_psp.adapters.weights import set_element_apart
 from mcmc_psp.io.read import read_files
 from mcmc_psp.io.source import Contents
 

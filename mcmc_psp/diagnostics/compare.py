@@ -11,17 +11,17 @@ from typing import Any
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import progress
-from mcmc_psp.adapters.columns import VarNames
-from mcmc_psp.adapters.containers import BARE, open_container
-from mcmc_psp.adapters.layout import SampleDims
+from mcmc_psp.adapters.inputs.columns import VarNames
+from mcmc_psp.adapters.inputs.containers import BARE, open_container
+from mcmc_psp.adapters.inputs.layout import SampleDims
 from mcmc_psp.adapters.tables.frames import remembered_roles
 from mcmc_psp.adapters.tables.roles import Stated
+from mcmc_psp.correction.stein.target import wants_correction
 from mcmc_psp.diagnostics.corrected import Reference
 from mcmc_psp.diagnostics.inputs import Functionals, open_full, open_reduced
 from mcmc_psp.diagnostics.matching import each_slice, match_reduced
 from mcmc_psp.diagnostics.measurements import measure_draws
 from mcmc_psp.diagnostics.report import Comparison
-from mcmc_psp.reduction.stein.target import wants_correction
 
 
 def compare(

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mcmc_psp._utils.array_types import Floats
+from mcmc_psp.correction.stein.target import Correction, Gradients, usable_rows
 from mcmc_psp.diagnostics.inputs import Draws
 from mcmc_psp.diagnostics.statistics import Statistics
-from mcmc_psp.reduction.stein.target import Correction, Gradients, usable_rows
 
 
 @dataclass(frozen=True)

@@ -14,17 +14,17 @@ from mcmc_psp._utils.checks import check_matrix, warn_if_steps_first
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import silent
-from mcmc_psp.adapters.columns import Columns, VarNames, selection_names
-from mcmc_psp.adapters.containers import BARE, Container, describe_group, open_container
-from mcmc_psp.adapters.gradients import find_gradients
-from mcmc_psp.adapters.layout import Dims, Layout, SampleDims, find_layout
+from mcmc_psp.adapters.inputs.columns import Columns, VarNames, selection_names
+from mcmc_psp.adapters.inputs.containers import BARE, Container, describe_group, open_container
+from mcmc_psp.adapters.inputs.gradients import find_gradients
+from mcmc_psp.adapters.inputs.layout import Dims, Layout, SampleDims, find_layout
+from mcmc_psp.adapters.inputs.reading import read_all
+from mcmc_psp.adapters.inputs.weights import extract_weights
 from mcmc_psp.adapters.names import free_name
-from mcmc_psp.adapters.reading import read_all
-from mcmc_psp.adapters.record import stored_settings, stored_slices
+from mcmc_psp.adapters.outputs.record import stored_settings, stored_slices
 from mcmc_psp.adapters.tables.roles import Stated
-from mcmc_psp.adapters.weights import extract_weights
+from mcmc_psp.correction.stein.target import Gradients
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
-from mcmc_psp.reduction.stein.target import Gradients
 
 Functionals = Mapping[str, Callable[[xr.Dataset], Any]] | None
 

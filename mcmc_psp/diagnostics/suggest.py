@@ -13,8 +13,8 @@ import pandas as pd
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.checks import Seed, check_option
 from mcmc_psp._utils.progress import Advance, progress, silent
-from mcmc_psp.adapters.columns import VarNames
-from mcmc_psp.adapters.layout import SampleDims
+from mcmc_psp.adapters.inputs.columns import VarNames
+from mcmc_psp.adapters.inputs.layout import SampleDims
 from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.diagnostics.compare import check_functionals
 from mcmc_psp.diagnostics.full_chain import FullChain

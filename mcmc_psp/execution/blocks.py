@@ -18,8 +18,8 @@ from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.parallel import serial, spans
 from mcmc_psp._utils.progress import Advance, portion, silent
-from mcmc_psp.adapters.columns import Columns
-from mcmc_psp.adapters.reading import is_dask, read_rows
+from mcmc_psp.adapters.inputs.columns import Columns
+from mcmc_psp.adapters.inputs.reading import is_dask, read_rows
 from mcmc_psp.execution.draws import LabelledDraws, reduce_matrix
 from mcmc_psp.kernels import recipe
 from mcmc_psp.preprocess.valid_draws import padding_rows, require_enough, row_weights

@@ -10,11 +10,11 @@ import xarray as xr
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option, option_name
 from mcmc_psp._utils.progress import Advance, portion
-from mcmc_psp.adapters.columns import Columns
+from mcmc_psp.adapters.inputs.columns import Columns
 from mcmc_psp.adapters.names import group_by_variable
-from mcmc_psp.adapters.provenance import find_rows, kept_points
-from mcmc_psp.adapters.record import VARIABLE, PreviousResult
-from mcmc_psp.adapters.take import KEPT, has_draws
+from mcmc_psp.adapters.outputs.provenance import find_rows, kept_points
+from mcmc_psp.adapters.outputs.record import VARIABLE, PreviousResult
+from mcmc_psp.adapters.outputs.take import KEPT, has_draws
 from mcmc_psp.execution.blocks import LEAST_BLOCK_ROWS, needs_blocks, reduce_by_blocks
 from mcmc_psp.execution.draws import COLUMN, LabelledDraws, refuse_points
 from mcmc_psp.execution.notes import Notes

@@ -11,8 +11,8 @@ import xarray as xr
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import Advance
-from mcmc_psp.adapters.columns import Columns
-from mcmc_psp.adapters.layout import Dims, Layout
+from mcmc_psp.adapters.inputs.columns import Columns
+from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.reduction.run import Outcome, Reduction
 
 COLUMN = "__column__"

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from mcmc_psp._utils.checks import listing, warn
-from mcmc_psp.adapters.columns import Columns
+from mcmc_psp.adapters.inputs.columns import Columns
 from mcmc_psp.reduction.run import Outcome
 
 

@@ -17,9 +17,9 @@ import xarray as xr
 
 from mcmc_psp._utils.parallel import serial, thread_count, thread_map
 from mcmc_psp._utils.progress import Advance, portion, silent
-from mcmc_psp.adapters.columns import Columns
-from mcmc_psp.adapters.layout import Layout
-from mcmc_psp.adapters.reading import (
+from mcmc_psp.adapters.inputs.columns import Columns
+from mcmc_psp.adapters.inputs.layout import Layout
+from mcmc_psp.adapters.inputs.reading import (
     as_rows,
     bytes_per_slice,
     is_dask,
@@ -27,7 +27,7 @@ from mcmc_psp.adapters.reading import (
     piece_shape,
     pieces,
 )
-from mcmc_psp.adapters.take import KEPT
+from mcmc_psp.adapters.outputs.take import KEPT
 from mcmc_psp.execution.draws import COLUMN, LabelledDraws, reduce_matrix
 from mcmc_psp.execution.notes import Notes
 from mcmc_psp.reduction.run import Outcome, Reduction

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from mcmc_psp._utils.progress import Advance
-from mcmc_psp.adapters.reading import is_dask, read_all
+from mcmc_psp.adapters.inputs.reading import is_dask, read_all
+from mcmc_psp.correction.stein.target import Gradients, corrected_target
 from mcmc_psp.execution.draws import LabelledDraws, reduce_matrix
 from mcmc_psp.reduction.run import Outcome, Reduction
-from mcmc_psp.reduction.stein.target import Gradients, corrected_target
 from mcmc_psp.reduction.subset.search import require_room
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing, warn
-from mcmc_psp.adapters.containers import Groups
+from mcmc_psp.adapters.inputs.containers import Groups
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.io.limits import require_room
 

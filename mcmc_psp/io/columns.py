@@ -15,10 +15,10 @@ import pandas as pd
 
 from mcmc_psp._utils.checks import listing, warn
 from mcmc_psp._utils.options import option
-from mcmc_psp.adapters.columns import SET_ASIDE
-from mcmc_psp.adapters.containers import RECORD_GROUP, Groups
+from mcmc_psp.adapters.inputs.columns import SET_ASIDE
+from mcmc_psp.adapters.inputs.containers import RECORD_GROUP, Groups
 from mcmc_psp.adapters.names import free_name, split_element
-from mcmc_psp.adapters.record import FORMAT_VERSION
+from mcmc_psp.adapters.outputs.record import FORMAT_VERSION
 from mcmc_psp.adapters.tables.roles import (
     Role,
     Roles,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 
-from mcmc_psp.adapters.containers import Groups
+from mcmc_psp.adapters.inputs.containers import Groups
 from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.io.packing import ZIP, Opener, unpacked_size, unpacker, zip_members
 from mcmc_psp.io.text.reader import TextFile

@@ -13,7 +13,7 @@ from mcmc_psp._utils.checks import Seed, check_seed
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp._utils.progress import Advance, silent
-from mcmc_psp.adapters.layout import find_layout
+from mcmc_psp.adapters.inputs.layout import find_layout
 from mcmc_psp.predictive.stratify import stratified_uniforms
 
 Like = TypeVar("Like")

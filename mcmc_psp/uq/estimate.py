@@ -11,20 +11,20 @@ import pandas as pd
 import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp.adapters.columns import VarNames
-from mcmc_psp.adapters.containers import describe_group, open_container
-from mcmc_psp.adapters.groups import find_drawn_group
-from mcmc_psp.adapters.layout import Dims, Layout, find_layout
-from mcmc_psp.adapters.provenance import check_index_survived, find_rows
-from mcmc_psp.adapters.reading import read_all
-from mcmc_psp.adapters.record import PreviousResult, read_previous
+from mcmc_psp.adapters.inputs.columns import VarNames
+from mcmc_psp.adapters.inputs.containers import describe_group, open_container
+from mcmc_psp.adapters.inputs.layout import Dims, Layout, find_layout
+from mcmc_psp.adapters.inputs.reading import read_all
+from mcmc_psp.adapters.outputs.groups import find_drawn_group
+from mcmc_psp.adapters.outputs.provenance import check_index_survived, find_rows
+from mcmc_psp.adapters.outputs.record import PreviousResult, read_previous
 from mcmc_psp.adapters.tables.frames import remembered_roles
 from mcmc_psp.adapters.tables.roles import Stated
-from mcmc_psp.uq.answer import Answer
-from mcmc_psp.uq.chain import Chain
-from mcmc_psp.uq.inputs import Inputs
-from mcmc_psp.uq.outputs import UNNAMED, Outputs
-from mcmc_psp.uq.result import Estimate
+from mcmc_psp.uq.full_draws import Inputs
+from mcmc_psp.uq.results.estimate_class import Estimate
+from mcmc_psp.uq.results.output_groups import Answer
+from mcmc_psp.uq.runs.output_labels import UNNAMED, Outputs
+from mcmc_psp.uq.surrogate.chain import Chain
 
 
 def estimate(

@@ -15,24 +15,24 @@ import xarray as xr
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import Seed, check_size, warn
 from mcmc_psp._utils.progress import counter
-from mcmc_psp.adapters.columns import VarNames
-from mcmc_psp.adapters.containers import describe_group, open_container
-from mcmc_psp.adapters.groups import take_everywhere
-from mcmc_psp.adapters.layout import find_layout
-from mcmc_psp.adapters.reading import read_all
-from mcmc_psp.adapters.record import stored_settings, stored_slices
-from mcmc_psp.adapters.take import KEPT, make_grid
+from mcmc_psp.adapters.inputs.columns import VarNames
+from mcmc_psp.adapters.inputs.containers import describe_group, open_container
+from mcmc_psp.adapters.inputs.layout import find_layout
+from mcmc_psp.adapters.inputs.reading import read_all
+from mcmc_psp.adapters.outputs.groups import take_everywhere
+from mcmc_psp.adapters.outputs.record import stored_settings, stored_slices
+from mcmc_psp.adapters.outputs.take import KEPT, make_grid
 from mcmc_psp.execution.draws import LabelledDraws
 from mcmc_psp.kernels import recipe
 from mcmc_psp.reduction.run import Reduction
 from mcmc_psp.thinning import describe_result
-from mcmc_psp.uq.answer import Answer
-from mcmc_psp.uq.chain import Chain
-from mcmc_psp.uq.checkpoint import Checkpoint
-from mcmc_psp.uq.inputs import Inputs
-from mcmc_psp.uq.planning import Planner
-from mcmc_psp.uq.result import Estimate
-from mcmc_psp.uq.runs import Runs
+from mcmc_psp.uq.full_draws import Inputs
+from mcmc_psp.uq.results.estimate_class import Estimate
+from mcmc_psp.uq.results.output_groups import Answer
+from mcmc_psp.uq.runs.checkpoint import Checkpoint
+from mcmc_psp.uq.runs.execute import Runs
+from mcmc_psp.uq.runs.planning import Planner
+from mcmc_psp.uq.surrogate.chain import Chain
 
 
 def propagate(

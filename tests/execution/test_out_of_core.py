@@ -150,7 +150,7 @@ def test_slices_of_a_file_are_read_piece_by_piece(tmp_path, monkeypatch):
     sliced = make_sliced()
     expected = thin_psp(sliced, 10, by="time")
     sliced.to_netcdf(tmp_path / "sliced.nc")
-    monkeypatch.setattr("mcmc_psp.adapters.reading.PIECE_BYTES", 15_000)
+    monkeypatch.setattr("mcmc_psp.adapters.inputs.reading.PIECE_BYTES", 15_000)
     with xr.open_dataset(tmp_path / "sliced.nc") as stored:
         xr.testing.assert_equal(thin_psp(stored, 10, by="time"), expected)
         assert not stored["x"].variable._in_memory

@@ -7,9 +7,9 @@ from scipy import stats
 
 from examples.benchmarks import error_bars
 from mcmc_psp import Estimate, estimate, thin_like, thin_psp
-from mcmc_psp.uq.chain import Chain
-from mcmc_psp.uq.screening import relevance
-from mcmc_psp.uq.surrogate import Surrogate
+from mcmc_psp.uq.surrogate.chain import Chain
+from mcmc_psp.uq.surrogate.kriging import Surrogate
+from mcmc_psp.uq.surrogate.screening import relevance
 from tests.helpers import DRAWS, make_idata
 
 quiet = pytest.mark.filterwarnings("ignore:(The runs show|Under 5 runs)")

@@ -20,11 +20,11 @@ from pytensor.compile import SharedVariable
 from pytensor.tensor.random.type import RandomType
 
 from mcmc_psp._utils.checks import listing, warn
-from mcmc_psp.adapters.containers import describe_group, open_container, record_coords
-from mcmc_psp.adapters.layout import find_layout
+from mcmc_psp.adapters.inputs.containers import describe_group, open_container, record_coords
+from mcmc_psp.adapters.inputs.layout import find_layout
+from mcmc_psp.adapters.outputs.record import stored_settings, stored_slices
 from mcmc_psp.adapters.pymc.graph import ancestors, nodes_between
 from mcmc_psp.adapters.pymc.model import find_model, read_variable, require_overlap
-from mcmc_psp.adapters.record import stored_settings, stored_slices
 
 _KEEPS_STORED_DRAWS = "freeze_vars" in inspect.signature(pm.sample_posterior_predictive).parameters
 

@@ -17,10 +17,10 @@ from pytensor.graph.replace import clone_replace
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.progress import Advance
-from mcmc_psp.adapters.layout import Layout
+from mcmc_psp.adapters.inputs.layout import Layout
 from mcmc_psp.adapters.pymc.graph import ancestors
 from mcmc_psp.adapters.pymc.model import find_model, read_variable, require_overlap
-from mcmc_psp.reduction.stein.target import Gradients, require_room_for_gradients
+from mcmc_psp.correction.stein.target import Gradients, require_room_for_gradients
 
 # For each model: the terms of its posterior, and the function that was compiled for them.
 _compiled: WeakKeyDictionary[Any, tuple[list[Any], Any]] = WeakKeyDictionary()

@@ -10,8 +10,8 @@ import xarray as xr
 from pytensor.compile import SharedVariable
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.adapters.layout import Layout
-from mcmc_psp.adapters.reading import inner_dims, read_all
+from mcmc_psp.adapters.inputs.layout import Layout
+from mcmc_psp.adapters.inputs.reading import inner_dims, read_all
 
 
 def find_model(model: Any) -> Any:

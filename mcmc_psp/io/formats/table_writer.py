@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcmc_psp.adapters.columns import Columns
-from mcmc_psp.adapters.containers import RECORD_GROUP
+from mcmc_psp.adapters.inputs.columns import Columns
+from mcmc_psp.adapters.inputs.containers import RECORD_GROUP
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.io.text.escaping import escape
 

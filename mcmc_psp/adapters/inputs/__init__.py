@@ -1,0 +1,1 @@
+"""The way in: a user's object, opened, numbered and read as a matrix."""

@@ -1,0 +1,57 @@
+"""The full draws that a function is run on, opened once for ``estimate`` and ``propagate``."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mcmc_psp._utils.checks import listing, warn
+from mcmc_psp._utils.progress import silent
+from mcmc_psp.adapters.inputs.columns import Columns, VarNames, selection_names
+from mcmc_psp.adapters.inputs.containers import Container
+from mcmc_psp.adapters.inputs.gradients import find_gradients
+from mcmc_psp.adapters.inputs.layout import Dims, Layout
+from mcmc_psp.adapters.inputs.reading import read_all
+from mcmc_psp.adapters.inputs.weights import extract_weights
+from mcmc_psp.correction.stein.target import wants_correction
+from mcmc_psp.uq.surrogate.chain import Chain
+
+
+class Inputs:
+    """The parameters of one group, with any weights or gradients."""
+
+    def __init__(
+        self,
+        container: Container,
+        main: str,
+        layout: Layout,
+        names: tuple[VarNames, str | None],
+        weights: Any,
+        correction: tuple[Any, Any],
+        by: Dims = (),
+    ) -> None:
+        """``names`` is (var_names, filter_vars), and ``correction`` is (model, gradients)."""
+        correct = wants_correction(*correction, weighted=weights is not None, joint=not by)
+        self.container, self.weights = extract_weights(container, main, layout, weights, by)
+        self.dataset, self.layout = self.container.groups[main], layout
+        selected = selection_names(self.container, main, layout, *names)
+        self.columns = Columns.of(self.dataset, selected, (*layout.dims, *by))
+        self.labels = self.columns.labels(self.dataset)
+        self._gradients = None
+        if correct:
+            self._gradients = find_gradients(self.container, main, layout, *correction, silent)
+
+    def chain(self, where: Mapping[Hashable, int] | None = None) -> Chain:
+        """The chain of the slice at these positions."""
+
+        def read(variable: Any) -> np.ndarray:
+            return read_all(variable.isel(where, missing_dims="ignore"), self.layout)
+
+        matrix = self.columns.join([read(self.dataset.variables[k]) for k in self.columns.names])
+        chain = Chain(matrix, None if self.weights is None else read(self.weights), self._gradients)
+        if chain.valid.nonfinite.any():
+            names = listing(map(repr, self.columns.owners(chain.valid.nonfinite)))
+            warn(f"Columns that hold NaN or infinity were not used for the surrogate, in: {names}.")
+        return chain

@@ -1,0 +1,1 @@
+"""From the runs and their surrogate to means, tails and error bars, and how those are shown."""

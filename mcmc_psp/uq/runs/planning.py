@@ -1,0 +1,80 @@
+"""Which draws `propagate` runs next, given what the runs so far have shown."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp._utils.progress import silent
+from mcmc_psp.kernels import recipe
+from mcmc_psp.reduction.run import Reduction
+from mcmc_psp.uq.results.output_groups import Answer
+from mcmc_psp.uq.runs.checkpoint import Checkpoint
+from mcmc_psp.uq.surrogate.chain import Chain
+
+
+class Planner:
+    """Chooses the rows of each round, and stores them before they are run."""
+
+    def __init__(
+        self,
+        reduction: Reduction,
+        chain: Chain,
+        column_weights: Floats,
+        tolerance: float | None,
+        stored: Checkpoint,
+    ) -> None:
+        self.chain, self.n, self.tolerance, self.stored = chain, reduction.n, tolerance, stored
+        self._reduction, self._column_weights = reduction, column_weights
+
+    def next_round(self, done: Integers, answer: Answer | None) -> Integers:
+        """A round is a part of the best set of n, which is chosen anew if few parameters matter."""
+        rounds, growth = self.stored.rounds, recipe.PROPAGATE_GROWTH[self.tolerance is not None]
+        first = max(recipe.PROPAGATE_FIRST_RUNS, 0 if self.tolerance else self.n // 3)
+        size = max(first, int(growth * len(done)))
+        size = self.n if size > 0.9 * self.n else size
+        focus = None if answer is None else self._focus(answer)
+        adapted = focus is not None or any(r["adapted"] for r in rounds)
+        # Until then the best set stays the same, and is what `thin_psp` would have chosen.
+        fixed = [row for r in rounds if adapted or r["n"] != self.n for row in r["rows"]]
+        weights = self._column_weights if focus is None else focus
+        best = self._best(self.n, weights, np.array(fixed, np.int64))
+        if len(_without(done, best)):  # Another processor may have chosen the stored rounds.
+            best = self._best(self.n, weights, done)
+        rest = _without(best, done)
+        if size < self.n:
+            pool, matrix = np.hstack([done, rest]), self.chain.valid.sample.matrix
+            part = replace(self._reduction, n=size, column_weights=weights)
+            rest = pool[
+                part.run(matrix[pool], silent, None, np.arange(len(done))).result[len(done) :]
+            ]
+        self.stored.add_round(self.n, rest.tolist(), adapted)
+        return rest
+
+    def _best(self, n: int, column_weights: Floats, keep: Integers) -> Integers:
+        chain, sample, target = self.chain, self.chain.valid.sample, None
+        weights = np.zeros(len(sample.matrix))
+        weights[sample.rows] = chain.weights
+        if chain.corrected:
+            target = weights
+        reduction = replace(self._reduction, n=n, column_weights=column_weights, target=target)
+        return reduction.run(
+            sample.matrix, silent, weights if chain.valid.weighted else None, keep
+        ).result
+
+    def _focus(self, answer: Answer) -> Floats | None:
+        """Column weights for the relevant parameters, if those are few and explain the outputs."""
+        shares = answer.relevance(len(self._column_weights))
+        few = 0 < 2 * np.count_nonzero(shares) <= len(self.chain.columns)
+        if not few or shares.sum() < recipe.PROPAGATE_EXPLAINED:
+            return None
+        weights = np.sqrt(shares) / np.sqrt(shares).sum()
+        return np.asarray(weights + recipe.PROPAGATE_OTHERS / len(weights))
+
+
+def _without(rows: Integers, others: Integers) -> Integers:
+    """``rows`` less one copy of each of ``others``. With weights, a row can stand several times."""
+    return np.array(list((Counter(rows.tolist()) - Counter(others.tolist())).elements()), np.int64)

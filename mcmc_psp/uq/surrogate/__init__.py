@@ -1,0 +1,1 @@
+"""A cheap stand-in for the function, learnt from its runs."""

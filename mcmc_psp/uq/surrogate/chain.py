@@ -1,0 +1,135 @@
+"""The whole chain as a surrogate sees it: its inputs, and how to average over it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp._utils.memory import require_memory
+from mcmc_psp._utils.parallel import spans
+from mcmc_psp.correction.stein.target import Correction, Gradients, usable_rows, warn_of_fallback
+from mcmc_psp.kernels import recipe
+from mcmc_psp.preprocess.valid_draws import find_valid_draws
+from mcmc_psp.preprocess.whiten import whitening_matrix
+
+_BATCHES = 64
+
+
+class Chain:
+    """The valid draws of a matrix, with the weights under which they stand for the posterior.
+
+    Attributes
+    ----------
+    rows, columns
+        The matrix's valid rows, and its finite columns that vary.
+    scales
+        Those draws standardised; and again with logarithms of the positive columns, if any are.
+    weights
+        Equal, or the user's, or those of the corrected target, which may be negative.
+    """
+
+    def __init__(
+        self, matrix: np.ndarray, weights: np.ndarray | None, gradients: Gradients | None
+    ) -> None:
+        require_memory(
+            48 * matrix.size,
+            f"A surrogate for {len(matrix):,} draws of {matrix.shape[1]:,} parameters",
+            "Name the variables that the function uses in var_names.",
+        )
+        self.valid = valid = find_valid_draws(matrix, weights)
+        sample, self.weights = valid.sample, valid.sample.weights
+        self.rows, self.columns = sample.rows, sample.columns
+        values = sample.values(slice(None)) if len(self.columns) else np.zeros((len(sample), 1))
+        self.scales = [self._standardized(values)]
+        if (positive := (values > 0).all(axis=0)).any():
+            values[:, positive] = np.log(values[:, positive])
+            self.scales.append(self._standardized(values))
+
+        count = len(sample)
+        self._batch = np.arange(count) * min(_BATCHES, count) // count
+        self._batch_weights = np.bincount(self._batch, self.weights)
+        self._residual_means: Floats | None = None
+        self.corrected, self.equal = False, bool(np.ptp(self.weights) == 0)
+        if gradients is not None:
+            own = gradients.take(self.rows)
+            if (usable := usable_rows(own)) is not None and len(usable) < count:
+                warn_of_fallback(f"The gradients are missing at {count - len(usable)} of the draws")
+            elif usable is not None:
+                correction = Correction(own, self.scales[0], usable)
+                self.weights, self._residual_means = correction.with_residual_means(self._batch)
+                self.corrected = True
+
+    def _standardized(self, values: Floats) -> Floats:
+        centred = values - self.weights @ values
+        return np.asarray(centred / np.sqrt(self.weights @ centred**2).clip(1e-300))
+
+    @cached_property
+    def whitened(self) -> Floats:
+        """The last of the scales, made uncorrelated."""
+        standard = self.scales[-1]
+        valid = find_valid_draws(standard, self.valid.sample.weights)
+        if len(valid.sample.columns) < standard.shape[1]:
+            return standard
+        equal, rng = np.ones(standard.shape[1]), np.random.default_rng(0)
+        return standard @ whitening_matrix(valid.sample, valid.standardizer(), equal, rng)
+
+    def positions(self, rows: Integers) -> Integers:
+        """Where rows of the matrix are among the valid draws."""
+        found = np.searchsorted(self.rows, rows).clip(max=len(self.rows) - 1)
+        if (self.rows[found] != rows).any():
+            raise ValueError(
+                "thinned holds draws that are padding or have zero weight here. Pass the draws and "
+                "the weights that it was made from."
+            )
+        return found
+
+    def averages(self, span: slice) -> Floats:
+        """The columns ``span`` of a matrix that takes a series along the chain to its averages.
+
+        Row 0 gives the weighted mean. Each further row gives one batch's part of that mean's error,
+        from which `variance` follows.
+        """
+        weights = self.weights[span]
+        if self._residual_means is not None:
+            return np.vstack([weights, self._residual_means[:, span]])
+        member = self._batch[span] == np.arange(len(self._batch_weights))[:, None]
+        return np.vstack([weights, (member - self._batch_weights[:, None]) * weights])
+
+    def average(self, series: Floats) -> Floats:
+        """`averages` of (draws, columns) that are at hand."""
+        return np.asarray(sum(self.averages(s) @ series[s] for s in spans(len(series), 4096)))
+
+    @staticmethod
+    def variance(parts: Floats) -> Floats:
+        """The Monte Carlo variance of a mean, from the (batches, columns) parts of its error.
+
+        Batches may still be correlated in a sticky chain. So their autocovariances are added in
+        pairs for as long as those are positive, as in Geyer's (1992) initial sequence.
+        """
+        count = len(parts)
+        lags = [np.sum(parts[k:] * parts[: count - k], axis=0) for k in range(2 * (count // 6) + 2)]
+        pairs = np.add(lags[0::2], lags[1::2])
+        summed = 2 * np.sum(pairs * np.cumprod(pairs > 0, axis=0), axis=0) - lags[0]
+        # A first autocorrelation within its noise of 0 is taken for 0.
+        correlated = lags[1] > recipe.BATCH_NOISE / np.sqrt(count) * lags[0]
+        return (
+            np.where(correlated, summed * recipe.BATCH_WIDENING, lags[0])
+            * count
+            / max(count - 1, 1)
+        )
+
+    @cached_property
+    def rough_variance(self) -> float:
+        """The Monte Carlo variance of the mean of a rough function of variance 1.
+
+        No surrogate can follow such a function along the chain, so signs of the parameters, whose
+        variance is about 1, stand in for it.
+        """
+        standard = self.scales[0][:, :: -(-self.scales[0].shape[1] // 64)]
+        weights = self.valid.sample.weights
+        parts = np.zeros((len(self._batch_weights), standard.shape[1]))
+        signs = np.sign(standard)
+        np.add.at(parts, self._batch, weights[:, None] * (signs - weights @ signs))
+        return float(max(np.mean(self.variance(parts)), np.sum(self.weights**2)))
