@@ -10,7 +10,7 @@ LAYERS = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", PAGE, re.MULTILINE)
 OUTSIDE = {"__init__", "__main__", "_version"}
 
 
-def imported_layers(path):
+def imported_names(path):
     for node in ast.walk(ast.parse(path.read_text())):
         names = []
         if isinstance(node, ast.Import):
@@ -18,7 +18,11 @@ def imported_layers(path):
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, f"{path} has a relative import"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
-        yield from (name.split(".")[1] for name in names if name.startswith("mcmc_psp."))
+        yield from (name.partition(".")[2] for name in names if name.startswith("mcmc_psp."))
+
+
+def imported_layers(path):
+    return {name.split(".")[0] for name in imported_names(path)}
 
 
 def test_no_module_imports_from_a_layer_above_it():
@@ -35,3 +39,14 @@ def test_no_module_imports_from_a_layer_above_it():
         if imported not in [*LAYERS[LAYERS.index(layer) :], "_version"]
     ]
     assert upward == []
+
+
+def test_only_the_kernel_is_tuned_by_its_recipe():
+    paths = [
+        path
+        for layer in ("uq", "predictive", "correction")
+        for path in (ROOT / "mcmc_psp" / layer).rglob("*.py")
+    ]
+    assert paths
+    for path in paths:
+        assert not any(name.startswith("kernels.recipe") for name in imported_names(path)), path

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.progress import Advance
-from mcmc_psp.kernels import recipe
+from mcmc_psp.predictive import tuning
 from mcmc_psp.predictive.families import FAMILIES
 from mcmc_psp.predictive.stratify import stratified_uniforms
 from mcmc_psp.predictive.uniforms import for_column_chunks
@@ -114,7 +114,7 @@ def _bernoulli(p: Floats, rng: np.random.Generator) -> Floats:
     The draws are taken in the order of p, shuffled among neighbours for each column on its own.
     """
     ranks = np.argsort(np.argsort(p, axis=0), axis=0)
-    order = np.argsort(ranks + 2 * recipe.NOISE_BLOCKS[0] * rng.random(p.shape), axis=0)
+    order = np.argsort(ranks + 2 * tuning.BLOCKS[0] * rng.random(p.shape), axis=0)
     valid = (p >= 0) & (p <= 1)
     totals = np.cumsum(np.take_along_axis(np.where(valid, p, 0), order, axis=0), axis=0)
     steps = np.diff(np.floor(totals + rng.random(p.shape[1])), axis=0, prepend=0)
@@ -140,7 +140,7 @@ def _order_statistic(
 
     The rank is uniform and independent of the replicates, so the result is an exact draw.
     """
-    count = recipe.NOISE_REPLICATES
+    count = tuning.REPLICATES
     replicates = np.sort(noise.sample(rng, given, (count, *given[0].shape)), axis=0)
     ranks = (count * uniforms(replicates.mean(0), None)).astype(np.int64)
     return np.take_along_axis(replicates, ranks[None], axis=0)[0]

@@ -21,7 +21,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp.kernels import recipe
+from mcmc_psp.predictive import tuning
 
 
 def stratified_uniforms(
@@ -36,7 +36,7 @@ def stratified_uniforms(
     location = np.nan_to_num(location).clip(-1e100, 1e100)
     if spread is not None:
         spread = np.nan_to_num(spread).clip(0, 1e100) if (spread != spread[0]).any() else None
-    block = min((min(size, n) for size in recipe.NOISE_BLOCKS), key=lambda size: n % size)
+    block = min((min(size, n) for size in tuning.BLOCKS), key=lambda size: n % size)
     blocks, spare = divmod(n, block)
 
     # Draws that fill no block are picked at random, and get the strata between the eighths.
@@ -73,7 +73,7 @@ def _into_cells(order: Integers, location: Floats, spread: Floats, block: int) -
     n = len(order)
     steps = np.abs(np.diff(spread, axis=0)).mean(0) if n > 1 else 0
     reach = np.abs(location - location.mean(0)).mean(0) + 1e-300
-    aspect = np.minimum(recipe.NOISE_SPREAD_WEIGHT * steps, n * reach) / reach
+    aspect = np.minimum(tuning.SPREAD_WEIGHT * steps, n * reach) / reach
     blocks_per_band = np.sqrt(n / block * aspect).round().clip(1, n)
     band = np.arange(n)[:, None] // (block * blocks_per_band)
     within = spread / (2 * spread.max(0) + 1e-300)

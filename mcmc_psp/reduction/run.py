@@ -11,9 +11,9 @@ from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.checks import Seed, check_option, check_seed, check_size
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import Advance
-from mcmc_psp.kernels import recipe
 from mcmc_psp.kernels.spin import SpInKernel, check_kernel
 from mcmc_psp.preprocess.valid_draws import ValidDraws, find_valid_draws, require_enough
+from mcmc_psp.reduction.effort import EFFORTS
 from mcmc_psp.reduction.points.algorithms import place_points
 from mcmc_psp.reduction.subset.quotas import allocate
 from mcmc_psp.reduction.subset.search import choose_counts
@@ -72,7 +72,7 @@ class Reduction:
         cls, n: int, method: str, kernel: object, effort: str, random_seed: Seed
     ) -> Reduction:
         """A reduction from a user's arguments."""
-        check_option("effort", effort, recipe.EFFORTS)
+        check_option("effort", effort, EFFORTS)
         return cls(check_size(n), method, check_kernel(kernel), effort, check_seed(random_seed))
 
     @property

@@ -23,12 +23,12 @@ from mcmc_psp.adapters.outputs.groups import take_everywhere
 from mcmc_psp.adapters.outputs.record import stored_settings, stored_slices
 from mcmc_psp.adapters.outputs.take import KEPT, make_grid
 from mcmc_psp.execution.draws import LabelledDraws
-from mcmc_psp.kernels import recipe
 from mcmc_psp.reduction.run import Reduction
 from mcmc_psp.thinning import describe_result
 from mcmc_psp.uq.full_draws import Inputs
 from mcmc_psp.uq.results.estimate_class import Estimate
 from mcmc_psp.uq.results.output_groups import Answer
+from mcmc_psp.uq.runs import tuning
 from mcmc_psp.uq.runs.checkpoint import Checkpoint
 from mcmc_psp.uq.runs.execute import Runs
 from mcmc_psp.uq.runs.planning import Planner
@@ -111,7 +111,7 @@ def propagate(
     )
     inputs = Inputs(container, main, layout, (var_names, filter_vars), weights, (model, gradients))
     chain = inputs.chain()
-    n = min(len(chain.rows), recipe.PROPAGATE_MOST_RUNS if n is None else check_size(n))
+    n = min(len(chain.rows), tuning.MOST_RUNS if n is None else check_size(n))
     reduction = Reduction.checked(n, "draws", None, "balanced", random_seed)
     stored = Checkpoint(checkpoint, _identity(inputs, chain, random_seed))
     runs = Runs(function, inputs.dataset, layout, executor, stored)

@@ -18,10 +18,24 @@ def width():
 """
 
 
-def test_editing_the_vector_type_renews_the_cache(tmp_path):
+TUNED_PROBE = """
+from mcmc_psp._compiled.jit import compiled
+from mcmc_psp.{} import {} as CONSTANT
+
+@compiled
+def width():
+    return CONSTANT
+"""
+TUNED = {"kernels/recipe": "BOUNDED_KNEE", "reduction/subset/tuning": "WINDOW"}
+
+
+@pytest.mark.parametrize("module", ["_compiled/simd", *TUNED])
+def test_editing_a_constant_of_another_file_renews_the_cache(tmp_path, module):
     source, copy = Path(mcmc_psp.__file__).parent, tmp_path / "mcmc_psp"
     shutil.copytree(source, copy, ignore=shutil.ignore_patterns("__pycache__"))
-    (tmp_path / "probe.py").write_text(PROBE)
+    name = TUNED.get(module, "WIDTH")
+    probe = TUNED_PROBE.format(module.replace("/", "."), name) if module in TUNED else PROBE
+    (tmp_path / "probe.py").write_text(probe)
     script = "from probe import width; print(int(width()), len(width.stats.cache_hits))"
     options = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}}
 
@@ -30,8 +44,8 @@ def test_editing_the_vector_type_renews_the_cache(tmp_path):
 
     (width, first), (_, second) = width_and_hits(), width_and_hits()
     assert (first, second) == (b"0", b"1")
-    simd = copy / "_compiled" / "simd.py"
-    simd.write_text(simd.read_text().replace("\nWIDTH = ", "\nWIDTH = 2 * "))
+    edited = copy / f"{module}.py"
+    edited.write_text(edited.read_text().replace(f"\n{name} = ", f"\n{name} = 2 * "))
     assert int(width_and_hits()[0]) == 2 * int(width)
 
 

@@ -25,8 +25,8 @@ def smooth(draws):
 
 
 def test_leave_one_out_residuals_are_those_of_refitting(rng, monkeypatch):
-    monkeypatch.setattr("mcmc_psp.kernels.recipe.SURROGATE_LENGTHS", [2])
-    monkeypatch.setattr("mcmc_psp.kernels.recipe.SURROGATE_RIDGES", [0.01])
+    monkeypatch.setattr("mcmc_psp.uq.surrogate.tuning.LENGTHS", [2])
+    monkeypatch.setattr("mcmc_psp.uq.surrogate.tuning.RIDGES", [0.01])
     chain, y = Chain(rng.normal(size=(200, 1)), None, None), rng.normal(size=(12, 2))
     surrogate = Surrogate(chain, np.arange(12), y)
     assert not surrogate.relevance.any()

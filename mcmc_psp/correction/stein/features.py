@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats
-from mcmc_psp.kernels import recipe
+from mcmc_psp.correction.stein import tuning
 from mcmc_psp.preprocess.normal_scores import NormalScores
 
 FOLDS = 4
@@ -50,23 +50,21 @@ class SteinFeatures:
         self._whiten, self._colour = axes / root @ axes.T, axes * root @ axes.T
 
         room, pairs = budget - width, width * (width + 1) // 2
-        self._all_pairs = pairs <= room * recipe.STEIN_PAIR_SHARE
+        self._all_pairs = pairs <= room * tuning.PAIR_SHARE
         room -= pairs if self._all_pairs else 2 * width
-        self._directions = self._margins(others, int(room * recipe.STEIN_OTHER_SHARE))
+        self._directions = self._margins(others, int(room * tuning.OTHER_SHARE))
         # A fold's C comes from the other folds. Its own would bias each feature by about p / N.
         self._fields = [
             (total - own) / (count * (1 - 1 / FOLDS)) @ self._directions for own in products
         ]
         margins = self._directions.shape[1]
         room -= margins - width
-        steps = int(
-            np.clip(room * recipe.STEIN_STEP_SHARE // (margins + width), 0, recipe.STEIN_STEPS)
-        )
+        steps = int(np.clip(room * tuning.STEP_SHARE // (margins + width), 0, tuning.STEPS))
         self._knots, self._widths = self._place_steps(steps)
-        waves = int(np.clip(room - steps * (margins + width), 0, recipe.STEIN_WAVES))
+        waves = int(np.clip(room - steps * (margins + width), 0, tuning.WAVES))
         self._waves = rng.normal(size=(width, waves))
         self._waves /= np.linalg.norm(self._waves, axis=0)
-        self._frequencies = rng.uniform(*recipe.STEIN_FREQUENCIES, waves)
+        self._frequencies = rng.uniform(*tuning.FREQUENCIES, waves)
         self._phases = rng.uniform(0, 2 * np.pi, waves)
         kinds = self._kinds(slice(0, 1), 0)
         self.ridges = np.hstack([np.full(values.shape[1], ridge) for values, ridge in kinds])
@@ -76,7 +74,7 @@ class SteinFeatures:
         return np.hstack([values for values, _ in self._kinds(rows, fold)])
 
     def _kinds(self, rows: slice, fold: int) -> Iterator[tuple[Floats, float]]:
-        x, s, ridges = self._x[rows], self._s[rows], recipe.STEIN_RIDGES
+        x, s, ridges = self._x[rows], self._s[rows], tuning.RIDGES
         width = x.shape[1]
         z, g = x @ self._whiten, s @ self._colour  # Whitened draws, and the gradients for them.
         u, t = x @ self._directions, s @ self._fields[fold]
@@ -98,7 +96,7 @@ class SteinFeatures:
             yield step[:, :width] * s + slope[:, :width], ridges["axis step"]
         angles = (z @ self._waves) * self._frequencies + self._phases
         waves = np.cos(angles) * (g @ self._waves) - self._frequencies * np.sin(angles)
-        yield waves, recipe.STEIN_WAVE_RIDGE(width / 10)
+        yield waves, tuning.WAVE_RIDGE * (width / 10) ** 2
 
     def _margins(self, others: Floats, most: int) -> Floats:
         """Directions as columns: each axis, then the linear predictors of some of ``others``."""
@@ -112,15 +110,15 @@ class SteinFeatures:
         likeness = np.abs(self._colour @ white).max(axis=0)
         chosen: list[Any] = []
         likeness[~white.any(axis=0)] = 1
-        while len(chosen) < most and likeness.min() < recipe.STEIN_SAME_MARGIN:
+        while len(chosen) < most and likeness.min() < tuning.SAME_MARGIN:
             chosen.append(likeness.argmin())
             likeness = np.maximum(likeness, np.abs(white[:, chosen[-1]] @ white))
         return np.hstack([directions, self._whiten @ white[:, chosen]])
 
     def _place_steps(self, steps: int) -> tuple[Floats, Floats]:
         """Knots at quantiles that are evenly spaced in normal score, and the gaps between them."""
-        reach = recipe.STEIN_STEP_REACH * (steps / recipe.STEIN_STEPS) ** 0.3
+        reach = tuning.STEP_REACH * (steps / tuning.STEPS) ** 0.3
         edges = np.linspace(-reach, reach, steps + 1)
-        pilot = self._x[:: max(1, len(self._x) // recipe.PILOT_ROWS[1])] @ self._directions
+        pilot = self._x[:: max(1, len(self._x) // tuning.KNOT_ROWS)] @ self._directions
         bounds = np.quantile(pilot, [NormalDist().cdf(edge) for edge in edges], axis=0)
         return (bounds[1:] + bounds[:-1]) / 2, np.diff(bounds, axis=0).clip(0.02)

@@ -12,7 +12,7 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.parallel import spans, thread_map
-from mcmc_psp.kernels import recipe
+from mcmc_psp.correction.stein import tuning
 
 _BATCHES = 40
 _STRETCHES = 8
@@ -55,11 +55,11 @@ def check_identity(points: Floats, gradients: Floats) -> Failure | None:
     statistics = np.hstack(list(parts))
     drift, bulk, tails = statistics[0], statistics[1:3].max(axis=0), statistics[3:].max(axis=0)
     # Bonferroni's bound over all the tests.
-    limit = -stdtrit(_BATCHES - 1, recipe.STEIN_FALSE_ALARMS / (2 * statistics[1:].size))
+    limit = -stdtrit(_BATCHES - 1, tuning.FALSE_ALARMS / (2 * statistics[1:].size))
     checks = [
         (bulk, limit, _BULK),
-        (tails, recipe.STEIN_WALL_SLACK * limit, _TAILS),
-        (drift, recipe.STEIN_MOST_R_HAT, _DRIFT),
+        (tails, tuning.WALL_SLACK * limit, _TAILS),
+        (drift, tuning.MOST_R_HAT, _DRIFT),
     ]
     for values, most, symptom in checks:
         if (failed := ~(values <= most)).any():
@@ -77,7 +77,7 @@ def _statistics(x: Floats, s: Floats) -> Floats:
     r_hat = np.sqrt(x.var(0) / np.maximum(within, 1e-300))
     features = [s, (x - x.mean(0)) * s + 1]
     # A wall shows best in a field that rises from 0 to 1 over the last draws before it.
-    for share in recipe.STEIN_WALL_SHARES:
+    for share in tuning.WALL_SHARES:
         for sign in 1, -1:
             start, end = np.quantile(sign * x, [1 - share, 1], axis=0)
             ramp = (sign * x - start) / np.maximum(end - start, 1e-300)

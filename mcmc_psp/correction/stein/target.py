@@ -13,9 +13,9 @@ from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.checks import listing, warn
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans, thread_count, thread_map
+from mcmc_psp.correction.stein import tuning
 from mcmc_psp.correction.stein.features import SteinFeatures
 from mcmc_psp.correction.stein.identity import check_identity
-from mcmc_psp.kernels import recipe
 from mcmc_psp.preprocess.valid_draws import padding_rows
 
 _BLOCK_ROWS = 1024
@@ -63,9 +63,9 @@ def warn_of_fallback(reason: str) -> None:
 
 def require_room_for_gradients(count: int, width: int) -> None:
     """Refuse a correction whose arrays would not fit in memory."""
-    features = min(count, recipe.STEIN_MOST_FEATURES)
+    features = min(count, tuning.MOST_FEATURES)
     require_memory(
-        8 * count * (4 * width + 4 * recipe.STEIN_MOST_OTHERS)
+        8 * count * (4 * width + 4 * tuning.MOST_OTHERS)
         + 8 * features * (features + _BLOCK_ROWS) * (2 + 4 * thread_count()),
         f"Correcting {count:,} draws of {width:,} parameters by their gradients",
         "Leave out model= and gradients=, or pass a stride of the chain.",
@@ -75,8 +75,8 @@ def require_room_for_gradients(count: int, width: int) -> None:
 def usable_rows(gradients: Gradients) -> Integers | None:
     """The rows that are not padding, if the identity holds for them. Otherwise warn."""
     rows = np.flatnonzero(~padding_rows(gradients.points))
-    if len(rows) < recipe.STEIN_FEWEST_DRAWS:
-        fewest = recipe.STEIN_FEWEST_DRAWS
+    if len(rows) < tuning.FEWEST_DRAWS:
+        fewest = tuning.FEWEST_DRAWS
         warn_of_fallback(f"{len(rows)} draws are too few to test the gradients; it takes {fewest}")
         return None
     with np.errstate(over="ignore", invalid="ignore"):
@@ -106,17 +106,17 @@ class Correction:
         self._size, self._rows = len(gradients.points), rows
         # Each feature that is fitted adds noise, and a draw that the sampler repeats adds no data.
         moves = 1 + np.count_nonzero(np.diff(gradients.points[rows, :8], axis=0).any(axis=1))
-        budget = min(int(recipe.STEIN_FEATURES_PER_DRAW * moves), recipe.STEIN_MOST_FEATURES)
-        most, width = max(1, budget // recipe.STEIN_FEWEST_EACH), len(gradients.names)
+        budget = min(int(tuning.FEATURES_PER_DRAW * moves), tuning.MOST_FEATURES)
+        most, width = max(1, budget // tuning.FEWEST_EACH), len(gradients.names)
         if width > most:
             # The features' noise also falls on the parameters that are left out. So the more of
             # those there are, the fewer are corrected.
-            most = min(most, max(recipe.STEIN_ALWAYS_CORRECTED, most**3 // width**2))
-            budget = most * recipe.STEIN_FEWEST_EACH
+            most = min(most, max(tuning.ALWAYS_CORRECTED, most**3 // width**2))
+            budget = most * tuning.FEWEST_EACH
         columns = _columns_to_correct(gradients.names, most)
         x, s = (array[np.ix_(rows, columns)] for array in (gradients.points, gradients.values))
         scale = x.std(0).clip(1e-300)
-        spread = np.linspace(0, others.shape[1] - 1, min(others.shape[1], recipe.STEIN_MOST_OTHERS))
+        spread = np.linspace(0, others.shape[1] - 1, min(others.shape[1], tuning.MOST_OTHERS))
         extra = others[np.ix_(rows, spread.round().astype(int))].astype(float)
         extra = extra[:, np.isfinite(extra).all(axis=0)]
         rng = np.random.default_rng(0)  # The target belongs to the chain, whatever the user's seed.

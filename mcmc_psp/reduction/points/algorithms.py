@@ -9,21 +9,21 @@ import numpy as np
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.progress import Advance, portion
-from mcmc_psp.kernels import recipe
 from mcmc_psp.kernels.kernel_mean import CompiledKernel, WeightedSample
 from mcmc_psp.kernels.spin import (
     SpInKernel,
 )
 from mcmc_psp.preprocess.valid_draws import ValidDraws
+from mcmc_psp.reduction.points import tuning
 from mcmc_psp.reduction.points.joint import JointTerms, PoolTerms
 from mcmc_psp.reduction.points.problem import Problem, reference_size
 
 
 def place_support_points(problem: Problem, count: int, fixed: Floats, advance: Advance) -> Floats:
     """Minimise the energy distance. Here the MM step is Mak and Joseph's convex-concave one."""
-    distance = CompiledKernel.distance(problem.width, recipe.ENERGY_SOFTENING)
+    distance = CompiledKernel.distance(problem.width, tuning.ENERGY_SOFTENING)
     start = problem.start(count)
-    return problem.refine(distance, start, fixed, recipe.SUPPORT_POINT_BUDGET, advance)
+    return problem.refine(distance, start, fixed, tuning.SUPPORT_POINT_BUDGET, advance)
 
 
 def place_at_once(problem: Problem, count: int, fixed: Floats, advance: Advance) -> Floats:
@@ -32,14 +32,14 @@ def place_at_once(problem: Problem, count: int, fixed: Floats, advance: Advance)
     For the default kernel, those are the support points of the whitened draws.
     """
     if (joint := problem.joint) is not None:
-        first, second = recipe.BLENDED_ONE_SHOT_BUDGET
+        first, second = tuning.BLENDED_ONE_SHOT_BUDGET
         start = problem.start(count)
         start = problem.refine_blended(
             joint, start, fixed, first, portion(advance, 0.15), spin=False
         )
         return problem.refine_blended(joint, start, fixed, second, portion(advance, 0.85))
     start = place_support_points(problem, count, fixed, portion(advance, 0.25))
-    return problem.refine(None, start, fixed, recipe.ONE_SHOT_BUDGET, portion(advance, 0.75))
+    return problem.refine(None, start, fixed, tuning.ONE_SHOT_BUDGET, portion(advance, 0.75))
 
 
 def place_in_turn(
@@ -57,9 +57,9 @@ def place_in_turn(
         return _place_in_groups(problem, problem.joint, count, fixed, advance)
     kernel, data = baseline or problem.spin, problem.reference
     if baseline is None and not problem.closed_form:
-        kernel = problem.sampled_kernel(8 * recipe.MM_PRIOR_DRAWS)
-        data = problem.batch(recipe.START_POOL_ROWS)
-    pool = problem.start(recipe.START_POOL_ROWS)
+        kernel = problem.sampled_kernel(8 * tuning.MM_PRIOR_DRAWS)
+        data = problem.batch(tuning.START_POOL_ROWS)
+    pool = problem.start(tuning.START_POOL_ROWS)
 
     def at_pool(sample: WeightedSample) -> Floats:
         return kernel.mean(pool, sample, gradients=False).values
@@ -71,7 +71,7 @@ def place_in_turn(
     )
     for i in range(len(fixed), len(points)):
         start = pool[[np.argmin(to_points / (i + 1) - to_data)]]
-        points[i] = problem.refine(baseline, start, points[:i], recipe.SEQUENTIAL_BUDGET, share)
+        points[i] = problem.refine(baseline, start, points[:i], tuning.SEQUENTIAL_BUDGET, share)
         to_points += at_pool(WeightedSample.of(points[i : i + 1], 1.0))
     return points[len(fixed) :]
 
@@ -83,7 +83,7 @@ def _place_in_groups(
 
     One point cannot correct both the mean and the variance of those before it, but a few can.
     """
-    pool = problem.start(recipe.START_POOL_ROWS)
+    pool = problem.start(tuning.START_POOL_ROWS)
     at_pool = PoolTerms(joint, pool)
 
     def spin_at_pool(sample: WeightedSample) -> Floats:
@@ -100,7 +100,7 @@ def _place_in_groups(
         for i in range(first, stop):
             points[i] = pool[np.argmin(to_starts / (i + 1) - to_data)]
             to_starts += repulsion(points[i : i + 1])
-        share, budget = portion(advance, (stop - first) / count), recipe.BLENDED_SEQUENTIAL_BUDGET
+        share, budget = portion(advance, (stop - first) / count), tuning.BLENDED_SEQUENTIAL_BUDGET
         points[first:stop] = problem.refine_blended(
             joint, points[first:stop], points[:first], budget, share
         )
@@ -112,7 +112,7 @@ def _group_edges(start: int, n: int) -> list[int]:
     """Where each group begins, and n. No group is under half its usual size, if that can be."""
     edges = [start]
     while edges[-1] < n:
-        size = max(size for least, size in recipe.SEQUENTIAL_GROUPS.items() if edges[-1] >= least)
+        size = max(size for least, size in tuning.SEQUENTIAL_GROUPS.items() if edges[-1] >= least)
         end = (edges[-1] + size + size // 2) // size * size
         edges.append(end if end + size // 2 <= n else n)
     return edges

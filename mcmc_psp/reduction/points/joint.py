@@ -15,6 +15,7 @@ from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.parallel import spans
 from mcmc_psp.kernels import recipe
 from mcmc_psp.kernels.kernel_mean import CompiledKernel, WeightedSample
+from mcmc_psp.reduction.points import tuning
 from mcmc_psp.reduction.points.mm import objective
 
 
@@ -47,8 +48,8 @@ class JointTerms:
         width, rank = whitening.shape
         self.whitening = whitening
         white = rows @ whitening
-        self.distance = CompiledKernel.distance(rank, recipe.POINT_SOFTENING * rank)
-        self.distance_weight = recipe.POINT_DISTANCE / np.sqrt(rank)
+        self.distance = CompiledKernel.distance(rank, tuning.POINT_SOFTENING * rank)
+        self.distance_weight = tuning.POINT_DISTANCE / np.sqrt(rank)
         self.reference = WeightedSample.of(white, weights)
 
         # Each feature is scaled by its sd, and each kind's weight is shared among its features. A
@@ -58,18 +59,18 @@ class JointTerms:
         # The other terms pull every column inward a little. The squared radius sums that up.
         radius_variance = max(weights @ (_squared_norms(rows) - width) ** 2, square_variance.sum())
         shares = [
-            np.full(width, recipe.POINT_MEANS / width),
-            recipe.POINT_VARIANCES / width / square_variance / heaviness,
-            np.full(rank, recipe.POINT_WHITE_MEANS / rank),
-            np.full(1, recipe.POINT_RADIUS / radius_variance),
+            np.full(width, tuning.POINT_MEANS / width),
+            tuning.POINT_VARIANCES / width / square_variance / heaviness,
+            np.full(rank, tuning.POINT_WHITE_MEANS / rank),
+            np.full(1, tuning.POINT_RADIUS / radius_variance),
         ]
         self._scales = np.sqrt(np.concatenate(shares))
         fourth = max(float(weights @ _squared_norms(white) ** 2), rank * (rank + 2))
-        self.product_weight = recipe.POINT_COVARIANCES / fourth
+        self.product_weight = tuning.POINT_COVARIANCES / fourth
 
         variances = 1 / _squared_norms(whitening.T)
         self._axes = whitening * np.sqrt(variances)
-        self._shrinking = (1 + recipe.POINT_STIFFNESS / variances) ** -0.5
+        self._shrinking = (1 + tuning.POINT_STIFFNESS / variances) ** -0.5
         # If the axes hold all the variance, the draws lie in their span, as a simplex's do.
         self._off_axes = 0.0 if np.isclose(variances.sum(), width, rtol=1e-6) else 1.0
 
@@ -122,7 +123,7 @@ class PoolTerms:
         self._radii = _squared_norms(self._white)
         self.to_data = self._distances(terms.reference)
         products = terms.product_weight * (self._radii**2 - 2 * self._radii)
-        self.to_itself = (recipe.POINT_START_SHARE * _squared_norms(self._features) + products) / 2
+        self.to_itself = (tuning.POINT_START_SHARE * _squared_norms(self._features) + products) / 2
 
     def _distances(self, sample: WeightedSample) -> Floats:
         values = self._terms.distance.mean(self._white, sample, gradients=False).values
@@ -134,7 +135,7 @@ class PoolTerms:
         products = -len(points) * self._radii
         for span in spans(len(points), 256):
             products += _squared_norms(self._white @ white[span].T)
-        linear = recipe.POINT_START_SHARE * self._features @ terms.features(points).sum(0)
+        linear = tuning.POINT_START_SHARE * self._features @ terms.features(points).sum(0)
         return (
             self._distances(WeightedSample.of(white, 1.0))
             + linear

@@ -13,8 +13,8 @@ from collections.abc import Callable
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats
-from mcmc_psp.kernels import recipe
 from mcmc_psp.kernels.kernel_mean import CompiledKernel, WeightedSample
+from mcmc_psp.reduction.points import tuning
 
 Box = tuple[Floats, Floats]
 
@@ -61,9 +61,9 @@ def iterate(step: Callable[[Floats], Floats], points: Floats, most: int, box: Bo
     for count in range(most):
         moved = step(ahead)
         change = moved - points
-        momentum = min(count / (count + 3), recipe.MOST_MOMENTUM)
+        momentum = min(count / (count + 3), tuning.MOST_MOMENTUM)
         points, ahead = moved, np.clip(moved + momentum * change, *box)
-        if np.abs(change).max() < recipe.MM_TOLERANCE:
+        if np.abs(change).max() < tuning.MM_TOLERANCE:
             break
     return points
 

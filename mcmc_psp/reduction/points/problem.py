@@ -9,7 +9,6 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.progress import Advance
-from mcmc_psp.kernels import recipe
 from mcmc_psp.kernels.kernel_mean import CompiledKernel, WeightedSample
 from mcmc_psp.kernels.spin import (
     SpInKernel,
@@ -22,6 +21,8 @@ from mcmc_psp.kernels.spin import (
 )
 from mcmc_psp.preprocess.valid_draws import ValidDraws
 from mcmc_psp.preprocess.whiten import whitening_matrix
+from mcmc_psp.reduction.effort import iterations
+from mcmc_psp.reduction.points import tuning
 from mcmc_psp.reduction.points.joint import JointTerms
 from mcmc_psp.reduction.points.mm import (
     iterate,
@@ -60,7 +61,7 @@ class Problem:
         if blended:
             whitening = whitening_matrix(self.sample, self.standardize, np.ones(self.width), rng)
             most = max(
-                recipe.POINT_DISTANCE_ROWS, 2 * n, recipe.POINT_DISTANCE_VALUES // self.width
+                tuning.POINT_DISTANCE_ROWS, 2 * n, tuning.POINT_DISTANCE_VALUES // self.width
             )
             if most < len(rows):
                 rows, weights = self._reference(most)
@@ -86,7 +87,7 @@ class Problem:
     def start(self, count: int) -> Floats:
         """Random draws, moved a little so that no two coincide."""
         rows = self.resample(count)
-        jitter = recipe.START_JITTER * self.rng.normal(size=rows.shape)
+        jitter = tuning.START_JITTER * self.rng.normal(size=rows.shape)
         return np.clip(
             rows + (self.joint.along_ridges(jitter) if self.joint else jitter), *self.box
         )
@@ -108,7 +109,7 @@ class Problem:
         The kernel is a baseline's, or else the SpIn kernel. If that has no closed form, each step
         also resamples its prior, and L-BFGS works on one sample of the prior and of the draws.
         """
-        steps, evaluations = (recipe.iterations(count, self.effort) for count in budget)
+        steps, evaluations = (iterations(count, self.effort) for count in budget)
         sampled = baseline is None and not self.closed_form
         exact = baseline or self.spin
         n, tick = len(points) + len(fixed), 1 / (steps + evaluations)
@@ -118,12 +119,12 @@ class Problem:
             advance(tick)
             kernel = exact
             if sampled:
-                kernel = self.sampled_kernel(recipe.MM_PRIOR_DRAWS)
+                kernel = self.sampled_kernel(tuning.MM_PRIOR_DRAWS)
                 # A few draws of a sparse prior can give a column no weight, and so no curvature.
                 # Its step would then have no bound, so the whole prior's curvature is the least.
                 bound = np.maximum(kernel.curvature_bound, exact.curvature_bound)
                 kernel = replace(kernel, curvature_bound=bound)
-            batch = self.batch(max(recipe.MM_BATCH_ROWS, len(at)))
+            batch = self.batch(max(tuning.MM_BATCH_ROWS, len(at)))
             return mm_step(kernel, at, held, n, batch, self.box)
 
         points, final, data = iterate(step, points, steps, self.box), exact, self.reference
@@ -131,10 +132,10 @@ class Problem:
             if not len(omegas := self._seeing_omegas):
                 return points
             final = CompiledKernel.gaussians(
-                self.rng.permutation(omegas)[: 2 * recipe.MM_PRIOR_DRAWS]
+                self.rng.permutation(omegas)[: 2 * tuning.MM_PRIOR_DRAWS]
             )
             data, evaluations = (
-                self.batch(2 * max(recipe.MM_BATCH_ROWS, len(points))),
+                self.batch(2 * max(tuning.MM_BATCH_ROWS, len(points))),
                 -(-evaluations // 3),
             )
 
@@ -149,7 +150,7 @@ class Problem:
         """The draws of the prior under which two draws have a kernel that is not as good as 0."""
         omegas = reference_omegas(self.kernel, self.width)
         # For independent standard normal draws, the kernel's mean is prod(1 + 4 omega) ** -0.5.
-        return omegas[-np.log1p(4 * omegas).sum(axis=1) / 2 > np.log(recipe.LEAST_SEEN_KERNEL)]
+        return omegas[-np.log1p(4 * omegas).sum(axis=1) / 2 > np.log(tuning.LEAST_SEEN_KERNEL)]
 
     def refine_blended(
         self,
@@ -161,7 +162,7 @@ class Problem:
         spin: bool = True,
     ) -> Floats:
         """L-BFGS on the default kernel, or without ``spin`` on its joint terms alone."""
-        evaluations, n = recipe.iterations(budget, self.effort), len(points) + len(fixed)
+        evaluations, n = iterations(budget, self.effort), len(points) + len(fixed)
         held, placed = WeightedSample.of(fixed, 1.0), joint.placed(fixed)
 
         def evaluate(at: Floats) -> tuple[float, Floats]:
@@ -177,4 +178,4 @@ class Problem:
 
 def reference_size(n: int) -> int:
     """The most draws that L-BFGS sees."""
-    return max(recipe.REFERENCE_ROWS_PER_POINT * n, recipe.REFERENCE_ROWS)
+    return max(tuning.REFERENCE_ROWS_PER_POINT * n, tuning.REFERENCE_ROWS)

@@ -30,7 +30,7 @@ from mcmc_psp._compiled.simd import (
 )
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
 from mcmc_psp._utils.parallel import stop_if_cancelled
-from mcmc_psp.kernels import recipe
+from mcmc_psp.reduction.subset import tuning
 
 # Each swap reads one shared table of noise from a random offset, which is far cheaper than
 # drawing new noise. The offsets are multiples of 16 values, so that the reads are aligned.
@@ -45,7 +45,7 @@ def _window(bounds: Integers, offsets: Integers, slot: int, temperature: float) 
     """The candidates to scan: all of the slot's at 0, and else a random window, to read less."""
     low, high = bounds[slot, 0], bounds[slot, 1]
     if temperature > 0:
-        size, windows = high - low, -((low - high) // recipe.WINDOW)
+        size, windows = high - low, -((low - high) // tuning.WINDOW)
         window = offsets[slot] // _OFFSET_STEP % windows
         low, high = low + window * size // windows, low + (window + 1) * size // windows
     return low, high
@@ -135,15 +135,15 @@ def anneal(
         state = half_diagonal, witness, entry_cost, chosen
         return sweep(gram, *state, bounds, noise, offsets, temperature, changes)
 
-    for _ in range(recipe.WARM_UP_SWEEPS):
+    for _ in range(tuning.WARM_UP_SWEEPS):
         run(_NEARLY_ZERO)
     # What a swap costs near a local minimum sets the scale of the temperature, for any kernel.
     if len(costs := np.abs(changes[np.isfinite(changes)])):
-        scale = np.quantile(costs, recipe.COST_QUANTILE)
-        hot = np.clip(sweeps / recipe.SWEEPS_FOR_HOTTEST, *recipe.HOT)
-        for temperature in scale * np.geomspace(hot, recipe.COLD, sweeps):
+        scale = np.quantile(costs, tuning.COST_QUANTILE)
+        hot = np.clip(sweeps / tuning.SWEEPS_FOR_HOTTEST, *tuning.HOT)
+        for temperature in scale * np.geomspace(hot, tuning.COLD, sweeps):
             run(float(temperature))
-    for _ in range(recipe.FINAL_SWEEPS):
+    for _ in range(tuning.FINAL_SWEEPS):
         if not run(0.0):
             break
     return chosen

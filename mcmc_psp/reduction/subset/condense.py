@@ -15,10 +15,10 @@ import numpy as np
 from mcmc_psp._compiled.jit import compiled
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
 from mcmc_psp._utils.parallel import spans, thread_map
-from mcmc_psp.kernels import recipe
 from mcmc_psp.kernels.features import Features
 from mcmc_psp.preprocess.normal_scores import SCORE_LIMIT
 from mcmc_psp.preprocess.standardize import Sample, stratified_sample
+from mcmc_psp.reduction.subset import tuning
 
 _BLOCK_ROWS = 4096
 _RIDGE = 1e-5  # It covers the rounding of float32, and moments that repeat one another.
@@ -60,11 +60,11 @@ def condense_target(
     chain's moments and margins.
     """
     rows, masses = _movable(error, candidates)
-    fewest, most = (n * each for each in recipe.CONDENSED_PER_DRAW)
-    if features.kurtosis.max() <= recipe.CONDENSED_KURTOSIS:
-        most = int(np.clip(recipe.CONDENSED_SHARE * len(rows), fewest, most))
-    most = max(most, recipe.CONDENSED_LEAST)
-    if len(rows) < recipe.CONDENSED_SAVING * most or len(sample.columns) > recipe.CONDENSED_WIDTH:
+    fewest, most = (n * each for each in tuning.CONDENSED_PER_DRAW)
+    if features.kurtosis.max() <= tuning.CONDENSED_KURTOSIS:
+        most = int(np.clip(tuning.CONDENSED_SHARE * len(rows), fewest, most))
+    most = max(most, tuning.CONDENSED_LEAST)
+    if len(rows) < tuning.CONDENSED_SAVING * most or len(sample.columns) > tuning.CONDENSED_WIDTH:
         return False
     steps = _monomials(features.blend.white_end - features.blend.standard_end)
 
@@ -96,10 +96,10 @@ def condense_target(
 
 def condensing_bytes(count: int, width: int, n: int) -> int:
     """A bound on the memory that `condense_target` holds, for planning."""
-    at_once = min(n, recipe.PARTS_REMEMBERED * recipe.MOST_PER_PART)
-    most = max(recipe.CONDENSED_PER_DRAW[1] * at_once, recipe.CONDENSED_LEAST)
-    rows = min(most, int(count / recipe.CONDENSED_SAVING))
-    return rows * (4 * recipe.CONDENSED_MOMENTS + 16 * width) * (width <= recipe.CONDENSED_WIDTH)
+    at_once = min(n, tuning.PARTS_REMEMBERED * tuning.MOST_PER_PART)
+    most = max(tuning.CONDENSED_PER_DRAW[1] * at_once, tuning.CONDENSED_LEAST)
+    rows = min(most, int(count / tuning.CONDENSED_SAVING))
+    return rows * (4 * tuning.CONDENSED_MOMENTS + 16 * width) * (width <= tuning.CONDENSED_WIDTH)
 
 
 def _movable(error: Floats, candidates: Integers) -> tuple[Integers, Floats]:
@@ -129,7 +129,7 @@ def _calibrate(
 
     # One more draw's mass in each bin keeps the few draws of a far bin from taking all its weight.
     sizes, weights = _bin(bins, start) + start.mean(), regress(start)
-    for _ in range(recipe.CONDENSED_ROUNDS):
+    for _ in range(tuning.CONDENSED_ROUNDS):
         for margin in bins:
             missing = histogram - np.bincount(margin, weights, len(histogram))
             weights += start * (missing / sizes)[margin]
@@ -139,16 +139,16 @@ def _calibrate(
 
 def _bin(bins: Integers, weights: Floats) -> Floats:
     """The weight in every bin of every margin."""
-    return np.bincount(bins.ravel(), np.tile(weights, len(bins)), len(bins) * recipe.CONDENSED_BINS)
+    return np.bincount(bins.ravel(), np.tile(weights, len(bins)), len(bins) * tuning.CONDENSED_BINS)
 
 
 def _controls(white: Floats, scores: Floats, steps: Integers) -> _Controls:
     squared_radius = np.einsum("ij,ij->i", white, white)
     axes = np.ascontiguousarray(white.T, np.float32)
     factors = np.vstack([axes, axes / np.sqrt(1 + squared_radius, dtype=np.float32)])
-    places = (scores.T + SCORE_LIMIT) * (recipe.CONDENSED_BINS / (2 * SCORE_LIMIT))
-    bins = np.minimum(places.astype(np.int64, order="C"), recipe.CONDENSED_BINS - 1)
-    bins += recipe.CONDENSED_BINS * np.arange(len(bins))[:, None]
+    places = (scores.T + SCORE_LIMIT) * (tuning.CONDENSED_BINS / (2 * SCORE_LIMIT))
+    bins = np.minimum(places.astype(np.int64, order="C"), tuning.CONDENSED_BINS - 1)
+    bins += tuning.CONDENSED_BINS * np.arange(len(bins))[:, None]
     return _Controls(_multiply(factors, steps), bins, squared_radius)
 
 
@@ -160,8 +160,8 @@ def _monomials(rank: int) -> Integers:
     """
     numbers: dict[tuple[int, ...], int] = {(): 0}
     steps = []
-    for degree in range(1, recipe.CONDENSED_DEGREE + 1):
-        if degree > 2 and math.comb(rank + degree, degree) > recipe.CONDENSED_MOMENTS:
+    for degree in range(1, tuning.CONDENSED_DEGREE + 1):
+        if degree > 2 and math.comb(rank + degree, degree) > tuning.CONDENSED_MOMENTS:
             break
         for axes in combinations_with_replacement(range(rank), degree):
             numbers[axes] = len(numbers)

@@ -15,10 +15,11 @@ from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.parallel import thread_count
 from mcmc_psp._utils.progress import Advance, portion
-from mcmc_psp.kernels import recipe
 from mcmc_psp.kernels.features import Features, feature_count
 from mcmc_psp.kernels.spin import SpInKernel
 from mcmc_psp.preprocess.valid_draws import ValidDraws
+from mcmc_psp.reduction.effort import iterations
+from mcmc_psp.reduction.subset import tuning
 from mcmc_psp.reduction.subset.annealing import anneal
 from mcmc_psp.reduction.subset.condense import condense_target, condensing_bytes, subsample_target
 from mcmc_psp.reduction.subset.quotas import Allocation, partition, space_evenly
@@ -58,12 +59,12 @@ def choose_counts(
     n = tied * (wanted + int(counts.sum()))
     features = Features(valid, column_weights, kernel, n, rng, margins=target is not None)
     parts, most_candidates, sweeps = _size_of_search(wanted, eligible, tied, effort)
-    sweeps *= 1 if target is None else recipe.CORRECTED_SWEEPS
+    sweeps *= 1 if target is None else tuning.CORRECTED_SWEEPS
     # A corrected target is more precise than the chain, so a subsample would cost it too much.
     may_condense = target is None and effort == "balanced"
     target = sample.weights if target is None else target
     in_no_set = np.flatnonzero(by_draw(np.ones_like(counts)) == 0)
-    recent: deque[Integers] = deque(maxlen=recipe.PARTS_REMEMBERED)
+    recent: deque[Integers] = deque(maxlen=tuning.PARTS_REMEMBERED)
     for index, part in enumerate(partition(allocation, parts, most_candidates, rng)):
         recent.append(np.append(members[:, part.rows], in_no_set[index::parts]))
         counts[part.candidates[part.chosen]] += 1
@@ -71,10 +72,10 @@ def choose_counts(
         error, so_far = _count_error(given, target, rows), int(given[rows].sum())
         candidates = members[:, part.candidates]
         if effort == "fast":
-            most = recipe.FAST_TARGET_PER_DRAW * max(tied * -(-wanted // parts), 128)
+            most = tuning.FAST_TARGET_PER_DRAW * max(tied * -(-wanted // parts), 128)
             subsample_target(error, candidates, most, rng)
         elif may_condense and condense_target(sample, features, error, candidates, so_far, rng):
-            sweeps = max(sweeps, recipe.CONDENSED_SWEEPS)
+            sweeps = max(sweeps, tuning.CONDENSED_SWEEPS)
         share = portion(advance, 1 / parts)
         gram, witness = gram_and_witness(sample, features, candidates, error, share)
         chosen = anneal(gram, witness, part.chosen, part.bounds, sweeps, rng)
@@ -106,27 +107,27 @@ def _size_of_search(wanted: int, eligible: int, tied: int, effort: str) -> tuple
 
     ``wanted``, ``eligible`` and the candidates count sets of ``tied`` draws.
     """
-    needed = tied * min(wanted / recipe.MOST_PER_PART, eligible / recipe.MOST_CANDIDATES)
+    needed = tied * min(wanted / tuning.MOST_PER_PART, eligible / tuning.MOST_CANDIDATES)
     parts = min(int(np.ceil(needed)), wanted)
     per_part = -(-wanted // parts)
     candidates = _candidate_count(tied * per_part, tied * eligible, effort)
-    sweeps = np.clip(recipe.SWAPS_TRIED / per_part, *recipe.SWEEPS)
+    sweeps = np.clip(tuning.SWAPS_TRIED / per_part, *tuning.SWEEPS)
     if tied > 1:
-        candidates = recipe.TIED_CANDIDATES * candidates // tied
-        sweeps = np.clip(recipe.TIED_SWAPS_TRIED / per_part, *recipe.TIED_SWEEPS)
-    if tied * per_part > recipe.MOST_PER_PART:  # So many draws are kept that all must compete.
+        candidates = tuning.TIED_CANDIDATES * candidates // tied
+        sweeps = np.clip(tuning.TIED_SWAPS_TRIED / per_part, *tuning.TIED_SWEEPS)
+    if tied * per_part > tuning.MOST_PER_PART:  # So many draws are kept that all must compete.
         candidates = eligible
-    return parts, max(candidates, 2 * per_part), recipe.iterations(int(sweeps), effort)
+    return parts, max(candidates, 2 * per_part), iterations(int(sweeps), effort)
 
 
 def _candidate_count(n: int, available: int, effort: str) -> int:
     """How many of the available draws compete when n are to be chosen."""
-    if effort == "thorough" or (effort == "balanced" and available <= recipe.ALL_ARE_CANDIDATES):
-        return min(available, recipe.MOST_CANDIDATES)
-    low, high = recipe.USUAL_CANDIDATES
-    usual = low if effort == "fast" else min(max(recipe.CANDIDATES_PER_DRAW * n, low), high)
-    fewest = int(recipe.FEWEST_CANDIDATES_PER_DRAW[effort] * n)
-    return min(max(usual, fewest), available, recipe.MOST_CANDIDATES)
+    if effort == "thorough" or (effort == "balanced" and available <= tuning.ALL_ARE_CANDIDATES):
+        return min(available, tuning.MOST_CANDIDATES)
+    low, high = tuning.USUAL_CANDIDATES
+    usual = low if effort == "fast" else min(max(tuning.CANDIDATES_PER_DRAW * n, low), high)
+    fewest = int(tuning.FEWEST_CANDIDATES_PER_DRAW[effort] * n)
+    return min(max(usual, fewest), available, tuning.MOST_CANDIDATES)
 
 
 def _count_error(counts: Integers, weights: Floats, rows: Integers) -> Floats:

@@ -17,6 +17,8 @@ from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp.kernels import recipe
+from mcmc_psp.uq.results import tuning
+from mcmc_psp.reduction.effort import iterations
 from mcmc_psp.uq.surrogate.chain import Chain
 from mcmc_psp.uq.surrogate.kriging import Fit, Surrogate
 
@@ -96,7 +98,7 @@ class Assisted:
         # A few large residuals give a poor estimate of their variance. Satterthwaite's degrees of
         # freedom say how poor, and the bar is widened as Student's t would widen an interval.
         freedom = squares.sum(0) ** 2 / np.sum(squares**2, axis=0).clip(1e-300)
-        freedom = np.clip(recipe.ESTIMATE_FREEDOM * freedom, 2, max(len(self._shares) - 1, 2))
+        freedom = np.clip(tuning.FREEDOM * freedom, 2, max(len(self._shares) - 1, 2))
         thinning *= self._finite_population * (stdtrit(freedom, 0.975) / 1.96) ** 2
         chain = self.chain.variance(parts) + mean_square * self.chain.rough_variance
         return np.sqrt([thinning, chain])
@@ -109,14 +111,14 @@ class Assisted:
             # If nearly all runs gave one value, the next might have been the first of another.
             same = np.mean(y[:, None] == y[None, :: max(1, len(y) // 16)], axis=0).max(axis=0)
             could_differ = y.any(axis=0) | self._events[outputs]
-            unseen = could_differ & (same > 1 - recipe.ESTIMATE_FEW_EVENTS / len(y))
+            unseen = could_differ & (same > 1 - tuning.FEW_EVENTS / len(y))
             mean = averages[0] + self._shares @ fit.misfit
-            least = unseen * recipe.ESTIMATE_UNSEEN / len(y)
+            least = unseen * tuning.UNSEEN / len(y)
             unexplained = np.minimum(np.mean(residuals**2, axis=0) / y.var(0).clip(1e-300), 1)
-            discount = np.interp(unexplained, *recipe.ESTIMATE_DISCOUNT)
-            discount = np.minimum(discount * np.interp(len(y), *recipe.ESTIMATE_MANY_RUNS), 1)
+            discount = np.interp(unexplained, *tuning.DISCOUNT)
+            discount = np.minimum(discount * np.interp(len(y), *tuning.MANY_RUNS), 1)
             # Many equal values are the mark of a step, whose residuals are not smooth.
-            discount = np.maximum(discount, recipe.ESTIMATE_STEP_DISCOUNT * (same > 0.25))
+            discount = np.maximum(discount, tuning.STEP_DISCOUNT * (same > 0.25))
             errors = self._errors(residuals, least, averages[1:], discount)
             return np.vstack([mean, errors])
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.progress import silent
-from mcmc_psp.kernels import recipe
 from mcmc_psp.reduction.run import Reduction
 from mcmc_psp.uq.results.output_groups import Answer
+from mcmc_psp.uq.runs import tuning
 from mcmc_psp.uq.runs.checkpoint import Checkpoint
 from mcmc_psp.uq.surrogate.chain import Chain
 
@@ -32,8 +32,9 @@ class Planner:
 
     def next_round(self, done: Integers, answer: Answer | None) -> Integers:
         """A round is a part of the best set of n, which is chosen anew if few parameters matter."""
-        rounds, growth = self.stored.rounds, recipe.PROPAGATE_GROWTH[self.tolerance is not None]
-        first = max(recipe.PROPAGATE_FIRST_RUNS, 0 if self.tolerance else self.n // 3)
+        rounds = self.stored.rounds
+        growth = tuning.GROWTH if self.tolerance is None else tuning.GROWTH_WITH_TOLERANCE
+        first = max(tuning.FIRST_RUNS, 0 if self.tolerance else self.n // 3)
         size = max(first, int(growth * len(done)))
         size = self.n if size > 0.9 * self.n else size
         focus = None if answer is None else self._focus(answer)
@@ -69,10 +70,10 @@ class Planner:
         """Column weights for the relevant parameters, if those are few and explain the outputs."""
         shares = answer.relevance(len(self._column_weights))
         few = 0 < 2 * np.count_nonzero(shares) <= len(self.chain.columns)
-        if not few or shares.sum() < recipe.PROPAGATE_EXPLAINED:
+        if not few or shares.sum() < tuning.EXPLAINED:
             return None
         weights = np.sqrt(shares) / np.sqrt(shares).sum()
-        return np.asarray(weights + recipe.PROPAGATE_OTHERS / len(weights))
+        return np.asarray(weights + tuning.OTHERS / len(weights))
 
 
 def _without(rows: Integers, others: Integers) -> Integers:

@@ -10,9 +10,9 @@ from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans
 from mcmc_psp.correction.stein.target import Correction, Gradients, usable_rows, warn_of_fallback
-from mcmc_psp.kernels import recipe
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.preprocess.whiten import whitening_matrix
+from mcmc_psp.uq.surrogate import tuning
 
 _BATCHES = 64
 
@@ -113,9 +113,9 @@ class Chain:
         pairs = np.add(lags[0::2], lags[1::2])
         summed = 2 * np.sum(pairs * np.cumprod(pairs > 0, axis=0), axis=0) - lags[0]
         # A first autocorrelation within its noise of 0 is taken for 0.
-        correlated = lags[1] > recipe.BATCH_NOISE / np.sqrt(count) * lags[0]
+        correlated = lags[1] > tuning.BATCH_NOISE / np.sqrt(count) * lags[0]
         return (
-            np.where(correlated, summed * recipe.BATCH_WIDENING, lags[0])
+            np.where(correlated, summed * tuning.BATCH_WIDENING, lags[0])
             * count
             / max(count - 1, 1)
         )

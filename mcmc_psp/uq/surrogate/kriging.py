@@ -14,7 +14,7 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.parallel import spans, thread_map
-from mcmc_psp.kernels import recipe
+from mcmc_psp.uq.surrogate import tuning
 from mcmc_psp.uq.surrogate.chain import Chain
 from mcmc_psp.uq.surrogate.screening import relevance
 
@@ -58,12 +58,12 @@ class Surrogate:
         spaces = [*chain.scales, chain.whitened][: None if chain.scales[0].shape[1] > 1 else -1]
         self._first_screened = len(spaces)
         if len(relevant := np.flatnonzero(self.relevance)):
-            stretch = self.relevance[relevant] ** recipe.SURROGATE_RELEVANCE_POWER
+            stretch = self.relevance[relevant] ** tuning.RELEVANCE_POWER
             spaces += [scale[:, relevant] * stretch for scale in chain.scales]
         # In each space, two typical draws are then a distance of about 1 apart.
         self._spaces = [x / np.sqrt(2 * np.mean(np.sum(x**2, axis=1)) + 1e-300) for x in spaces]
         self._contrasts = np.linalg.qr(np.ones((len(runs), 1)), "complete")[0][:, 1:]
-        pairs = [(k, length) for k in range(len(spaces)) for length in recipe.SURROGATE_LENGTHS]
+        pairs = [(k, length) for k in range(len(spaces)) for length in tuning.LENGTHS]
         self._kernels = list(thread_map(lambda pair: self._prepare(*pair), pairs))
 
     def _matrix(self, space: int, length: float, rows: slice | Integers) -> Floats:
@@ -86,7 +86,7 @@ class Surrogate:
 
     def fit(self, y: Floats) -> Fit:
         """The surrogate of (runs, outputs)."""
-        count, ridges = len(y), np.array(recipe.SURROGATE_RIDGES)
+        count, ridges = len(y), np.array(tuning.RIDGES)
         centred = y - y.mean(0)
 
         def regressions(kernel: _Kernel) -> tuple[Floats, Floats]:
@@ -98,9 +98,9 @@ class Surrogate:
         errors = np.array([np.mean(np.divide(*regressions(k)) ** 2, axis=1) for k in self._kernels])
         # Chosen parameters fit the runs a little better than they would fit new ones.
         is_screened = np.array([kernel.space >= self._first_screened for kernel in self._kernels])
-        optimism = 1 + recipe.SURROGATE_OPTIMISM * np.count_nonzero(self.relevance) / count
+        optimism = 1 + tuning.OPTIMISM * np.count_nonzero(self.relevance) / count
         errors[is_screened] *= optimism
-        logs = -count * recipe.SURROGATE_SHARPNESS * np.log(errors.clip(1e-300))
+        logs = -count * tuning.SHARPNESS * np.log(errors.clip(1e-300))
         weights = np.exp(logs - logs.max(axis=(0, 1)))
         weights /= weights.sum(axis=(0, 1))
 

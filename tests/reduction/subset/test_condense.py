@@ -5,7 +5,6 @@ import pytest
 
 from mcmc_psp import SpInKernel
 from mcmc_psp.kernels.features import Features
-from mcmc_psp.kernels.recipe import CONDENSED_DEGREE
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.reduction.subset.condense import (
     _monomials,
@@ -13,6 +12,7 @@ from mcmc_psp.reduction.subset.condense import (
     condense_target,
     subsample_target,
 )
+from mcmc_psp.reduction.subset.tuning import CONDENSED_DEGREE
 
 
 def condensed(draws, n, rng, weights=None):

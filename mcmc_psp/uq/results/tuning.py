@@ -1,0 +1,17 @@
+"""The tuned constants of the error bars, and of the warnings that go with them."""
+
+DISCOUNT = (0.2, 1.0), (0.45, 1.0)
+"""The runs are spread evenly, so smooth residuals cancel better than in a random sample.
+
+For the shares of unexplained variance in the first pair, the second has the variance's factors.
+"""
+MANY_RUNS = (64, 160), (1, 1.5)
+"""Leaving one run out overstates the error less as the runs grow, so that factor then rises."""
+STEP_DISCOUNT = 0.75
+"""The least such factor for an output with many equal values, such as a yes or a no."""
+FREEDOM = 3
+"""Scales the residuals' degrees of freedom so that normal ones have n. Less widens the bar."""
+FEW_EVENTS, UNSEEN = 5, 1.0
+"""An event seen less often than this is rare, and its variance is that of at least so many."""
+FEWEST_RUNS, HEAVY_KURTOSIS = 16, 7
+"""With fewer runs, or a higher kurtosis among them, the bar comes with a warning."""
