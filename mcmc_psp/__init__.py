@@ -8,6 +8,12 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING
 
+from mcmc_psp._utils.warning_classes import (
+    CorrectionWarning,
+    InputWarning,
+    PrecisionWarning,
+    PSPWarning,
+)
 from mcmc_psp._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -27,7 +33,11 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Comparison",
+    "CorrectionWarning",
     "Estimate",
+    "InputWarning",
+    "PSPWarning",
+    "PrecisionWarning",
     "SpInKernel",
     "balanced_uniforms",
     "compare",

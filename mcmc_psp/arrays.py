@@ -16,9 +16,9 @@ from mcmc_psp._utils.checks import (
     check_rows,
     check_size,
     listing,
-    warn,
 )
 from mcmc_psp._utils.progress import progress
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.correction.stein.target import (
     Gradients,
     corrected_target,
@@ -210,9 +210,12 @@ def _report_unused_columns(outcome: Outcome, all_kept: bool) -> None:
             "varies. Drop those draws, or replace those values."
         )
     if outcome.nonfinite.any():
-        warn(f"These columns hold NaN or infinity, and did not steer the choice: {nonfinite}.")
+        warn(
+            InputWarning,
+            f"These columns hold NaN or infinity, and did not steer the choice: {nonfinite}.",
+        )
     elif not outcome.informed and not all_kept:
-        warn("Every column is constant, so the rows are evenly spaced.")
+        warn(InputWarning, "Every column is constant, so the rows are evenly spaced.")
 
 
 def _require_finite(valid: ValidDraws) -> None:

@@ -53,15 +53,21 @@ def words_of(node):
     return " ".join(part.value for part in parts if isinstance(part.value, str))
 
 
+def quoted_phrases(text):
+    rows = re.findall(r'^\| (".*?) \|', text, re.MULTILINE)
+    return [phrase for row in rows for phrase in re.findall(r'"(.*?)"', row)]
+
+
 def test_troubleshooting_and_the_warnings_agree():
     page = (ROOT / "docs/troubleshooting.md").read_text()
-    rows = re.findall(r'^\| (".*?) \|', page, re.MULTILINE)
-    quoted = [phrase for row in rows for phrase in re.findall(r'"(.*?)"', row)]
-    quoted.append("The gradients were not used")
+    quoted = {part.split()[0]: quoted_phrases(part) for part in page.split("\n## ")}
+    quoted["CorrectionWarning"].append("The gradients were not used")
     trees = [ast.parse(path.read_text()) for path in (ROOT / "mcmc_psp").rglob("*.py")]
     source = " ".join(map(words_of, trees))
-    assert [phrase for phrase in quoted if phrase not in source] == []
+    assert [phrase for phrase in quoted_phrases(page) if phrase not in source] == []
     calls = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    warnings = [words_of(call) for call in calls if getattr(call.func, "id", "") == "warn"]
-    written = [text for text in warnings if len(text.split()) > 5]  # Others pass a message on.
-    assert [text for text in written if not any(phrase in text for phrase in quoted)] == []
+    for call in calls:
+        # A call with fewer words passes on a message that is written elsewhere.
+        if getattr(call.func, "id", "") == "warn" and len(words_of(call).split()) > 5:
+            text, category = words_of(call), call.args[0].id
+            assert any(phrase in text for phrase in quoted[category]), (category, text)

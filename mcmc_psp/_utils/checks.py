@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import inspect
 import numbers
-import os
-import warnings
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,18 +11,9 @@ from numpy.typing import ArrayLike
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.options import either, option
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 
 Seed = int | np.random.Generator | np.random.RandomState | None
-
-_PACKAGE = str(Path(__file__).parents[1]) + os.sep
-
-
-def warn(message: str) -> None:
-    """Warn at the user's line, however deep in the package the cause was found."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
@@ -40,8 +27,9 @@ def warn_if_steps_first(shape: tuple[int, ...], what: str) -> None:
     """Warn of a (chain, draw, ...) array that has more chains than draws."""
     if shape[0] > shape[1]:
         warn(
+            InputWarning,
             f"{what} was read as {shape[0]} chains of {shape[1]} draws. If steps come first, as in "
-            "emcee's get_chain(), use array.swapaxes(0, 1)."
+            "emcee's get_chain(), use array.swapaxes(0, 1).",
         )
 
 

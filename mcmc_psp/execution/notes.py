@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
-from mcmc_psp._utils.checks import listing, warn
+from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.columns import Columns
 from mcmc_psp.reduction.run import Outcome
 
@@ -27,9 +28,13 @@ class Notes:
         """Give the warnings."""
         if self.nonfinite:
             names = listing(sorted(map(repr, self.nonfinite)))
-            warn(f"Columns that hold NaN or infinity did not steer the choice, in: {names}.")
+            warn(
+                InputWarning,
+                f"Columns that hold NaN or infinity did not steer the choice, in: {names}.",
+            )
         if self.uninformed:
             warn(
+                InputWarning,
                 f"There is nothing to steer by in {listing(dict.fromkeys(self.uninformed))}: no "
-                "finite column varies, so the draws there are evenly spaced."
+                "finite column varies, so the draws there are evenly spaced.",
             )

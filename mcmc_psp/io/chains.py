@@ -8,7 +8,8 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from mcmc_psp._utils.checks import listing, warn
+from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.containers import Groups
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.io.limits import require_room
@@ -54,7 +55,10 @@ def to_group(
         if name in reserved or name in (".", ".."):
             taken.add(key := free_name(name, taken))
         if announce and key != name:
-            warn(f"The variable {name!r} is now {key!r}, since a dimension has that name.")
+            warn(
+                InputWarning,
+                f"The variable {name!r} is now {key!r}, since a dimension has that name.",
+            )
         is_flag = name == "diverging" and array.dtype.kind in "iuf" and np.isin(array, [0, 1]).all()
         variables[key] = dims[name], array.astype(bool) if is_flag else array
     dataset = xr.Dataset(variables)

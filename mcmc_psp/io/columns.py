@@ -13,8 +13,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mcmc_psp._utils.checks import listing, warn
+from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.columns import SET_ASIDE
 from mcmc_psp.adapters.inputs.containers import RECORD_GROUP, Groups
 from mcmc_psp.adapters.names import free_name, split_element
@@ -66,7 +67,7 @@ def read_frame(
     if unusual := [name for name in labels if not is_label_name(name)]:
         groups["posterior"].attrs[SET_ASIDE] = json.dumps(unusual)
     for doubt in doubts:
-        warn(doubt)
+        warn(InputWarning, doubt)
     taken = {key: list(map(str, roles.having(role))) for key, role in _ACCOUNT.items()}
     weights = roles.sampler.weights
     return Contents(
@@ -98,7 +99,10 @@ def _storable_names(columns: Iterable[Hashable]) -> list[str]:
             f"{MOST_NAME_CHARACTERS:,}. Check that the header has the separator of the rows."
         )
     if slashed := {name for name in names if "/" in str(split_element(name)[0])}:
-        warn(f"'/' cannot stand in a name, and became '_' in: {listing(sorted(slashed))}.")
+        warn(
+            InputWarning,
+            f"'/' cannot stand in a name, and became '_' in: {listing(sorted(slashed))}.",
+        )
     return [name.replace("/", "_") if name in slashed else name for name in names]
 
 
@@ -113,8 +117,9 @@ def _stack_chains(frame: pd.DataFrame, stated: Stated) -> tuple[pd.DataFrame, st
     first = next(iter(chains.values()))
     if (example := str(next(iter(first.values())))).lower().startswith("x"):
         warn(
+            InputWarning,
             f"Names such as {example!r} were taken for {len(chains)} chains of the same "
-            f"parameters. If each is a parameter of its own, pass {option('chain', False)}."
+            f"parameters. If each is a parameter of its own, pass {option('chain', False)}.",
         )
     chain = free_name("chain", [*first, *frame])
     own_columns = {name for own in chains.values() for name in own.values()}
@@ -123,9 +128,10 @@ def _stack_chains(frame: pd.DataFrame, stated: Stated) -> tuple[pd.DataFrame, st
     ]
     if others:
         warn(
+            InputWarning,
             f"The table has columns for {len(chains)} chains. These belong to none, and were "
             f"given to each: {listing(others)}. If a row is one draw, pass "
-            f"{option('chain', False)}."
+            f"{option('chain', False)}.",
         )
     shared = {str(name): frame[name] for name in (*roles.having(Role.DRAW), *others)}
     parts = [

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mcmc_psp._utils.blas import single_threaded_blas
-from mcmc_psp._utils.checks import Seed, check_option, check_seed, listing, warn
+from mcmc_psp._utils.checks import Seed, check_option, check_seed, listing
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans
 from mcmc_psp._utils.progress import Advance, portion, progress
+from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
 from mcmc_psp.predictive.families import FAMILIES
 from mcmc_psp.predictive.noise import draw_balanced
 
@@ -65,7 +66,7 @@ def sample_predictive(
 
     Warns
     -----
-    UserWarning
+    PrecisionWarning
         Naming any variable whose noise could not be balanced, and which PyMC has drawn as usual.
 
     Examples
@@ -89,8 +90,9 @@ def sample_predictive(
     graph = NoiseGraph(prediction.model, prediction.inputs, prediction.outputs, FAMILIES)
     if unbalanced := dict.fromkeys(noise.name for noise in graph.noises if not noise.family):
         warn(
+            PrecisionWarning,
             f"The noise of {listing(map(repr, unbalanced))} could not be balanced. PyMC's own "
-            "sampler drew it, so it is correct, and has the usual Monte Carlo error."
+            "sampler drew it, so it is correct, and has the usual Monte Carlo error.",
         )
 
     values = {graph.placeholder(var): prediction.read(var) for var in prediction.inputs}

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mcmc_psp._utils.checks import listing, warn
+from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.progress import silent
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.inputs.containers import Container
 from mcmc_psp.adapters.inputs.gradients import find_gradients
@@ -53,5 +54,8 @@ class Inputs:
         chain = Chain(matrix, None if self.weights is None else read(self.weights), self._gradients)
         if chain.valid.nonfinite.any():
             names = listing(map(repr, self.columns.owners(chain.valid.nonfinite)))
-            warn(f"Columns that hold NaN or infinity were not used for the surrogate, in: {names}.")
+            warn(
+                InputWarning,
+                f"Columns that hold NaN or infinity were not used for the surrogate, in: {names}.",
+            )
         return chain

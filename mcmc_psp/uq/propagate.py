@@ -13,8 +13,9 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp._utils.checks import Seed, check_size, warn
+from mcmc_psp._utils.checks import Seed, check_size
 from mcmc_psp._utils.progress import counter
+from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
 from mcmc_psp.adapters.inputs.columns import VarNames
 from mcmc_psp.adapters.inputs.containers import describe_group, open_container
 from mcmc_psp.adapters.inputs.layout import find_layout
@@ -173,13 +174,15 @@ def _run_rounds(
             break
     if tolerance is not None and not thinning < tolerance:
         warn(
+            PrecisionWarning,
             f"After {len(runs.finished)} runs the thinning's error is {thinning:.3g} posterior "
-            f"sds, above tolerance={tolerance}. Raise n; with a checkpoint no run is repeated."
+            f"sds, above tolerance={tolerance}. Raise n; with a checkpoint no run is repeated.",
         )
     elif tolerance is not None and own > tolerance:
         warn(
+            PrecisionWarning,
             f"The chain's own error, {own:.3g} posterior sds, has become the limit, and is above "
-            f"tolerance={tolerance}. More runs cannot lower it: sample for longer, or pass model=."
+            f"tolerance={tolerance}. More runs cannot lower it: sample for longer, or pass model=.",
         )
     return rows, answer
 

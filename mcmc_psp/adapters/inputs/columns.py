@@ -13,8 +13,9 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp._utils.checks import check_option, listing, warn
+from mcmc_psp._utils.checks import check_option, listing
 from mcmc_psp._utils.options import option, option_name
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.containers import Container, describe_group
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.names import natural_order, split_element, variable_of
@@ -110,10 +111,10 @@ def selection_names(
         }
         names = [name for name in names if name not in left_out]
         for doubt in roles.doubts:
-            warn(doubt)
+            warn(InputWarning, doubt)
         if doubtful := [name for name in roles.doubtful_statistics if name in left_out]:
             sure = [name for name in roles.having(Role.STATISTIC) if name not in doubtful]
-            warn(doubt_of_statistics(doubtful, sure))
+            warn(InputWarning, doubt_of_statistics(doubtful, sure))
     numeric = set(numeric_names(dataset, layout))
     if not numeric.intersection(names):
         raise ValueError(

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcmc_psp._utils.checks import listing, log_weights_remedy, warn
+from mcmc_psp._utils.checks import listing, log_weights_remedy
 from mcmc_psp._utils.options import either, option
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.containers import BARE, Container, Groups
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.inputs.reading import is_dask
@@ -103,9 +104,10 @@ def _find_holder(homes: Groups, weights: xr.Variable, inherited_name: Hashable) 
             multiples.append(name)
     if multiples and not holders:
         warn(
+            InputWarning,
             f"The weights are a multiple of {multiples[0]!r}, which stays in the result. Do not "
             "weigh by it again. If it only holds the weights, pass "
-            f"{option('weights', multiples[0])}."
+            f"{option('weights', multiples[0])}.",
         )
     return min(holders)[1] if holders else ""
 
@@ -186,6 +188,7 @@ def _warn_of_unused(datasets: list[xr.Dataset], layout: Layout) -> None:
         if is_log_weight_like(name):
             remedy = either("the exponential as weights=", option("log_weights", name))
         warn(
+            InputWarning,
             f"{name!r} is named like a weight, but every draw is counted equally. If it does weigh "
-            f"the draws, pass {remedy}; if not, rename it."
+            f"the draws, pass {remedy}; if not, rename it.",
         )

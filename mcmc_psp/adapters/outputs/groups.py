@@ -11,8 +11,9 @@ from typing import Any
 import xarray as xr
 
 from mcmc_psp._utils.array_types import Integers
-from mcmc_psp._utils.checks import listing, warn
+from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.containers import (
     BARE,
     RECORD_GROUP,
@@ -105,8 +106,9 @@ def _sort_groups(
             strays.append(repr(name))
     if strays:
         warn(
+            InputWarning,
             f"Not thinned, because the chain and draw labels differ from those of {main!r}: "
-            f"{listing(strays)}. Compute such a group from the result if the draws must match."
+            f"{listing(strays)}. Compute such a group from the result if the draws must match.",
         )
     return followers, passing
 
@@ -128,7 +130,10 @@ def _take_main(dataset: xr.Dataset, layout: Layout, rows: xr.DataArray, grid: Gr
         variable = dataset.variables[name]
         reduced[name] = take(variable, layout, own_rows, grid)
         if (size := taken_bytes(variable, layout, own_rows)) > max(_LARGE_BYTES, variable.nbytes):
-            warn(f"{name!r} is repeated for each slice, and grows to {size / 1e9:.2f} GB.")
+            warn(
+                InputWarning,
+                f"{name!r} is repeated for each slice, and grows to {size / 1e9:.2f} GB.",
+            )
     return _with_slice_labels(rebuild_dataset(dataset, layout, grid, reduced), rows)
 
 
@@ -158,8 +163,9 @@ def _take_followers(
             groups[group] = _with_slice_labels(result, own_rows)
     if left_out:
         warn(
+            InputWarning,
             f"Left out, because each slice has its own draws and these lack {listing(by)}: "
-            f"{listing(left_out)}. Take them for one slice with thin_like(data, result.sel(...))."
+            f"{listing(left_out)}. Take them for one slice with thin_like(data, result.sel(...)).",
         )
     return groups
 
@@ -171,7 +177,7 @@ def _with_slice_labels(dataset: xr.Dataset, rows: xr.DataArray) -> xr.Dataset:
 
 def _leave_out(names: Iterable[Hashable], reason: str) -> None:
     if names := list(names):
-        warn(f"Left out, because {reason}: {listing(map(repr, names))}.")
+        warn(InputWarning, f"Left out, because {reason}: {listing(map(repr, names))}.")
 
 
 def _rebuild(container: Container, groups: Groups, record: xr.Dataset) -> Any:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcmc_psp._utils.checks import listing, warn
+from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.columns import Columns, numeric_names
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.inputs.reading import inner_dims, read_all, read_rows
@@ -36,9 +37,10 @@ def find_rows(
         return rows
     if doubt := _doubt(previous, rows, layout):
         warn(
+            InputWarning,
             f"The draws of {previous.role} were found by their labels, which may name other draws "
             f"here: {doubt}. To have them checked by value, pass a Dataset that also holds a "
-            "variable that was thinned. If labels have changed, thin again from these data."
+            "variable that was thinned. If labels have changed, thin again from these data.",
         )
     return rows
 

@@ -19,7 +19,8 @@ import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.tensor.random.type import RandomType
 
-from mcmc_psp._utils.checks import listing, warn
+from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.containers import describe_group, open_container, record_coords
 from mcmc_psp.adapters.inputs.layout import find_layout
 from mcmc_psp.adapters.outputs.record import stored_settings, stored_slices
@@ -47,7 +48,10 @@ class Prediction:
         self.count = self._layout.count
         require_overlap(self.model, self._draws)
         if self.model.potentials:
-            warn("The model's Potentials are ignored in prediction, as in PyMC, which can bias it.")
+            warn(
+                InputWarning,
+                "The model's Potentials are ignored in prediction, as in PyMC, which can bias it.",
+            )
 
         self.outputs = self._find_outputs(var_names)
         traced = (*self.model.free_RVs, *self.model.deterministics)
@@ -96,9 +100,10 @@ class Prediction:
                     volatile.add(var)
         if outdated and "constant_data" in self._container.groups:
             warn(
+                InputWarning,
                 f"The stored draws of {listing(map(repr, outdated))} were used, as in PyMC, though "
                 "they depend on something that has changed. To draw them anew, drop them from the "
-                "posterior."
+                "posterior.",
             )
         return volatile
 
@@ -161,7 +166,7 @@ class Prediction:
             return new
         groups, old = open_container(new).groups, self._container.groups
         if main in old:
-            warn(f"The group {main!r} existed already, and was replaced.")
+            warn(InputWarning, f"The group {main!r} existed already, and was replaced.")
         for name, dataset in groups.items():
             if dataset.data_vars and not (
                 name in old and name in ("observed_data", "constant_data")

@@ -10,9 +10,10 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.blas import single_threaded_blas
-from mcmc_psp._utils.checks import listing, warn
+from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans, thread_count, thread_map
+from mcmc_psp._utils.warning_classes import CorrectionWarning, warn
 from mcmc_psp.correction.stein import tuning
 from mcmc_psp.correction.stein.features import SteinFeatures
 from mcmc_psp.correction.stein.identity import check_identity
@@ -58,7 +59,10 @@ def wants_correction(
 
 def warn_of_fallback(reason: str) -> None:
     """The one warning for gradients that cannot be used."""
-    warn(f"{reason}. The gradients were not used, so the draws stand for the chain as it is.")
+    warn(
+        CorrectionWarning,
+        f"{reason}. The gradients were not used, so the draws stand for the chain as it is.",
+    )
 
 
 def require_room_for_gradients(count: int, width: int) -> None:

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from mcmc_psp._utils.checks import warn
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.tables.samplers import COSMOSIS_COLUMNS, COSMOSIS_WEIGHTS, Sampler
 from mcmc_psp.io.columns import read_frame
@@ -51,7 +51,8 @@ def read(source: Source) -> Contents:
     frame = name_columns(frame, names, source)
     if (final := settings.get("nsample", "")).isdigit() and 0 < int(final) < len(frame):
         warn(
-            f"{source.path}: the last {final} rows are the result, and earlier ones were left out."
+            InputWarning,
+            f"{source.path}: the last {final} rows are the result, and earlier ones were left out.",
         )
         frame = frame.tail(int(final))
     # Importance sampling's log weight is only the change to the weights of the earlier run.

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mcmc_psp._utils.checks import warn
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.tables.samplers import Sampler
 from mcmc_psp.io.columns import read_frame
@@ -84,8 +84,9 @@ def read(source: Source) -> Contents:
     if not names:
         names = [f"x[{j}]" for j in (range(width - 1) if equal else range(2, width))]
         warn(
+            InputWarning,
             f"{path}: there is no .paramnames file, so the parameters are {names[0]} to "
-            f"{names[-1]}."
+            f"{names[-1]}.",
         )
     if equal:
         density = free_name("loglike", names)
@@ -106,7 +107,10 @@ def _parameter_names(source: Source, count: int) -> list[str]:
         names = [line.split()[0].rstrip("*") for line in read_side_file(path)]
         if len(names) == count:
             return names
-        warn(f"{path}: it has {len(names)} names for {count} parameters, and was not used.")
+        warn(
+            InputWarning,
+            f"{path}: it has {len(names)} names for {count} parameters, and was not used.",
+        )
     return []
 
 

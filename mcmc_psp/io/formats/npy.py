@@ -8,7 +8,8 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from mcmc_psp._utils.checks import listing, warn, warn_if_steps_first
+from mcmc_psp._utils.checks import listing, warn_if_steps_first
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.io.chains import to_group
 from mcmc_psp.io.columns import read_frame
 from mcmc_psp.io.limits import require_room
@@ -65,7 +66,10 @@ def read_npz(source: Source) -> Contents:
     with _loading(), np.load(source.path, allow_pickle=False) as archive:
         arrays = {name: np.asarray(array) for name, array in archive.items()}
     if single := [name for name, array in arrays.items() if not array.ndim]:
-        warn(f"{source.path}: single values are not draws, and were left out: {listing(single)}.")
+        warn(
+            InputWarning,
+            f"{source.path}: single values are not draws, and were left out: {listing(single)}.",
+        )
         arrays = {name: array for name, array in arrays.items() if array.ndim}
     leading = {array.shape[:2] for array in arrays.values()}
     if len({shape[0] for shape in leading}) != 1:
@@ -79,16 +83,18 @@ def read_npz(source: Source) -> Contents:
         source.stated.refuse("an array")
         if len(arrays) == 1 and next(iter(arrays.values())).ndim == 2:
             warn(
+                InputWarning,
                 f"{source.path}: the array was read as {first[0]} chains of {first[1]} draws. If "
-                "its rows are draws, save array[None]."
+                "its rows are draws, save array[None].",
             )
         return Contents({"posterior": to_group(arrays)}, "NumPy")
     if len(arrays) == 1:
         return _read_array(*arrays.popitem(), source)
     if not others and len(first) == 2:
         warn(
+            InputWarning,
             f"{source.path}: the arrays were read as {first[0]} draws of vectors. If their second "
-            "axis counts chains, save array.swapaxes(0, 1)."
+            "axis counts chains, save array.swapaxes(0, 1).",
         )
     columns = {
         f"{name}[{','.join(map(str, index))}]" if index else name: array[:, *index]

@@ -8,7 +8,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from mcmc_psp._utils.checks import listing, warn
+from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.tables.roles import Stated, decide_roles, is_label_name
 from mcmc_psp.io.chains import statistic_names, to_group
 from mcmc_psp.io.limits import MOST_NAME_CHARACTERS
@@ -44,8 +45,9 @@ def warn_of_warmup(source: Source) -> None:
     settings = _settings(source.text)
     if "stan_version_major" in settings and (rows := _warmup_rows(source.text, settings)):
         warn(
+            InputWarning,
             f"{source.path}: with columns for chains or draws, Stan's file is read as a plain "
-            f"table, so its {rows} rows of warm-up count as draws. Drop them, as --burn-in does."
+            f"table, so its {rows} rows of warm-up count as draws. Drop them, as --burn-in does.",
         )
 
 
@@ -71,7 +73,10 @@ def _without_remarks(file: TextFile, names: list[str]) -> list[str]:
         if all(len(row) > j and _is_remark(row[j], file) for row in rows)
     ]
     if remarks:
-        warn(f"{file.path}: columns of text are not Stan's, and were left out: {listing(remarks)}.")
+        warn(
+            InputWarning,
+            f"{file.path}: columns of text are not Stan's, and were left out: {listing(remarks)}.",
+        )
     return ["" if name in remarks else name for name in names]
 
 
@@ -108,7 +113,10 @@ def read(source: Source) -> Contents:
     if len(values) <= warmup:
         raise ValueError("the sampler stopped during warm-up, so there are no draws. Run it again.")
     if len(values) - warmup < (promised := _saved(settings, "num_samples")):
-        warn(f"{file.path}: the sampler stopped at {len(values) - warmup} of {promised} draws.")
+        warn(
+            InputWarning,
+            f"{file.path}: the sampler stopped at {len(values) - warmup} of {promised} draws.",
+        )
 
     groups = {}
     for prefix, rows in ("", values[warmup:]), ("warmup_", values[:warmup]):

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from mcmc_psp._utils.checks import warn
 from mcmc_psp._utils.options import option
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.io.packing import Opener
 
 _MARKS = {
@@ -70,7 +70,8 @@ def _guess_code_page(path: Path, chunk: bytes) -> str:
     best = matches.best()
     encoding = "cp1252" if "cp1252" in fitting else best.encoding if best else "latin-1"
     warn(
+        InputWarning,
         f"{path}: the text is not UTF-8, and does not say which code page it is in. It was read "
-        f"as {encoding}; if names look wrong, pass {option('encoding')}."
+        f"as {encoding}; if names look wrong, pass {option('encoding')}.",
     )
     return encoding

@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mcmc_psp._utils.checks import warn
 from mcmc_psp._utils.options import option
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.io.limits import MOST_LINE_CHARACTERS, require_room
 from mcmc_psp.io.packing import Opener
 from mcmc_psp.io.text.dialect import MISSING, SPACES, Dialect, Line, is_blank, is_comment, sniff
@@ -112,7 +112,7 @@ class TextFile:
                 self.comments.append((count, text))
                 continue
             if not text.endswith("\n") and (distrust_end or self._fields(text) < dialect.width):
-                warn(f"{self.path}: line {number} is cut off, and was left out.")
+                warn(InputWarning, f"{self.path}: line {number} is cut off, and was left out.")
                 break
             batch.append((number, text))
             size, count = size + len(text), count + 1

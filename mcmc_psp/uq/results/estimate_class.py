@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mcmc_psp._utils.array_types import Floats
-from mcmc_psp._utils.checks import warn
+from mcmc_psp._utils.warning_classes import CorrectionWarning, InputWarning, PrecisionWarning, warn
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.uq.results.output_groups import Answer, cautions
 from mcmc_psp.uq.results.means import Means
@@ -79,7 +79,7 @@ class Estimate:
         )
         self._cautions = cautions(self._runs, means, labels, answer.events | self._is_event)
         for line in self._cautions:
-            warn(line)
+            warn(PrecisionWarning, line)
 
     @cached_property
     def _sds(self) -> Floats:
