@@ -19,6 +19,7 @@ from mcmc_psp.adapters.inputs.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.inputs.containers import Container, describe_group, open_container
 from mcmc_psp.adapters.inputs.gradients import find_gradients
 from mcmc_psp.adapters.inputs.layout import Dims, Layout, SampleDims, find_layout
+from mcmc_psp.adapters.inputs.stored_record import stored_record, stored_settings, stored_slices
 from mcmc_psp.adapters.inputs.weights import DROPPED, drop_weights, extract_weights
 from mcmc_psp.adapters.outputs.groups import (
     find_drawn_group,
@@ -27,12 +28,7 @@ from mcmc_psp.adapters.outputs.groups import (
     take_everywhere,
 )
 from mcmc_psp.adapters.outputs.provenance import Trust, check_index_survived, find_rows
-from mcmc_psp.adapters.outputs.record import (
-    read_previous,
-    stored_record,
-    stored_settings,
-    stored_slices,
-)
+from mcmc_psp.adapters.outputs.record import read_previous
 from mcmc_psp.adapters.outputs.source_labels import check_servable, in_input_order
 from mcmc_psp.adapters.outputs.take import make_grid
 from mcmc_psp.adapters.tables.frames import remembered_roles
@@ -187,7 +183,7 @@ def thin_psp(
         if correct:
             advance = portion(advance, 0.5)  # The gradients are about half of the work.
             found = find_gradients(container, main, layout, model, gradients, advance)
-            reduction = with_corrected_target(reduction, draws, found)
+            reduction, draws = with_corrected_target(reduction, draws, found)
         attrs["corrected"] = int(reduction.target is not None)
         arguments = draws, per_variable, previous, notes, advance
         if reduction.gives_points:

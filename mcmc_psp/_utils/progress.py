@@ -100,7 +100,8 @@ def counter(
         lines = _LogLines(title)
 
         def log(count: int, remark: str) -> None:
-            lines.title = f"{title}, {count} of {total}{', ' * bool(remark)}{remark}:"
+            done = f"{title}, {count} of {total}"
+            lines.title = f"{done}, {remark}:" if remark else f"{done}:"
             lines.update(count / total - lines.n)
 
         yield log

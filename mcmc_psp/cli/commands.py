@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import sys
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 from mcmc_psp._utils.checks import listing
@@ -26,9 +25,10 @@ from mcmc_psp.thinning import thin_psp
 def thin(options: Namespace) -> str:
     """Thin the inputs into the output, and return an account of what was kept."""
     inputs, output = expand(options.inputs), options.output
+    files = find_chains(inputs)
     check_output(
         output,
-        _every_file(inputs) + (expand(options.keep) if options.keep else []),
+        files.chains + files.companions + (expand(options.keep) if options.keep else []),
         options.force,
         DRAW_SUFFIXES,
     )
@@ -38,7 +38,7 @@ def thin(options: Namespace) -> str:
             f"{output}: with --by or --per-variable a row of CSV would pass for one joint draw. "
             "Write .nc or .zarr."
         )
-    tree, weights, account = read_input(inputs, options)
+    tree, weights, account = read_input(inputs, files, options)
     keep = read_draws(options.keep) if options.keep else None
     with naming(inputs):
         thinned = thin_psp(
@@ -77,10 +77,13 @@ def thin(options: Namespace) -> str:
 def compare_files(options: Namespace) -> Comparison:
     """Compare the reduced draws with the inputs, and save what was asked."""
     inputs, reduced_paths = expand(options.inputs), expand(options.reduced)
+    files = find_chains(inputs)
     for path, suffixes in (options.plot, (".png", ".pdf", ".svg")), (options.json, None):
         if path is not None:
-            check_output(path, _every_file(inputs) + reduced_paths, options.force, suffixes)
-    full, weights, account = read_input(inputs, options)
+            check_output(
+                path, files.chains + files.companions + reduced_paths, options.force, suffixes
+            )
+    full, weights, account = read_input(inputs, files, options)
     reduced = read_draws(reduced_paths)
     if options.group not in reduced.children and "posterior" in reduced.children:
         # A CSV file is always read as the posterior, whichever group was written to it.
@@ -102,11 +105,6 @@ def compare_files(options: Namespace) -> Comparison:
             temporary.write_text(json.dumps({"ok": comparison.ok, **report}, indent=1))
     show(account, sys.stderr)
     return comparison
-
-
-def _every_file(inputs: list[Path]) -> list[Path]:
-    """The files that will be read: a folder or an index stands for its chains."""
-    return [path for paths in find_chains(inputs) for path in paths]
 
 
 def _shared(options: Namespace) -> dict[str, Any]:

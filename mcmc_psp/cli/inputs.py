@@ -18,6 +18,7 @@ from mcmc_psp.adapters.inputs.weights import set_element_apart
 from mcmc_psp.adapters.names import is_log_weight_like
 from mcmc_psp.adapters.outputs.groups import family
 from mcmc_psp.adapters.tables.roles import Stated
+from mcmc_psp.io.paths import ChainFiles
 from mcmc_psp.io.read import read_files
 from mcmc_psp.io.source import Contents
 
@@ -39,10 +40,10 @@ class Input(NamedTuple):
     account: str
 
 
-def read_input(paths: list[Path], options: Namespace) -> Input:
-    """Read the files as the options say."""
+def read_input(paths: list[Path], files: ChainFiles, options: Namespace) -> Input:
+    """Read the files that the user's ``paths`` stand for, as the options say."""
     stated = Stated(options.chain, options.draw, options.statistics)
-    contents = read_files(paths, options.encoding, options.decimal, stated)
+    contents = read_files(files, options.encoding, options.decimal, stated)
     with naming(paths):
         container = open_container(xr.DataTree.from_dict(contents.groups))
         main = container.resolve(options.group)
@@ -71,7 +72,9 @@ def _describe(contents: Contents, weights: str | None, are_logs: bool) -> str:
         "log weights" if are_logs else "weights": [weights] if weights else []
     }
     parts = [f"{role}: {listing(names, most=12)}" for role, names in taken.items() if names]
-    return f"Read as {contents.format}{'. Columns taken for ' * bool(parts)}{'; '.join(parts)}."
+    if not parts:
+        return f"Read as {contents.format}."
+    return f"Read as {contents.format}. Columns taken for {'; '.join(parts)}."
 
 
 def _after_burn_in(container: Container, main: str, layout: Layout, burn_in: float) -> Groups:

@@ -19,9 +19,9 @@ from mcmc_psp.adapters.inputs.containers import BARE, Container, describe_group,
 from mcmc_psp.adapters.inputs.gradients import find_gradients
 from mcmc_psp.adapters.inputs.layout import Dims, Layout, SampleDims, find_layout
 from mcmc_psp.adapters.inputs.reading import read_all
+from mcmc_psp.adapters.inputs.stored_record import stored_settings, stored_slices
 from mcmc_psp.adapters.inputs.weights import extract_weights
 from mcmc_psp.adapters.names import free_name
-from mcmc_psp.adapters.outputs.record import stored_settings, stored_slices
 from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.correction.stein.target import Gradients
 from mcmc_psp.preprocess.valid_draws import find_valid_draws

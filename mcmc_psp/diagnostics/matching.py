@@ -11,10 +11,10 @@ import xarray as xr
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option, option_name
+from mcmc_psp.adapters.inputs.alignment import layout_like
 from mcmc_psp.adapters.inputs.columns import Columns, numeric_names
 from mcmc_psp.adapters.inputs.containers import UNNAMED, Container
 from mcmc_psp.adapters.inputs.layout import Dims, find_layout
-from mcmc_psp.adapters.outputs.groups import layout_like
 from mcmc_psp.diagnostics.inputs import Source
 
 

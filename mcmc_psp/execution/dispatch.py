@@ -111,7 +111,8 @@ def _reduce(
 
 def _kept_rows(previous: PreviousResult, draws: LabelledDraws, per_variable: bool) -> xr.DataArray:
     rows = find_rows(previous, draws.dataset, draws.layout, draws.where, "names")
-    if surplus := set(rows.dims[:-1]) - {*draws.by, *[VARIABLE] * per_variable}:
+    expected = {*draws.by, VARIABLE} if per_variable else set(draws.by)
+    if surplus := set(rows.dims[:-1]) - expected:
         shown = ["variable" if dim == VARIABLE else dim for dim in surplus]
         raise ValueError(
             f"keep has its own draws along {listing(shown)}. Pass the same {option('by')} and "

@@ -36,6 +36,8 @@ class LabelledDraws:
     keep
         What must be in the result. It has the dimensions of the slices, then ``KEPT``, and then
         ``COLUMN`` if it holds points and not row numbers.
+    matrix
+        The columns' values, if they have been read already.
     """
 
     dataset: xr.Dataset
@@ -45,6 +47,7 @@ class LabelledDraws:
     columns: Columns
     weights: xr.Variable | None
     keep: xr.Variable | None = None
+    matrix: np.ndarray | None = None
 
     @property
     def outer_dims(self) -> Dims:

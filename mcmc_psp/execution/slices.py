@@ -123,7 +123,8 @@ def reduce_slices(
     """The rows or points of each slice; lazy if the draws are on Dask."""
     columns, layout, by, inputs = draws.columns, draws.layout, draws.by, draws.inputs()
     core_dims = [(*layout.dims, *part.dims) for part in columns.variables]
-    core_dims += [layout.dims] * (draws.weights is not None)
+    if draws.weights is not None:
+        core_dims.append(layout.dims)
     slice_bytes = sum(bytes_per_slice(variable, by) for variable in inputs)
     require_room(
         layout.count, columns.width, reduction.n, reduction.effort, 2 * thread_count() * slice_bytes

@@ -23,14 +23,21 @@ def reduce_whole(reduction: Reduction, draws: LabelledDraws, advance: Advance) -
 
 def with_corrected_target(
     reduction: Reduction, draws: LabelledDraws, gradients: Gradients | None
-) -> Reduction:
-    """The reduction toward the corrected target, if the gradients are there and can be trusted."""
+) -> tuple[Reduction, LabelledDraws]:
+    """The reduction toward the corrected target, if the gradients are there and can be trusted.
+
+    The draws come back with the matrix that this has read.
+    """
     if gradients is None:
-        return reduction
-    return replace(reduction, target=corrected_target(gradients, _read(reduction, draws)[0]))
+        return reduction, draws
+    matrix, _ = _read(reduction, draws)
+    target = corrected_target(gradients, matrix)
+    return replace(reduction, target=target), replace(draws, matrix=matrix)
 
 
 def _read(reduction: Reduction, draws: LabelledDraws) -> tuple[np.ndarray, np.ndarray | None]:
+    if draws.matrix is not None and draws.weights is None:
+        return draws.matrix, None
     count, width = draws.layout.count, draws.columns.width
     require_room(count, width, reduction.n, reduction.effort, 16 * count * width)
     variables = draws.inputs()

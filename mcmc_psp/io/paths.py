@@ -6,6 +6,7 @@ import glob
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 from mcmc_psp.adapters.names import natural_order
 from mcmc_psp.io.formats import coda, getdist
@@ -34,11 +35,15 @@ def expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     return list(found.values())
 
 
-def find_chains(paths: list[Path]) -> tuple[list[Path], list[Path]]:
-    """The files of draws, and their companions: CODA's index, or GetDist's names.
+class ChainFiles(NamedTuple):
+    """The files of draws, and their companions: CODA's index, or GetDist's names."""
 
-    A companion that comes without its chains stands for them, and so does its folder.
-    """
+    chains: list[Path]
+    companions: list[Path]
+
+
+def find_chains(paths: list[Path]) -> ChainFiles:
+    """A companion that comes without its chains stands for them, and so does its folder."""
     given = [path for entry in paths for path in _in_folder(entry)]
     companions = [path for path in given if _is_companion(path)]
     chains = [path for path in given if path not in companions]
@@ -50,7 +55,7 @@ def find_chains(paths: list[Path]) -> tuple[list[Path], list[Path]]:
                 f"{companion}: it names the parameters, and holds no draws. Pass the chains too."
             )
         chains += sorted(own, key=lambda path: natural_order(path.name))
-    return [path for path in chains if not coda.is_pooled(path)] or chains, companions
+    return ChainFiles([path for path in chains if not coda.is_pooled(path)] or chains, companions)
 
 
 def _is_companion(path: Path) -> bool:

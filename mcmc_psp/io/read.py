@@ -15,8 +15,9 @@ from mcmc_psp._utils.checks import check_option
 from mcmc_psp._utils.memory import TooLargeError
 from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.io.chains import join_files
+from mcmc_psp.io.formats.coda import Index
 from mcmc_psp.io.formats.registry import read_file
-from mcmc_psp.io.paths import PathLike, expand, find_chains
+from mcmc_psp.io.paths import ChainFiles, PathLike, expand, find_chains
 from mcmc_psp.io.source import Contents, Source
 
 _DAMAGE = EOFError, OSError, NotImplementedError, zlib.error, lzma.LZMAError, zipfile.BadZipFile
@@ -62,17 +63,20 @@ def read_draws(
     ...     read_draws(path)["posterior"]["b"].values.tolist()
     [[[0.5, 1.5], [0.7, 1.25]]]
     """
-    contents = read_files(paths, encoding, decimal, Stated(chain, draw, statistics))
+    check_option("decimal", decimal, [None, ".", ","])
+    files = find_chains(expand(paths))
+    contents = read_files(files, encoding, decimal, Stated(chain, draw, statistics))
     return xr.DataTree.from_dict(contents.groups)
 
 
 def read_files(
-    paths: PathLike | Iterable[PathLike], encoding: str | None, decimal: str | None, stated: Stated
+    found: ChainFiles, encoding: str | None, decimal: str | None, stated: Stated
 ) -> Contents:
     """The files as one set of chains, with an account of how the first was understood."""
-    check_option("decimal", decimal, [None, ".", ","])
-    chains, companions = find_chains(expand(paths))
-    files = [_read_or_explain(Source(p, encoding, decimal, stated, companions)) for p in chains]
+    chains, companions = found
+    indexes: dict[Path, Index | None] = {}
+    sources = (Source(path, encoding, decimal, stated, companions, indexes) for path in chains)
+    files = [_read_or_explain(source) for source in sources]
     if len(files) == 1:
         return files[0]
     if files[0].format == "RevBayes" and len({"chain" in file.taken for file in files}) > 1:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 
+import pandas as pd
+
 from mcmc_psp.adapters.inputs.containers import Groups
 from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.io.packing import ZIP, Opener, unpacked_size, unpacker, zip_members
@@ -19,6 +21,7 @@ class Source:
     """A file, with what the user said of it. It is looked into only as far as a reader asks.
 
     ``companions`` are the index and names files that were passed along with the chains.
+    ``indexes`` holds CODA's index files as parsed so far, and is shared by the chains of one call.
     """
 
     path: Path
@@ -26,6 +29,7 @@ class Source:
     decimal: str | None = None
     stated: Stated = field(default_factory=Stated)
     companions: list[Path] = field(default_factory=list)
+    indexes: dict[Path, dict[str, slice] | None] = field(default_factory=dict)
 
     @cached_property
     def start(self) -> bytes:
@@ -61,6 +65,11 @@ class Source:
     def text(self) -> TextFile:
         """The content as a table in text."""
         return TextFile.open(self.path, self.open, self.size, self.encoding, self.decimal)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """All the rows of `text`, which a recogniser may need before the reader does."""
+        return self.text.table()
 
 
 @dataclass

@@ -80,7 +80,7 @@ class CompiledKernel:
     def mean(self, points: Floats, sample: WeightedSample, gradients: bool = True) -> KernelMean:
         """The sample's kernel mean at each point; with ``gradients=False``, the values alone."""
         single = np.ascontiguousarray(points, dtype=np.float32)
-        shape = len(points), points.shape[1] * gradients
+        shape = len(points), points.shape[1] if gradients else 0
         out = KernelMean(np.zeros(len(points)), np.zeros(shape), np.zeros(shape))
 
         def of_points(span: slice) -> None:

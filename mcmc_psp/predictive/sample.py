@@ -104,7 +104,7 @@ def sample_predictive(
             _draw_stage(stage, Evaluator(needs, values, count, rng), values, rng, share)
         finish = Evaluator(graph.outputs, values, count, rng)
         _require_room(count * sum(finish.new_bytes), count)
-        results = finish.as_results(share)
+        results = finish.as_results({noise.value for noise in graph.noises}, share)
     return prediction.package(results, predictions, extend_inferencedata)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -20,9 +20,9 @@ from mcmc_psp.adapters.outputs.provenance import check_index_survived, find_rows
 from mcmc_psp.adapters.outputs.record import PreviousResult, read_previous
 from mcmc_psp.adapters.tables.frames import remembered_roles
 from mcmc_psp.adapters.tables.roles import Stated
-from mcmc_psp.uq.full_draws import Inputs
-from mcmc_psp.uq.results.estimate_class import Estimate
-from mcmc_psp.uq.results.output_groups import Answer
+from mcmc_psp.uq.full_draws import FullDraws
+from mcmc_psp.uq.results.estimate_class import Estimate, Study
+from mcmc_psp.uq.results.output_groups import OutputGroups
 from mcmc_psp.uq.runs.output_labels import UNNAMED, Outputs
 from mcmc_psp.uq.surrogate.chain import Chain
 
@@ -88,12 +88,14 @@ def estimate(
     if isinstance(thinned, pd.DataFrame | pd.Series):
         check_index_survived(rows, layout)
     by = rows.dims[:-1]
-    inputs = Inputs(
+    full_draws = FullDraws(
         container, main, layout, (var_names, filter_vars), weights, (model, gradients), by
     )
     outputs, matrix, reshape = _read_values(values, previous, thinned, by)
-    answer = Answer(matrix, outputs.events(matrix), _slices(inputs, previous, rows, outputs))
-    return Estimate(answer, outputs, inputs.labels, thinned, values, reshape)
+    groups = OutputGroups(
+        matrix, outputs.events(matrix), _slices(full_draws, previous, rows, outputs)
+    )
+    return Estimate(Study(groups, outputs, full_draws.labels, thinned, reshape), values)
 
 
 def _read_values(
@@ -117,13 +119,7 @@ def _read_values(
         named = values if isinstance(values, Mapping) else {UNNAMED: values}
         arrays = [_by_draw(np.asarray(array), layout) for array in named.values()]
         first = {
-            name: xr.DataArray(
-                array[0],
-                dims=[*by, *(f"{name}_dim_{k}" for k in range(len(by), array.ndim - 1))][
-                    : array.ndim - 1
-                ],
-            )
-            for name, array in zip(named, arrays, strict=True)
+            name: _first_draw(array, name, by) for name, array in zip(named, arrays, strict=True)
         }
         outputs = Outputs.of(
             values.iloc[0].astype(float) if isinstance(values, pd.DataFrame) else first
@@ -138,6 +134,12 @@ def _read_values(
         return outputs.shaped(matrix.reshape(*layout.shape, -1), labels)
 
     return outputs, outputs.columns.join(arrays).astype(float), reshape
+
+
+def _first_draw(array: np.ndarray, name: Hashable, by: Dims) -> xr.DataArray:
+    """One draw of an array without labels, whose first axes are those of any slices."""
+    dims = [by[k] if k < len(by) else f"{name}_dim_{k}" for k in range(array.ndim - 1)]
+    return xr.DataArray(array[0], dims=dims)
 
 
 def _layout_of(dataset: xr.Dataset, thinned: Layout) -> Layout:
@@ -182,14 +184,14 @@ def _by_draw(array: np.ndarray, layout: Layout) -> np.ndarray:
 
 
 def _slices(
-    inputs: Inputs, previous: PreviousResult, rows: xr.DataArray, outputs: Outputs
+    full_draws: FullDraws, previous: PreviousResult, rows: xr.DataArray, outputs: Outputs
 ) -> Iterator[tuple[Chain, Integers, Integers]]:
     """For each slice: its chain, the rows that were run, and the columns of its outputs."""
     by, template = rows.dims[:-1], outputs.template
     numbers = outputs.columns.split(np.arange(outputs.columns.width), cast=False)
     arrays = [template[name].copy(data=numbers[name]) for name in template]
     for dim in by:
-        labels = inputs.dataset.get_index(dim)
+        labels = full_draws.dataset.get_index(dim)
         for k, array in enumerate(arrays):
             known = array.indexes.get(dim, labels[: array.sizes.get(dim, 0)])
             if array.sizes.get(dim) != len(labels) or not labels.isin(known).all():
@@ -201,4 +203,4 @@ def _slices(
     for index in np.ndindex(rows.shape[:-1]):
         where = dict(zip(by, index, strict=True))
         columns = np.hstack([array.isel(where).values.ravel() for array in arrays])
-        yield inputs.chain(where), previous.arrange(rows.values[index]).ravel(), columns
+        yield full_draws.chain(where), previous.arrange(rows.values[index]).ravel(), columns

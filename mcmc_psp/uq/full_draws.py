@@ -20,7 +20,7 @@ from mcmc_psp.correction.stein.target import wants_correction
 from mcmc_psp.uq.surrogate.chain import Chain
 
 
-class Inputs:
+class FullDraws:
     """The parameters of one group, with any weights or gradients."""
 
     def __init__(

@@ -20,15 +20,15 @@ from mcmc_psp.adapters.inputs.columns import VarNames
 from mcmc_psp.adapters.inputs.containers import describe_group, open_container
 from mcmc_psp.adapters.inputs.layout import find_layout
 from mcmc_psp.adapters.inputs.reading import read_all
+from mcmc_psp.adapters.inputs.stored_record import stored_settings, stored_slices
 from mcmc_psp.adapters.outputs.groups import take_everywhere
-from mcmc_psp.adapters.outputs.record import stored_settings, stored_slices
 from mcmc_psp.adapters.outputs.take import KEPT, make_grid
 from mcmc_psp.execution.draws import LabelledDraws
 from mcmc_psp.reduction.run import Reduction
 from mcmc_psp.thinning import describe_result
-from mcmc_psp.uq.full_draws import Inputs
-from mcmc_psp.uq.results.estimate_class import Estimate
-from mcmc_psp.uq.results.output_groups import Answer
+from mcmc_psp.uq.full_draws import FullDraws
+from mcmc_psp.uq.results.estimate_class import Estimate, Study
+from mcmc_psp.uq.results.output_groups import OutputGroups
 from mcmc_psp.uq.runs import tuning
 from mcmc_psp.uq.runs.checkpoint import Checkpoint
 from mcmc_psp.uq.runs.execute import Runs
@@ -110,29 +110,33 @@ def propagate(
     layout = find_layout(
         container.groups[main], None, describe_group(main), "Name them chain and draw."
     )
-    inputs = Inputs(container, main, layout, (var_names, filter_vars), weights, (model, gradients))
-    chain = inputs.chain()
+    full_draws = FullDraws(
+        container, main, layout, (var_names, filter_vars), weights, (model, gradients)
+    )
+    chain = full_draws.chain()
     n = min(len(chain.rows), tuning.MOST_RUNS if n is None else check_size(n))
     reduction = Reduction.checked(n, "draws", None, "balanced", random_seed)
-    stored = Checkpoint(checkpoint, _identity(inputs, chain, random_seed))
-    runs = Runs(function, inputs.dataset, layout, executor, stored)
+    stored = Checkpoint(checkpoint, _identity(full_draws, chain, random_seed))
+    runs = Runs(function, full_draws.dataset, layout, executor, stored)
 
     def collect(rows: Integers) -> tuple[Any, Callable[[Floats], Any]]:
         """The thinned object of sorted rows, and what lays a matrix of values out like it."""
         assert runs.outputs is not None
         outputs, grid = runs.outputs, make_grid(layout, len(rows), 1)
-        draws = LabelledDraws(inputs.dataset, layout, main, (), inputs.columns, inputs.weights)
-        attrs = describe_result(replace(reduction, n=len(rows)), draws, inputs.container, main)
+        draws = LabelledDraws(
+            full_draws.dataset, layout, main, (), full_draws.columns, full_draws.weights
+        )
+        attrs = describe_result(replace(reduction, n=len(rows)), draws, full_draws.container, main)
         attrs["corrected"] = int(chain.corrected)
         chosen = xr.DataArray(rows, dims=KEPT)
-        thinned = take_everywhere(inputs.container, main, layout, chosen, grid, attrs)
+        thinned = take_everywhere(full_draws.container, main, layout, chosen, grid, attrs)
         shape = (-1,) if outputs.kind == "array" else tuple(map(len, grid.values()))
         return thinned, lambda matrix: outputs.shaped(matrix.reshape(*shape, matrix.shape[1]), grid)
 
     try:
         with counter(progressbar, "Running", n) as report:
-            planner = Planner(reduction, chain, inputs.columns.weights(), tolerance, stored)
-            rows, answer = _run_rounds(planner, runs, report)
+            planner = Planner(reduction, chain, full_draws.columns.weights(), tolerance, stored)
+            rows, groups = _run_rounds(planner, runs, report)
     except (Exception, KeyboardInterrupt) as error:
         done = np.array(sorted(runs.finished))
         error.draws = error.values = None  # type: ignore[union-attr]
@@ -142,31 +146,34 @@ def propagate(
         raise
     thinned, reshape = collect(rows)
     assert runs.outputs is not None
-    return Estimate(answer, runs.outputs, inputs.labels, thinned, reshape(answer.values), reshape)
+    study = Study(groups, runs.outputs, full_draws.labels, thinned, reshape)
+    return Estimate(study, reshape(groups.values))
 
 
 def _run_rounds(
     planner: Planner, runs: Runs, report: Callable[[int, str], None]
-) -> tuple[Integers, Answer]:
+) -> tuple[Integers, OutputGroups]:
     """The sorted rows that were run, and their answer."""
-    rows, answer, status = np.empty(0, np.int64), None, ""
+    rows, groups, status = np.empty(0, np.int64), None, ""
     waiting = [np.array(r["rows"], np.int64) for r in planner.stored.rounds]
+    width = planner.chain.valid.sample.matrix.shape[1]
 
     def show() -> None:
         report(len(runs.finished), status)
 
     while True:
-        new = (
-            waiting.pop(0)[: planner.n - len(rows)] if waiting else planner.next_round(rows, answer)
-        )
+        if waiting:
+            new = waiting.pop(0)[: planner.n - len(rows)]
+        else:
+            new = planner.next_round(rows, None if groups is None else groups.relevance(width))
         runs.run(new, show)
         rows = np.sort(np.hstack([rows, new]))
         values = runs.matrix(rows)
         assert runs.outputs is not None
-        answer = Answer(
+        groups = OutputGroups(
             values, runs.outputs.events(values), [(planner.chain, rows, np.arange(values.shape[1]))]
         )
-        thinning, own = _relative_errors(answer)
+        thinning, own = _relative_errors(groups)
         status = f"error {np.hypot(thinning, own):.3f} sd"
         show()
         tolerance = planner.tolerance
@@ -184,12 +191,12 @@ def _run_rounds(
             f"The chain's own error, {own:.3g} posterior sds, has become the limit, and is above "
             f"tolerance={tolerance}. More runs cannot lower it: sample for longer, or pass model=.",
         )
-    return rows, answer
+    return rows, groups
 
 
-def _relative_errors(answer: Answer) -> tuple[float, float]:
+def _relative_errors(groups: OutputGroups) -> tuple[float, float]:
     """The largest standard error of the thinning and of the chain, in sds of the runs."""
-    means, sds = answer.means(), answer.gather(1, lambda _, part: part.values.std(0))[0]
+    means, sds = groups.means(), groups.gather(1, lambda _, part: part.values.std(0))[0]
     errors = np.array([means.thinning_se, means.chain_se])[:, ~np.isnan(sds)]
     if not errors.size:
         return np.inf, np.inf
@@ -201,15 +208,15 @@ def _relative_errors(answer: Answer) -> tuple[float, float]:
     return float(thinning), float(own)
 
 
-def _identity(inputs: Inputs, chain: Chain, random_seed: Seed) -> dict[str, Any]:
+def _identity(full_draws: FullDraws, chain: Chain, random_seed: Seed) -> dict[str, Any]:
     """What a checkpoint must share with this call."""
 
     def digest(array: np.ndarray, dtype: str) -> str:
         return hashlib.sha256(np.ascontiguousarray(array, dtype).data).hexdigest()
 
-    names, layout = sorted(inputs.columns.names, key=str), inputs.layout
-    arrays = (read_all(inputs.dataset.variables[name], layout).real for name in names)
-    weights = inputs.weights
+    names, layout = sorted(full_draws.columns.names, key=str), full_draws.layout
+    arrays = (read_all(full_draws.dataset.variables[name], layout).real for name in names)
+    weights = full_draws.weights
     return {
         "var_names": [str(name) for name in names],
         "draws": [digest(array, "<f8") for array in arrays],

@@ -10,13 +10,13 @@ import xarray as xr
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.progress import Advance
+from mcmc_psp.adapters.inputs.alignment import align_slices, layout_like
 from mcmc_psp.adapters.inputs.columns import Columns, numeric_names
 from mcmc_psp.adapters.inputs.containers import BARE, Container, open_container
 from mcmc_psp.adapters.inputs.layout import Layout
 from mcmc_psp.adapters.inputs.reading import inner_dims, read_all
+from mcmc_psp.adapters.inputs.stored_record import stored_settings
 from mcmc_psp.adapters.names import variable_of
-from mcmc_psp.adapters.outputs.groups import layout_like
-from mcmc_psp.adapters.outputs.record import align_slices, stored_settings
 from mcmc_psp.correction.stein.target import Gradients, require_room_for_gradients, warn_of_fallback
 
 

@@ -13,11 +13,11 @@ import xarray as xr
 from mcmc_psp._utils.checks import listing, log_weights_remedy
 from mcmc_psp._utils.options import either, option
 from mcmc_psp._utils.warning_classes import InputWarning, warn
+from mcmc_psp.adapters.inputs.alignment import align_slices
 from mcmc_psp.adapters.inputs.containers import BARE, Container, Groups
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.inputs.reading import is_dask
 from mcmc_psp.adapters.names import is_log_weight_like, is_weight_like, split_element
-from mcmc_psp.adapters.outputs.record import align_slices
 
 DROPPED = "weight_variable"
 

@@ -14,6 +14,7 @@ from mcmc_psp._utils.array_types import Integers
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.warning_classes import InputWarning, warn
+from mcmc_psp.adapters.inputs.alignment import align_slices, layout_like
 from mcmc_psp.adapters.inputs.containers import (
     BARE,
     RECORD_GROUP,
@@ -21,13 +22,12 @@ from mcmc_psp.adapters.inputs.containers import (
     Groups,
     describe_group,
 )
-from mcmc_psp.adapters.inputs.layout import Layout, find_layout, sample_dims_of
+from mcmc_psp.adapters.inputs.layout import Layout
 from mcmc_psp.adapters.inputs.reading import inner_dims
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.outputs.record import (
     VARIABLE,
     PreviousResult,
-    align_slices,
     write_record,
     write_selection_record,
 )
@@ -66,16 +66,6 @@ def _is_relative(group: str, main: str) -> bool:
     while group and family(group) != family(main):
         group = family(group)[0]
     return bool(group)
-
-
-def layout_like(dataset: xr.Dataset, layout: Layout, group: str) -> Layout | None:
-    """A group's own layout, by the main group's dimensions if it has them; None without draws."""
-    dims = sample_dims_of(dataset)
-    if set(layout.dims) <= set(dataset.dims) and layout.dims != ("draw",):
-        dims = layout.dims
-    if not dims or not dataset.data_vars or not all(dataset.sizes[dim] for dim in dims):
-        return None
-    return find_layout(dataset, dims, describe_group(group))
 
 
 def _is_per_stage(dataset: xr.Dataset) -> bool:

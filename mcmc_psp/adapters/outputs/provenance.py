@@ -11,10 +11,11 @@ import xarray as xr
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.warning_classes import InputWarning, warn
+from mcmc_psp.adapters.inputs.alignment import align_slices
 from mcmc_psp.adapters.inputs.columns import Columns, numeric_names
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.inputs.reading import inner_dims, read_all, read_rows
-from mcmc_psp.adapters.outputs.record import VARIABLE, PreviousResult, align_slices
+from mcmc_psp.adapters.outputs.record import VARIABLE, PreviousResult
 from mcmc_psp.adapters.outputs.take import KEPT
 
 _VARIABLES_CHECKED = 4

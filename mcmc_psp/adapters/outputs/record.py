@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,20 +11,16 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.array_types import Integers
-from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
 from mcmc_psp.adapters.inputs.containers import (
     BARE,
-    RECORD_GROUP,
-    Container,
     open_container,
-    record_coords,
 )
 from mcmc_psp.adapters.inputs.layout import Dims, Layout, find_layout
 from mcmc_psp.adapters.inputs.reading import inner_dims, read_all
+from mcmc_psp.adapters.inputs.stored_record import stored_record, stored_settings
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.outputs.take import KEPT, Grid, make_grid, onto_grid
-from mcmc_psp.adapters.tables.frames import TABLE_SETTINGS
 
 FORMAT_VERSION = 1
 VARIABLE = "__variable__"
@@ -74,18 +70,6 @@ def _as_record(
     return record
 
 
-def stored_record(container: Container) -> xr.Dataset | None:
-    """The record that a result carries, as a group or as coordinates; None if it has none."""
-    if not container.is_bare:
-        return container.groups.get(RECORD_GROUP)
-    dataset = container.groups[BARE]
-    if not (names := list(record_coords(dataset).values())):
-        return dataset if "format_version" in dataset.attrs and _sources(dataset) else None
-    record = dataset.reset_coords(names)[names]
-    record.attrs = dict(dataset[names[0]].attrs)
-    return record
-
-
 def _sources(record: xr.Dataset) -> dict[str, xr.DataArray]:
     """A record's source labels, by their usual names; empty for free points."""
     arrays = {str(name).rstrip("_"): array for name, array in record.items()}
@@ -94,22 +78,6 @@ def _sources(record: xr.Dataset) -> dict[str, xr.DataArray]:
     dim = record.attrs.get("variable_dim", "variable")
     internal = {dim: VARIABLE} if dim in record.dims and not record.attrs.get("joint", 1) else {}
     return {name: arrays[name].rename(internal) for name in ("source_chain", "source_draw")}
-
-
-def stored_settings(container: Container) -> dict[str, Any]:
-    """The settings in a result's record, or in a DataFrame's attrs; empty if there are none."""
-    if (table := container.table) is not None:
-        return {
-            key: table.attrs[key] for key in (*TABLE_SETTINGS, "corrected") if key in table.attrs
-        }
-    record = stored_record(container)
-    return {} if record is None else dict(record.attrs)
-
-
-def stored_slices(container: Container) -> Dims:
-    """The dimensions along which a result still has separate draws."""
-    dims = {dim for dataset in container.groups.values() for dim in dataset.dims}
-    return tuple(d for d in json.loads(stored_settings(container).get("by", "[]")) if d in dims)
 
 
 @dataclass(frozen=True)
@@ -203,19 +171,3 @@ def read_previous(result: Any, role: str) -> PreviousResult:
             "or joined without the other. Pass the result as thin_psp returned it."
         )
     return PreviousResult(role, settings, main, layout, _sources(record))
-
-
-def align_slices(array: xr.DataArray, dataset: xr.Dataset, role: str) -> xr.DataArray:
-    """The slices of an array that a dataset has, in the dataset's order."""
-    where: dict[Hashable, np.ndarray] = {}
-    for dim in set(array.dims) & set(dataset.dims):
-        known, wanted = array.get_index(dim), dataset.get_index(dim)
-        if known.equals(wanted):
-            continue
-        where[dim] = known.get_indexer(wanted) if known.is_unique else np.full(len(wanted), -1)
-        if (missing := where[dim] < 0).any():
-            raise ValueError(
-                f"{role} has nothing for {dim}={listing(wanted[missing])}. Select the same labels "
-                f"along {dim!r} in both."
-            )
-    return array.isel(where)

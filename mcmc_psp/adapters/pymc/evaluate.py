@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -71,13 +72,15 @@ class Evaluator:
         """Whether the last call of `rows` made this array, so that it may be overwritten."""
         return any(array is own for own in self._made)
 
-    def as_results(self, advance: Advance) -> list[np.ndarray]:
-        """Each expression in every draw, sharing no memory with another or with the input."""
+    def as_results(self, noises: Collection[Any], advance: Advance) -> list[np.ndarray]:
+        """Each expression in every draw, sharing no memory with another or with the input.
+
+        ``noises`` are the placeholders whose values were drawn here, and so need no copy.
+        """
         results: list[np.ndarray] = []
         arrays = self.rows(slice(0, self.count), advance)
         for i, (expression, array) in enumerate(zip(self._expressions, arrays, strict=True)):
-            # The placeholders of stored draws have names, and those of new noise have none.
-            drawn = expression in self._values and expression.name is None
+            drawn = expression in noises
             own = self.made(array) or (drawn and self._expressions.index(expression) == i)
             whole = np.broadcast_to(array, (self.count, *array.shape[1:]))
             results.append(array if own else whole.copy())

@@ -23,7 +23,7 @@ from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.containers import describe_group, open_container, record_coords
 from mcmc_psp.adapters.inputs.layout import find_layout
-from mcmc_psp.adapters.outputs.record import stored_settings, stored_slices
+from mcmc_psp.adapters.inputs.stored_record import stored_settings, stored_slices
 from mcmc_psp.adapters.pymc.graph import ancestors, nodes_between
 from mcmc_psp.adapters.pymc.model import find_model, read_variable, require_overlap
 
@@ -95,7 +95,8 @@ class Prediction:
             inherits = not volatile.isdisjoint(node.inputs)
             for var in node.outputs:
                 if _KEEPS_STORED_DRAWS and var in random and var in stored:
-                    outdated += [var.name] * inherits
+                    if inherits:
+                        outdated.append(var.name)
                 elif inherits or (var in random and var not in stored):
                     volatile.add(var)
         if outdated and "constant_data" in self._container.groups:

@@ -39,7 +39,7 @@ def read(source: Source) -> Contents:
     """The draws, with the weights that their index holds."""
     names, last = _header(source) or ([], 0)
     source.text.dialect = replace(source.text.dialect, first_line=last + 1)
-    frame = name_columns(source.text.table(), names, source)
+    frame = name_columns(source.table, names, source)
     sampler = Sampler(
         "anesthetic",
         [name for name in frame if name.lower() in ANESTHETIC_STATISTICS],

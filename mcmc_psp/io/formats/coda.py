@@ -62,7 +62,12 @@ def index_beside(chain: Path) -> Path | None:
 
 def _find_index(source: Source) -> Index | None:
     paths = [index_beside(source.path), *(p for p in source.companions if not is_pooled(p))]
-    return next((index for path in paths if path and (index := read_index(path))), None)
+    for path in filter(None, paths):
+        if path not in source.indexes:
+            source.indexes[path] = read_index(path)
+        if source.indexes[path]:
+            return source.indexes[path]
+    return None
 
 
 def recognises(source: Source) -> bool:
@@ -75,7 +80,7 @@ def recognises(source: Source) -> bool:
 
 def _starts_again(source: Source) -> bool:
     """Whether the first column counts up in even steps, and does so more than once."""
-    counter = pd.to_numeric(source.text.table()[0], errors="coerce").to_numpy(float)
+    counter = pd.to_numeric(source.table[0], errors="coerce").to_numpy(float)
     if len(counter) < 20 or not np.isfinite(counter).all():
         return False
     steps = np.diff(counter)

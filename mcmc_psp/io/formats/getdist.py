@@ -64,7 +64,7 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source) -> Contents:
     """The weighted draws; or, where nothing shows this layout, columns without names."""
-    path, frame = source.path, source.text.table()
+    path, frame = source.path, source.table
     width = frame.shape[1] - bool(frame.shape[1] > 1 and frame.iloc[:, -1].isna().all())
     if re.search(r"(dead-birth|live-birth|_dead)\.txt$", unpacked_name(path)):
         raise ValueError(

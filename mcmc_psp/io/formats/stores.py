@@ -14,7 +14,7 @@ import xarray as xr
 
 from mcmc_psp.adapters.inputs.containers import BARE, RECORD_GROUP, Groups, open_container
 from mcmc_psp.adapters.inputs.reading import PIECE_BYTES
-from mcmc_psp.adapters.outputs.record import stored_record
+from mcmc_psp.adapters.inputs.stored_record import stored_record
 from mcmc_psp.io.source import Contents, Source
 
 HDF5 = b"\x89HDF"

@@ -17,7 +17,7 @@ from mcmc_psp.io.text.escaping import unescape
 def read(source: Source) -> Contents:
     """The groups that a table's columns make."""
     if source.text.dialect.names is None:
-        return read_unnamed(source.text.table(), source)
+        return read_unnamed(source.table, source)
     frame = named_table(source)
     warn_of_warmup(source)
     return read_frame(frame, source)
@@ -40,7 +40,7 @@ def read_unnamed(frame: pd.DataFrame, source: Source) -> Contents:
 
 def named_table(source: Source) -> pd.DataFrame:
     """The rows, under the names of the header."""
-    dialect, frame = source.text.dialect, source.text.table()
+    dialect, frame = source.text.dialect, source.table
     names, width = dialect.names or [], dialect.width
     if len(names) < width and not frame[width - 1].isna().all():  # R gives row names no header.
         if frame[0].dtype.kind == "f" or not frame[0].is_unique:

@@ -1,9 +1,9 @@
-"""The result of ``estimate`` and ``propagate``."""
+"""`Estimate`, the result of ``estimate`` and ``propagate``."""
 
 from __future__ import annotations
 
-import html
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,17 +11,33 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mcmc_psp._utils.array_types import Floats
-from mcmc_psp._utils.warning_classes import CorrectionWarning, InputWarning, PrecisionWarning, warn
+from mcmc_psp._utils.array_types import Floats, Mask
+from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
 from mcmc_psp.adapters.names import free_name
-from mcmc_psp.uq.results.output_groups import Answer, cautions
-from mcmc_psp.uq.results.means import Means
+from mcmc_psp.uq.results import printing
+from mcmc_psp.uq.results.cautions import cautions
+from mcmc_psp.uq.results.means import Means, posterior_sds
+from mcmc_psp.uq.results.output_groups import OutputGroups
+from mcmc_psp.uq.results.tails import probabilities, quantiles
 from mcmc_psp.uq.runs.output_labels import Outputs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ROWS_SHOWN = 12
+
+@dataclass(frozen=True)
+class Study:
+    """What an estimate shares with the probabilities that are asked of it.
+
+    ``parameters`` names the columns of the full draws, and ``draws`` holds those that were run.
+    ``like_values`` lays a (runs, outputs) matrix out as the function's values are.
+    """
+
+    groups: OutputGroups
+    outputs: Outputs
+    parameters: list[str]
+    draws: Any
+    like_values: Callable[[Floats], Any]
 
 
 class Estimate:
@@ -55,48 +71,42 @@ class Estimate:
     2
     """
 
-    def __init__(
-        self,
-        answer: Answer,
-        outputs: Outputs,
-        parameters: list[str],
-        draws: Any,
-        values: Any,
-        like_values: Callable[[Floats], Any],
-        event: tuple[Floats, Means] | None = None,
-    ) -> None:
-        self._answer, self._outputs, self._parameters = answer, outputs, parameters
-        self.draws, self.values, self._is_event = draws, values, event is not None
-        self._like_values = like_values
-        self._runs, means = event or (answer.values, answer.means())
+    _TITLE = "Posterior means"
+
+    def __init__(self, study: Study, values: Any) -> None:
+        self._study = study
+        self._describe(values, study.groups.values, study.groups.means(), study.groups.events)
+
+    def _describe(self, values: Any, runs: Floats, means: Means, events: Mask) -> None:
+        """Set the public attributes, and warn. ``runs`` holds ``values`` as (runs, outputs)."""
+        outputs = self._study.outputs
+        self.draws, self.values, self._runs = self._study.draws, values, runs
         se, labels = np.hypot(means.thinning_se, means.chain_se), outputs.labels()
         self.mean: Any = outputs.shaped(means.mean.copy())
         self.se: Any = outputs.shaped(se)
         self.table: pd.DataFrame = pd.DataFrame(
             {"mean": means.mean, "se": se, "thinning_se": means.thinning_se}
-            | {"chain_se": means.chain_se, "runs": answer.finite.sum(0)},
+            | {"chain_se": means.chain_se, "runs": np.isfinite(runs).sum(0)},
             pd.Index(labels, name="quantity"),
         )
-        self._cautions = cautions(self._runs, means, labels, answer.events | self._is_event)
+        self._cautions = cautions(runs, means, labels, events)
         for line in self._cautions:
             warn(PrecisionWarning, line)
 
     @cached_property
     def _sds(self) -> Floats:
-        if self._is_event:
-            return np.sqrt(self.table["mean"] * (1 - self.table["mean"])).to_numpy()
-        return np.asarray(self._answer.gather(1, lambda _, part: part.sds())[0])
+        return np.asarray(self._study.groups.gather(1, lambda _, part: posterior_sds(part))[0])
 
     @property
     def sd(self) -> Any:
         """The posterior standard deviation, which is computed when it is first asked for."""
-        return self._outputs.shaped(self._sds.copy())
+        return self._study.outputs.shaped(self._sds.copy())
 
     @cached_property
     def importance(self) -> pd.Series:
         """The parameters that matter most come first. Those not found to matter have 0."""
-        shares = self._answer.relevance(len(self._parameters))
-        series = pd.Series(shares, pd.Index(self._parameters, name="parameter"), name="importance")
+        names = pd.Index(self._study.parameters, name="parameter")
+        series = pd.Series(self._study.groups.relevance(len(names)), names, name="importance")
         return series.sort_values(ascending=False, kind="stable")
 
     def quantile(self, q: ArrayLike) -> Any:
@@ -104,80 +114,73 @@ class Estimate:
         levels = np.asarray(q, float)
         if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"q={q!r} is not a level, or a list of them, between 0 and 1.")
-        found = self._quantiles(levels.ravel())
+        found, outputs = self._quantiles(levels.ravel()), self._study.outputs
         if not levels.ndim:
-            return self._outputs.shaped(found[0])
-        template = self._outputs.template
-        return self._outputs.shaped(
-            found, {free_name("quantile", [*template.variables, *template.dims]): levels}
-        )
+            return outputs.shaped(found[0])
+        taken = [*outputs.template.variables, *outputs.template.dims]
+        return outputs.shaped(found, {free_name("quantile", taken): levels})
 
     def _quantiles(self, levels: Floats) -> Floats:
-        if self._is_event:
-            return np.asarray(levels[:, None] > 1 - self.table["mean"].to_numpy(), float)
-        return self._answer.gather(len(levels), lambda _, part: part.quantiles(levels))
+        return self._study.groups.gather(len(levels), lambda _, part: quantiles(part, levels))
 
     def probability(self, *, above: Any = None, below: Any = None) -> Estimate:
         """The chance of lying above a limit, below one, or between the two, as an `Estimate`.
 
         A limit is a number, or is shaped like one draw's values. Equality counts as outside.
         """
-        if self._is_event:
-            raise ValueError("This is a probability already. Call this on the first Estimate.")
         if above is None and below is None:
             raise TypeError("Pass a limit as above=, below=, or both.")
         try:
-            low = self._outputs.broadcast(-np.inf if above is None else above)
-            high = self._outputs.broadcast(np.inf if below is None else below)
+            low = self._study.outputs.broadcast(-np.inf if above is None else above)
+            high = self._study.outputs.broadcast(np.inf if below is None else below)
         except (KeyError, ValueError) as error:
             raise ValueError(f"A limit must be a number, or fit the values ({error}).") from None
         if not (low < high).all():
             raise ValueError("above must be less than below, and each must cover every label.")
-        answer = self._answer
-        means = Means(*answer.gather(3, lambda at, part: part.probabilities(low[at], high[at])))
-        events = np.where(answer.finite, (answer.values > low) & (answer.values < high), np.nan)
-        values = self._like_values(events)
-        return Estimate(
-            answer,
-            self._outputs,
-            self._parameters,
-            self.draws,
-            values,
-            self._like_values,
-            (events, means),
-        )
+        return Probability(self._study, low, high)
 
     def plot(self) -> Figure:
         """The answer with its error bar, and the parameters that matter."""
         from mcmc_psp.uq.results.plots import overview
 
-        spread = None if self._is_event else self._quantiles(np.array([0.05, 0.95]))
-        return overview(self.table, self._runs, spread, self.importance)
+        return overview(self.table, self._runs, self._spread(), self.importance)
+
+    def _spread(self) -> Floats | None:
+        """The 5% and 95% points of each output, where those are worth showing."""
+        return self._quantiles(np.array([0.05, 0.95]))
 
     def __repr__(self) -> str:
-        headline, *rest = self._account()
-        table = self.table.to_string(
-            max_rows=_ROWS_SHOWN, float_format="{:.4g}".format, index_names=False
-        )
-        return "\n".join([headline, "", table, "", *rest])
+        return printing.as_text(self._account(), self.table)
 
     def _repr_html_(self) -> str:
-        headline, *rest = map(html.escape, self._account())
-        table = self.table.to_html(max_rows=_ROWS_SHOWN, float_format="{:.4g}".format)
-        items = "".join(f"<li>{line}</li>" for line in rest)
-        return f"<div><p><b>{headline}</b></p>{table}<ul>{items}</ul></div>"
+        return printing.as_html(self._account(), self.table)
 
     def _account(self) -> list[str]:
-        what = "Probabilities" if self._is_event else "Posterior means"
-        lines = [f"{what} from {len(self._runs):,} runs, with their standard errors."]
-        limited = self.table["chain_se"] > self.table["thinning_se"]
-        if limited.all():
-            lines.append("The chain's own error is now the limit: more runs would gain little.")
-        elif (self.table["se"] > 0).any():
-            count = (self.table["chain_se"] < self.table["thinning_se"]).sum()
-            share = f" of {count} of the {len(limited)} outputs" if count < len(limited) else ""
-            lines.append(f"More runs would lower the error{share}.")
-        if len(leading := self.importance[self.importance > 0.005][:5]):
-            shares = ", ".join(f"{name} ({share:.0%})" for name, share in leading.items())
-            lines.append(f"The parameters that matter most: {shares}.")
-        return [*lines, *self._cautions]
+        headline = f"{self._TITLE} from {len(self._runs):,} runs, with their standard errors."
+        return [headline, *printing.remarks(self.table, self.importance), *self._cautions]
+
+
+class Probability(Estimate):
+    """The estimate of an event: that each output lies strictly between its two limits."""
+
+    _TITLE = "Probabilities"
+
+    def __init__(self, study: Study, low: Floats, high: Floats) -> None:
+        self._study, groups = study, study.groups
+        means = Means(*groups.gather(3, lambda at, part: probabilities(part, low[at], high[at])))
+        seen = np.where(groups.finite, (groups.values > low) & (groups.values < high), np.nan)
+        self._describe(study.like_values(seen), seen, means, np.ones(len(low), bool))
+
+    @cached_property
+    def _sds(self) -> Floats:
+        return np.sqrt(self.table["mean"] * (1 - self.table["mean"])).to_numpy()
+
+    def _quantiles(self, levels: Floats) -> Floats:
+        return np.asarray(levels[:, None] > 1 - self.table["mean"].to_numpy(), float)
+
+    def probability(self, *, above: Any = None, below: Any = None) -> Estimate:
+        """Refuse, as an event has no limit of its own."""
+        raise ValueError("This is a probability already. Call this on the first Estimate.")
+
+    def _spread(self) -> None:
+        return None

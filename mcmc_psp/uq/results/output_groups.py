@@ -1,4 +1,4 @@
-"""All the outputs of some runs: which surrogate serves each, and what the user must be told."""
+"""All the outputs of some runs, in the groups that can share a surrogate."""
 
 from __future__ import annotations
 
@@ -7,18 +7,15 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
-from mcmc_psp._utils.checks import listing
-from mcmc_psp.kernels import recipe
-from mcmc_psp.uq.results import tuning
-from mcmc_psp.reduction.effort import iterations
-from mcmc_psp.uq.results.means import Assisted, Means
+from mcmc_psp.uq.results.fitted_runs import FittedRuns
+from mcmc_psp.uq.results.means import Means, posterior_means
 from mcmc_psp.uq.surrogate.chain import Chain
 
 
-class Answer:
+class OutputGroups:
     """(runs, outputs), in slices that each have a chain, their runs' rows, and their outputs.
 
-    Outputs that are finite in the same runs of one slice share an `Assisted`. ``events`` marks
+    Outputs that are finite in the same runs of one slice share a `FittedRuns`. ``events`` marks
     the outputs that are a yes or a no.
     """
 
@@ -26,22 +23,23 @@ class Answer:
         self, values: Floats, events: Mask, slices: Iterable[tuple[Chain, Integers, Integers]]
     ) -> None:
         self.values, self.events, self.finite = values, events, np.isfinite(values)
-        self.parts: list[tuple[Integers, Assisted]] = []
+        self.parts: list[tuple[Integers, FittedRuns]] = []
         for chain, rows, outputs in slices:
             patterns: dict[bytes, list[int]] = {}
             for j in outputs.tolist():
                 patterns.setdefault(self.finite[:, j].tobytes(), []).append(j)
             for columns in patterns.values():
                 if (runs := self.finite[:, columns[0]]).sum() > 1:
-                    part = Assisted(
+                    part = FittedRuns(
                         chain,
                         chain.positions(rows[runs]),
                         values[np.ix_(runs, columns)],
                         events[columns],
                     )
-                    self.parts += [(np.array(columns), part)] * (part.surrogate is not None)
+                    if part.surrogate is not None:
+                        self.parts.append((np.array(columns), part))
 
-    def gather(self, height: int, work: Callable[[Integers, Assisted], object]) -> Floats:
+    def gather(self, height: int, work: Callable[[Integers, FittedRuns], object]) -> Floats:
         """(height, outputs) from each part. An output with under two distinct runs gets NaN."""
         found = np.full((height, self.values.shape[1]), np.nan)
         for columns, part in self.parts:
@@ -50,7 +48,7 @@ class Answer:
 
     def means(self) -> Means:
         """The posterior means."""
-        return Means(*self.gather(3, lambda _, part: part.means()))
+        return Means(*self.gather(3, lambda _, part: posterior_means(part)))
 
     def relevance(self, width: int) -> Floats:
         """For each column of the draws, the mean share of an output's variance that it explains."""
@@ -59,44 +57,3 @@ class Answer:
             if part.surrogate is not None and len(part.chain.columns):
                 shares[part.chain.columns] += part.surrogate.relevance * len(columns)
         return shares / self.values.shape[1]
-
-
-def cautions(values: Floats, means: Means, labels: list[str], binary: Mask) -> list[str]:
-    """The reasons for which these standard errors may not be trusted."""
-
-    def of(mask: Mask) -> str:
-        return listing([labels[j] for j in np.flatnonzero(mask)], most=4)
-
-    finite, lines = np.isfinite(values), []
-    runs = finite.sum(0)
-    if not finite.all():
-        lines.append(
-            f"{(~finite).any(axis=1).sum()} of {len(values)} runs gave NaN or infinity, in "
-            f"{of(runs < len(values))}. The surrogate stands in for them, which is wrong if the "
-            "function fails where its values would be unusual."
-        )
-    if (few := (runs < tuning.FEWEST_RUNS) | np.isnan(means.mean)).any():
-        lines.append(
-            f"There are too few distinct runs for a reliable standard error of {of(few)}. Make at "
-            f"least {tuning.FEWEST_RUNS}."
-        )
-    filled = np.where(finite, values, 0.0)
-    seen = np.minimum(filled.sum(0), runs - filled.sum(0))
-    # Where the chain's own error is the larger, a doubt about the thinning's matters little.
-    matters = means.thinning_se > means.chain_se / 2
-    if (rare := binary & (seen < tuning.FEW_EVENTS) & (matters | (seen == 0))).any():
-        lines.append(
-            f"Under {tuning.FEW_EVENTS} runs saw the event, or all but that many did, in: "
-            f"{of(rare)}. The standard error was widened, and is only a rough bound. Make more "
-            "runs; and if your function returns a yes or a no, return the number behind it."
-        )
-    squares = (
-        finite * (filled - filled.sum(0) / runs.clip(1)) / np.ptp(filled, axis=0).clip(1e-300)
-    ) ** 2
-    kurtosis = runs * np.sum(squares**2, axis=0) / (squares.sum(0) ** 2).clip(1e-300)
-    if (heavy := ~binary & matters & (kurtosis > tuning.HEAVY_KURTOSIS)).any():
-        lines.append(
-            f"The runs show a heavy tail in {of(heavy)}. Draws that were not run may move the mean "
-            "by more than its standard error. Make more runs, or use quantiles or a logarithm."
-        )
-    return lines

@@ -94,10 +94,12 @@ class Checkpoint:
         try:
             with np.load(path, allow_pickle=False) as file:
                 description = json.loads(file["description"].item())
-                parts: tuple[dict[Any, Any], dict[Any, Any]] = {}, {}
+                values: dict[Any, Any] = {}
+                labels: dict[Any, Any] = {}
                 for k, entry in enumerate(description["variables"]):
-                    parts[entry["label"]][entry["name"]] = tuple(entry["dims"]), file[str(k)]
-            return Outputs(xr.Dataset(*parts), description["kind"])
+                    home = labels if entry["label"] else values
+                    home[entry["name"]] = tuple(entry["dims"]), file[str(k)]
+            return Outputs(xr.Dataset(values, labels), description["kind"])
         except (ValueError, KeyError, EOFError, BadZipFile) as error:
             raise ValueError(
                 f"{path} is damaged ({error}). Delete it to repeat that run."

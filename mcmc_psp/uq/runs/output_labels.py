@@ -85,11 +85,8 @@ class Outputs:
         row = []
         for name, array in self.template.items():
             own = limit[name] if isinstance(limit, Mapping) else limit
-            own = (
-                own.to_xarray().rename({own.index.name or "index": array.dims[0]})
-                if isinstance(own, pd.Series)
-                else own
-            )
+            if isinstance(own, pd.Series):
+                own = own.to_xarray().rename({own.index.name or "index": array.dims[0]})
             if isinstance(own, xr.DataArray):
                 own = own.reindex_like(array).variable.set_dims(array.sizes).values
             row.append(np.broadcast_to(np.asarray(own, float), array.shape).ravel())

@@ -10,7 +10,6 @@ import numpy as np
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.progress import silent
 from mcmc_psp.reduction.run import Reduction
-from mcmc_psp.uq.results.output_groups import Answer
 from mcmc_psp.uq.runs import tuning
 from mcmc_psp.uq.runs.checkpoint import Checkpoint
 from mcmc_psp.uq.surrogate.chain import Chain
@@ -29,22 +28,26 @@ class Planner:
     ) -> None:
         self.chain, self.n, self.tolerance, self.stored = chain, reduction.n, tolerance, stored
         self._reduction, self._column_weights = reduction, column_weights
+        self._last_best: tuple[tuple[bytes, bytes], Integers] | None = None
 
-    def next_round(self, done: Integers, answer: Answer | None) -> Integers:
-        """A round is a part of the best set of n, which is chosen anew if few parameters matter."""
+    def next_round(self, done: Integers, relevance: Floats | None) -> Integers:
+        """A round is a part of the best set of n, which is chosen anew if few parameters matter.
+
+        ``relevance`` has the share of the outputs' variance that each column explains so far.
+        """
         rounds = self.stored.rounds
         growth = tuning.GROWTH if self.tolerance is None else tuning.GROWTH_WITH_TOLERANCE
         first = max(tuning.FIRST_RUNS, 0 if self.tolerance else self.n // 3)
         size = max(first, int(growth * len(done)))
         size = self.n if size > 0.9 * self.n else size
-        focus = None if answer is None else self._focus(answer)
+        focus = None if relevance is None else self._focus(relevance)
         adapted = focus is not None or any(r["adapted"] for r in rounds)
         # Until then the best set stays the same, and is what `thin_psp` would have chosen.
         fixed = [row for r in rounds if adapted or r["n"] != self.n for row in r["rows"]]
         weights = self._column_weights if focus is None else focus
-        best = self._best(self.n, weights, np.array(fixed, np.int64))
+        best = self._best(weights, np.array(fixed, np.int64))
         if len(_without(done, best)):  # Another processor may have chosen the stored rounds.
-            best = self._best(self.n, weights, done)
+            best = self._best(weights, done)
         rest = _without(best, done)
         if size < self.n:
             pool, matrix = np.hstack([done, rest]), self.chain.valid.sample.matrix
@@ -55,20 +58,26 @@ class Planner:
         self.stored.add_round(self.n, rest.tolist(), adapted)
         return rest
 
-    def _best(self, n: int, column_weights: Floats, keep: Integers) -> Integers:
+    def _best(self, column_weights: Floats, keep: Integers) -> Integers:
+        """The best set of n. Rounds that have learnt nothing new ask for the same one again."""
+        request = column_weights.tobytes(), keep.tobytes()
+        if self._last_best is None or self._last_best[0] != request:
+            self._last_best = request, self._select(column_weights, keep)
+        return self._last_best[1]
+
+    def _select(self, column_weights: Floats, keep: Integers) -> Integers:
         chain, sample, target = self.chain, self.chain.valid.sample, None
         weights = np.zeros(len(sample.matrix))
         weights[sample.rows] = chain.weights
         if chain.corrected:
             target = weights
-        reduction = replace(self._reduction, n=n, column_weights=column_weights, target=target)
+        reduction = replace(self._reduction, column_weights=column_weights, target=target)
         return reduction.run(
             sample.matrix, silent, weights if chain.valid.weighted else None, keep
         ).result
 
-    def _focus(self, answer: Answer) -> Floats | None:
+    def _focus(self, shares: Floats) -> Floats | None:
         """Column weights for the relevant parameters, if those are few and explain the outputs."""
-        shares = answer.relevance(len(self._column_weights))
         few = 0 < 2 * np.count_nonzero(shares) <= len(self.chain.columns)
         if not few or shares.sum() < tuning.EXPLAINED:
             return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from mcmc_psp.preprocess.whiten import whitening_matrix
 from mcmc_psp.uq.surrogate import tuning
 
 _BATCHES = 64
+_MOST_SIGNS = 64
 
 
 class Chain:
@@ -127,7 +129,7 @@ class Chain:
         No surrogate can follow such a function along the chain, so signs of the parameters, whose
         variance is about 1, stand in for it.
         """
-        standard = self.scales[0][:, :: -(-self.scales[0].shape[1] // 64)]
+        standard = self.scales[0][:, :: math.ceil(self.scales[0].shape[1] / _MOST_SIGNS)]
         weights = self.valid.sample.weights
         parts = np.zeros((len(self._batch_weights), standard.shape[1]))
         signs = np.sign(standard)

@@ -55,7 +55,9 @@ class Surrogate:
     def __init__(self, chain: Chain, runs: Integers, outputs: Floats) -> None:
         self.chain, self._runs = chain, runs
         self.relevance = relevance(chain.scales[-1][runs], outputs)
-        spaces = [*chain.scales, chain.whitened][: None if chain.scales[0].shape[1] > 1 else -1]
+        spaces = list(chain.scales)
+        if chain.scales[0].shape[1] > 1:
+            spaces.append(chain.whitened)
         self._first_screened = len(spaces)
         if len(relevant := np.flatnonzero(self.relevance)):
             stretch = self.relevance[relevant] ** tuning.RELEVANCE_POWER

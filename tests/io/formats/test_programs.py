@@ -11,6 +11,7 @@ import pytest
 
 from mcmc_psp import read_draws
 from mcmc_psp.adapters.tables.roles import Stated
+from mcmc_psp.io.paths import expand, find_chains
 from mcmc_psp.io.read import read_files
 
 A, B = np.random.default_rng(0).normal(size=(2, 2, 30))
@@ -246,7 +247,7 @@ def test_each_programs_output(tmp_path, program):
     for name, text in files.items():
         (tmp_path / name).write_text(text)
     for pattern in patterns:
-        contents = read_files(tmp_path / pattern, None, None, Stated())
+        contents = read_files(find_chains(expand(tmp_path / pattern)), None, None, Stated())
         posterior = contents.groups["posterior"]
         assert (contents.weights is None) == (weights is None)
         if weights is not None:
@@ -345,4 +346,6 @@ def test_cosmosis_has_the_same_weights_with_and_without_its_comments(tmp_path):
     (tmp_path / "a.txt").write_text(COSMOSIS.format(names, "nautilus") + table)
     (tmp_path / "b.txt").write_text(f"p--a\tp--b\t{names}\n{table}")
     for name in "a.txt", "b.txt":
-        assert read_files(tmp_path / name, None, None, Stated()).weights == "log_weight"
+        assert (
+            read_files(find_chains([tmp_path / name]), None, None, Stated()).weights == "log_weight"
+        )

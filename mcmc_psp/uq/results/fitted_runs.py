@@ -1,0 +1,115 @@
+"""Runs with their surrogate, and the error bar that every estimate from them shares.
+
+The estimates are the model-assisted ones of survey sampling (Sarndal, Swensson and Wretman, 1992):
+the surrogate's mean over the whole chain, plus the runs' mean residual. They are therefore sound
+even if the surrogate is poor, and precise if it is good. Their variance has two parts: that of the
+mean residual, which more runs would lower, and the chain's own.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import stdtrit
+
+from mcmc_psp._utils.array_types import Floats, Integers, Mask
+from mcmc_psp._utils.blas import single_threaded_blas
+from mcmc_psp._utils.parallel import spans, thread_map
+from mcmc_psp.uq.results import tuning
+from mcmc_psp.uq.surrogate.chain import Chain
+from mcmc_psp.uq.surrogate.kriging import Fit, Surrogate
+
+_MOST_SCREENED_OUTPUTS = 512
+
+
+class FittedRuns:
+    """Finite (runs, outputs) at some of a chain's draws. Results have the outputs last.
+
+    Attributes
+    ----------
+    events
+        Marks the outputs that are a yes or a no.
+    centre, scale
+        The surrogate works in units of ``(values - centre) / scale``.
+    shares
+        Each distinct point's share of the runs.
+    surrogate
+        None if all the runs are at one point.
+    """
+
+    def __init__(self, chain: Chain, positions: Integers, values: Floats, events: Mask) -> None:
+        self.chain, self.values, self.events = chain, values, events
+        # Runs at one and the same point are merged, or leaving one out would leave its twin in.
+        _, first, group, repeats = np.unique(
+            chain.scales[0][positions],
+            return_index=True,
+            return_inverse=True,
+            return_counts=True,
+            axis=0,
+        )
+        self._group, self.shares = group.ravel(), repeats / len(positions)
+        self.centre, self.scale = np.median(values, axis=0), np.ptp(values, axis=0)
+        self.scale[self.scale == 0] = 1
+        self._finite_population = max(1 - len(positions) / len(chain.rows), 0) if chain.equal else 1
+        self.surrogate = None
+        if len(first) > 1:
+            with single_threaded_blas():
+                some = slice(None, None, math.ceil(values.shape[1] / _MOST_SCREENED_OUTPUTS))
+                self.surrogate = Surrogate(chain, positions[first], self._merged(self._units(some)))
+
+    def _units(self, outputs: slice) -> Floats:
+        return np.asarray((self.values[:, outputs] - self.centre[outputs]) / self.scale[outputs])
+
+    def _merged(self, values: Floats) -> Floats:
+        sums = np.zeros((len(self.shares), values.shape[1]))
+        np.add.at(sums, self._group, values)
+        return sums / (len(values) * self.shares[:, None])
+
+    def each(
+        self, work: Callable[[slice, Floats, Fit, Floats], Floats], along_chain: bool
+    ) -> Floats:
+        """Join ``work(outputs, their units, their fit, the surrogate's values)`` over all outputs.
+
+        The values are those at each draw, or else their `Chain.averages`. Outputs go a few at a
+        time, so that memory does not grow with their number.
+        """
+        surrogate = self.surrogate
+        assert surrogate is not None
+
+        def of_outputs(outputs: slice) -> Floats:
+            y = self._units(outputs)
+            fit = surrogate.fit(self._merged(y))
+            values = surrogate.predict(fit) if along_chain else surrogate.averages(fit)
+            return work(outputs, y, fit, values)
+
+        size = max(
+            1,
+            min(2**15 // len(self.shares), 2**22 // len(self.chain.rows) if along_chain else 256),
+        )
+        with single_threaded_blas():
+            return np.hstack(list(thread_map(of_outputs, spans(self.values.shape[1], size))))
+
+    def left_out(self, y: Floats, fit: Fit) -> Floats:
+        """The surrogate at each run, as fitted without that run."""
+        return np.asarray((self._merged(y) - fit.residuals)[self._group])
+
+    def standard_errors(
+        self, residuals: Floats, least: Floats, parts: Floats, discount: Floats | float
+    ) -> Floats:
+        """The two standard errors, from residuals at the runs and the chain's batches.
+
+        ``least`` is a floor for the residuals' mean square.
+        """
+        squares, count = residuals**2, len(residuals)
+        mean_square = np.maximum(squares.mean(0), least)
+        between = self.shares**2 @ self._merged(residuals) ** 2
+        thinning = np.maximum(between, mean_square / count) * discount
+        # A few large residuals give a poor estimate of their variance. Satterthwaite's degrees of
+        # freedom say how poor, and the bar is widened as Student's t would widen an interval.
+        freedom = squares.sum(0) ** 2 / np.sum(squares**2, axis=0).clip(1e-300)
+        freedom = np.clip(tuning.FREEDOM * freedom, 2, max(len(self.shares) - 1, 2))
+        thinning *= self._finite_population * (stdtrit(freedom, 0.975) / 1.96) ** 2
+        chain = self.chain.variance(parts) + mean_square * self.chain.rough_variance
+        return np.sqrt([thinning, chain])

@@ -1,0 +1,39 @@
+"""The printed forms of an `Estimate`: a headline, a table and some remarks."""
+
+from __future__ import annotations
+
+import html
+
+import pandas as pd
+
+_ROWS_SHOWN = 12
+
+
+def remarks(table: pd.DataFrame, importance: pd.Series) -> list[str]:
+    """Whether more runs would help, and which parameters matter."""
+    lines = []
+    if (table["chain_se"] > table["thinning_se"]).all():
+        lines.append("The chain's own error is now the limit: more runs would gain little.")
+    elif (table["se"] > 0).any():
+        count = (table["chain_se"] < table["thinning_se"]).sum()
+        share = f" of {count} of the {len(table)} outputs" if count < len(table) else ""
+        lines.append(f"More runs would lower the error{share}.")
+    if len(leading := importance[importance > 0.005][:5]):
+        shares = ", ".join(f"{name} ({share:.0%})" for name, share in leading.items())
+        lines.append(f"The parameters that matter most: {shares}.")
+    return lines
+
+
+def as_text(account: list[str], table: pd.DataFrame) -> str:
+    """For a terminal. The first line of the account stands above the table."""
+    headline, *rest = account
+    rows = table.to_string(max_rows=_ROWS_SHOWN, float_format="{:.4g}".format, index_names=False)
+    return "\n".join([headline, "", rows, "", *rest])
+
+
+def as_html(account: list[str], table: pd.DataFrame) -> str:
+    """For a notebook."""
+    headline, *rest = map(html.escape, account)
+    rows = table.to_html(max_rows=_ROWS_SHOWN, float_format="{:.4g}".format)
+    items = "".join(f"<li>{line}</li>" for line in rest)
+    return f"<div><p><b>{headline}</b></p>{rows}<ul>{items}</ul></div>"
