@@ -15,9 +15,9 @@ from mcmc_psp._utils.checks import Seed, check_option, check_size, listing
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import portion, progress
 from mcmc_psp._version import __version__
+from mcmc_psp.adapters.corrections import find_gradients
 from mcmc_psp.adapters.inputs.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.inputs.containers import Container, describe_group, open_container
-from mcmc_psp.adapters.inputs.gradients import find_gradients
 from mcmc_psp.adapters.inputs.layout import Dims, Layout, SampleDims, find_layout
 from mcmc_psp.adapters.inputs.stored_record import stored_record, stored_settings, stored_slices
 from mcmc_psp.adapters.inputs.weights import DROPPED, drop_weights, extract_weights

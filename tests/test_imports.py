@@ -50,3 +50,14 @@ def test_only_the_kernel_is_tuned_by_its_recipe():
     assert paths
     for path in paths:
         assert not any(name.startswith("kernels.recipe") for name in imported_names(path)), path
+
+
+def test_no_folder_imports_from_one_above_it():
+    folders = re.findall(r"^\| `(\w+)/(\w+)/` \|", PAGE, re.MULTILINE)
+    assert {layer for layer, _ in folders} == {"uq", "adapters"}
+    upward = set()
+    for place, (layer, folder) in enumerate(folders):
+        above = tuple(f"{layer}.{name}." for own, name in folders[:place] if own == layer)
+        for path in (ROOT / "mcmc_psp" / layer / folder).glob("*.py"):
+            upward |= {(path.name, name) for name in imported_names(path) if name.startswith(above)}
+    assert upward == set()

@@ -14,9 +14,9 @@ from mcmc_psp._utils.checks import check_matrix, warn_if_steps_first
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import silent
+from mcmc_psp.adapters.corrections import find_gradients
 from mcmc_psp.adapters.inputs.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.inputs.containers import BARE, Container, describe_group, open_container
-from mcmc_psp.adapters.inputs.gradients import find_gradients
 from mcmc_psp.adapters.inputs.layout import Dims, Layout, SampleDims, find_layout
 from mcmc_psp.adapters.inputs.reading import read_all
 from mcmc_psp.adapters.inputs.stored_record import stored_settings, stored_slices

@@ -10,9 +10,9 @@ import numpy as np
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.progress import silent
 from mcmc_psp._utils.warning_classes import InputWarning, warn
+from mcmc_psp.adapters.corrections import find_gradients
 from mcmc_psp.adapters.inputs.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.inputs.containers import Container
-from mcmc_psp.adapters.inputs.gradients import find_gradients
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.inputs.reading import read_all
 from mcmc_psp.adapters.inputs.weights import extract_weights

@@ -5,6 +5,7 @@ import sys
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from scipy import stats
@@ -207,3 +208,17 @@ def test_without_pymc():
     script = "import sys, mcmc_psp; sys.modules['pymc'] = None; mcmc_psp.sample_predictive({})"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "needs PyMC, which is not installed" in result.stderr
+
+
+def test_new_labels_of_the_same_length_count_as_a_change(rng):
+    with pm.Model(coords={"site": ["a", "b"]}) as model:
+        level = pm.Deterministic("level", pm.Normal("mu") * pt.ones(model.dim_lengths["site"]))
+        pm.Normal("y", level, 0.01, observed=[0.0, 0.0])
+    variables = {"mu": (DRAWS, np.zeros((1, 20))), "level": ((*DRAWS, "site"), np.ones((1, 20, 2)))}
+    draws = xr.Dataset(variables, {"chain": [0], "draw": range(20), "site": ["a", "b"]})
+    idata = make_idata(posterior=draws, constant_data=xr.Dataset())
+    for labels, expected in (["a", "b"], 1), (["c", "d"], 0):
+        model.set_dim("site", 2, labels)
+        for predict in pm.sample_posterior_predictive, sample_predictive:
+            y = predict(idata, model, progressbar=False)["posterior_predictive"]["y"]
+            assert float(y.mean()) == pytest.approx(expected, abs=0.02)

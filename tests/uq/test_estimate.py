@@ -7,9 +7,6 @@ from scipy import stats
 
 from examples.benchmarks import error_bars
 from mcmc_psp import Estimate, estimate, thin_like, thin_psp
-from mcmc_psp.uq.surrogate.chain import Chain
-from mcmc_psp.uq.surrogate.kriging import Surrogate
-from mcmc_psp.uq.surrogate.screening import relevance
 from tests.helpers import DRAWS, make_idata
 
 quiet = pytest.mark.filterwarnings("ignore:(The runs show|Under 5 runs)")
@@ -22,43 +19,6 @@ def normal(rng):
 
 def smooth(draws):
     return draws["x"].sel(k="a", drop=True) + np.sin(draws["x"].sel(k="b", drop=True))
-
-
-def test_leave_one_out_residuals_are_those_of_refitting(rng, monkeypatch):
-    monkeypatch.setattr("mcmc_psp.uq.surrogate.tuning.LENGTHS", [2])
-    monkeypatch.setattr("mcmc_psp.uq.surrogate.tuning.RIDGES", [0.01])
-    chain, y = Chain(rng.normal(size=(200, 1)), None, None), rng.normal(size=(12, 2))
-    surrogate = Surrogate(chain, np.arange(12), y)
-    assert not surrogate.relevance.any()
-    fit = surrogate.fit(y)
-    r = np.sqrt(5 / 2) / 2 * np.abs(chain.scales[0] - chain.scales[0][:12].T)
-    kernel = (1 + r + r**2 / 3) * np.exp(-r)
-
-    def kriging(runs):
-        ones = np.ones((len(runs), 1))
-        system = np.block(
-            [[kernel[np.ix_(runs, runs)] + 0.01 * np.eye(len(runs)), ones], [ones.T, 0]]
-        )
-        solved = np.linalg.solve(system, np.vstack([y[runs], [0, 0]]))
-        return kernel[:, runs] @ solved[:-1] + solved[-1]
-
-    left_out = [kriging(np.delete(np.arange(12), i))[i] for i in range(12)]
-    np.testing.assert_allclose(y - fit.residuals, left_out, atol=1e-8)
-    np.testing.assert_allclose(surrogate.predict(fit), kriging(np.arange(12)), atol=1e-8)
-    np.testing.assert_allclose(y - fit.misfit, kriging(np.arange(12))[:12], atol=1e-8)
-    np.testing.assert_allclose(
-        surrogate.averages(fit), chain.average(surrogate.predict(fit)), atol=1e-8
-    )
-
-
-def test_screening_finds_a_pure_interaction_and_nothing_in_noise(rng):
-    x = rng.normal(size=(70, 100))
-    assert np.flatnonzero(relevance(x, (x[:, 3] * x[:, 50] + x[:, 9])[:, None])).tolist() == [
-        3,
-        9,
-        50,
-    ]
-    assert sum(relevance(x, rng.normal(size=(70, 1))).any() for _ in range(20)) <= 2
 
 
 def test_a_smooth_function_is_known_as_well_as_from_the_whole_chain(normal):

@@ -1,4 +1,4 @@
-"""``model=`` and ``gradients=``, as the matrices that the correction needs."""
+"""``gradients=``, as the matrices that the correction needs."""
 
 from __future__ import annotations
 
@@ -9,42 +9,17 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp._utils.progress import Advance
 from mcmc_psp.adapters.inputs.alignment import align_slices, layout_like
 from mcmc_psp.adapters.inputs.columns import Columns, numeric_names
 from mcmc_psp.adapters.inputs.containers import BARE, Container, open_container
 from mcmc_psp.adapters.inputs.layout import Layout
 from mcmc_psp.adapters.inputs.reading import inner_dims, read_all
-from mcmc_psp.adapters.inputs.stored_record import stored_settings
 from mcmc_psp.adapters.names import variable_of
-from mcmc_psp.correction.stein.target import Gradients, require_room_for_gradients, warn_of_fallback
+from mcmc_psp.correction.stein.target import Gradients, require_room_for_gradients
 
 
-def find_gradients(
-    container: Container, main: str, layout: Layout, model: Any, gradients: Any, advance: Advance
-) -> Gradients | None:
-    """The draws and their gradients, row for row; or None and a warning."""
-    dataset = container.groups[main]
-    if stored_settings(container).get("method"):
-        raise ValueError(
-            "These draws are already thinned, and the gradients can only be tested on a whole "
-            "chain. Pass that, with keep= if its draws must stay."
-        )
-    if model is None:
-        return _given_gradients(container, main, layout, gradients)
-    if main != BARE and main.rpartition("/")[2] != "posterior":
-        raise ValueError(f"model= gives the gradients of the posterior, not of {main!r}. Drop it.")
-    from mcmc_psp.adapters.pymc.gradients import NoGradientsError, model_gradients
-
-    constant_data = container.groups.get("constant_data", xr.Dataset())
-    try:
-        return model_gradients(model, dataset, layout, constant_data, advance)
-    except NoGradientsError as error:
-        warn_of_fallback(str(error))
-        return None
-
-
-def _given_gradients(container: Container, main: str, layout: Layout, given: Any) -> Gradients:
+def given_gradients(container: Container, main: str, layout: Layout, given: Any) -> Gradients:
+    """The draws and the user's gradients, row for row."""
     dataset = container.groups[main]
     statistics = container.statistics
     numeric = [name for name in numeric_names(dataset, layout) if name not in statistics]

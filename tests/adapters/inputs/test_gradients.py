@@ -218,3 +218,12 @@ def test_a_model_that_does_not_fit_falls_back(fit, change, whole, message):
     assert sum("gradients were not used" in str(w.message) for w in caught) == 1
     assert thinned["thinning"].attrs["corrected"] == 0
     assert sources(thinned["thinning"]) == sources(thin_psp(fit, 40)["thinning"])
+
+
+def test_a_model_that_changes_is_differentiated_again(fit):
+    model = regression()
+    assert thin_psp(fit, 40, model=model)["thinning"].attrs["corrected"] == 1
+    with model:
+        pm.Potential("pull", 3 * model["slope"])
+    with pytest.warns(UserWarning, match="'slope' do not average out"):
+        thin_psp(fit, 40, model=model)

@@ -135,3 +135,12 @@ def test_bad_input(rng):
     huge = np.broadcast_to(1.0, (10**5, 10**6))
     with pytest.raises(MemoryError, match="by their gradients"):
         select_draws(huge, 9, gradients=huge)
+
+
+def test_a_draw_that_is_repeated_counts_once(rng):
+    x, gradients, values, _ = gamma(rng, 400)
+    once = corrected_target(Gradients(x, gradients, "abc"), values[:, :0])
+    x, gradients = np.repeat(x, 8, axis=0), np.repeat(gradients, 8, axis=0)
+    repeated = corrected_target(Gradients(x, gradients, "abc"), x[:, :0])
+    # The knots are quantiles, which repeats move a little.
+    assert np.std(repeated.reshape(400, 8).sum(1) - once) < 0.25 * np.std(once)
