@@ -109,6 +109,7 @@ FAULTS = {
         "'column 1'.*density is not 0",
     ),
     "one far wall": (lambda x: (y := x[x[:, 1] < 2.3], -y), "'column 1'.*density is not 0"),
+    "a far wall below": (lambda x: (y := x[x[:, 1] > -2.3], -y), "'column 1'.*density is not 0"),
     "apart": (lambda x: (y := x + np.repeat([[0, -3], [0, 3]], 2000, 0), -x + 0 * y), "converged"),
     "stuck": (lambda x: (y := x * [1, 0], -y), "'column 1'"),
     "not finite": (lambda x: (x, np.where(x > 3, [1, np.nan], -x)), "'column 1' are NaN"),
@@ -124,6 +125,16 @@ def test_a_failed_identity_falls_back_with_one_warning(rng, fault):
         rows = select_draws(x, 50, gradients=gradients)
     assert len(caught) == 1
     np.testing.assert_array_equal(rows, select_draws(x, 50))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_wall_that_only_the_tail_shows_is_found_at_either_end(sign):
+    found = []
+    for seed in range(10):
+        x = np.random.default_rng(seed).normal(size=(4000, 1))
+        x = sign * x[x[:, 0] < 2.5]
+        found.append(check_identity(x, -x))
+    assert sum(failure is not None and "ends abruptly" in failure.symptom for failure in found) >= 4
 
 
 def test_bad_input(rng):
