@@ -126,3 +126,5 @@ FAMILIES = {
         quantiles.negative_binomial_quantile,
     ),
 }
+
+GUIDES: dict[str, Callable[..., Keys]] = {}

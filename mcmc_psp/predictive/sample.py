@@ -14,7 +14,7 @@ from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans
 from mcmc_psp._utils.progress import Advance, portion, progress
 from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
-from mcmc_psp.predictive.families import FAMILIES
+from mcmc_psp.predictive.families import FAMILIES, GUIDES
 from mcmc_psp.predictive.noise import draw_balanced
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ def sample_predictive(
     check_option("extend_inferencedata", extend_inferencedata, [False, True])
     rng = np.random.default_rng(check_seed(random_seed))
     prediction = Prediction(data, model, var_names)
-    graph = NoiseGraph(prediction.model, prediction.inputs, prediction.outputs, FAMILIES)
+    graph = NoiseGraph(prediction.model, prediction.inputs, prediction.outputs, FAMILIES, GUIDES)
     if unbalanced := dict.fromkeys(noise.name for noise in graph.noises if not noise.family):
         warn(
             PrecisionWarning,

@@ -58,6 +58,11 @@ class Noise:
         For each parameter, how many axes belong to one element: 2 for a covariance, say.
     selector
         If it is a component of a mixture, the ``value`` of the variable that picks the component.
+    guide
+        If it is all the noise of one of PyMC's distributions, the name of that. The distribution's
+        own parameters then come last, so that the noise can be balanced against them.
+    guide_count
+        How many of the parameters belong to the guide.
     """
 
     name: str
@@ -68,6 +73,13 @@ class Noise:
     truncated: bool = False
     selector: Any = None
     op: Any = None
+    guide: str = ""
+    guide_count: int = 0
+
+    @property
+    def own(self) -> int:
+        """How many of the parameters, from the first, belong to this variable itself."""
+        return len(self.core_ndims) - self.guide_count
 
     @property
     def dtype(self) -> np.dtype:
@@ -78,7 +90,7 @@ class Noise:
         """The shape of one draw, given what it needs in one draw."""
         if not self.family:
             return needs[0].shape
-        pairs = zip(needs, self.core_ndims, strict=False)
+        pairs = zip(needs, self.core_ndims[: self.own], strict=False)
         shapes = [array.shape[: array.ndim - core] for array, core in pairs]
         if len(needs) > len(self.core_ndims):
             shapes.append(tuple(needs[-1].tolist()))
@@ -100,8 +112,14 @@ class NoiseGraph:
     """
 
     def __init__(
-        self, model: Any, inputs: list[Any], outputs: list[Any], invertible: Collection[str]
+        self,
+        model: Any,
+        inputs: list[Any],
+        outputs: list[Any],
+        invertible: Collection[str],
+        guides: Collection[str] = (),
     ) -> None:
+        self._guides = guides
         self.noises: list[Noise] = []
         self._invertible, self._copies = invertible, {var: var.type(var.name) for var in inputs}
         named = [var for var in model.basic_RVs if var not in inputs]
@@ -167,6 +185,8 @@ class NoiseGraph:
         first = len(self.noises)
         inner = dict(zip(op.inner_inputs, inputs, strict=True))
         outputs = self._copy(op.inner_inputs, op.inner_outputs, inner, name)
+        if op.name in self._guides and len(self.noises) == first + 1:
+            _add_guide(self.noises[first], op.name, op.dist_params(node), node, inputs)
         if type(op).__module__ == pm.distributions.mixture.__name__:
             _, weights, *components = inputs
             own = set(ancestors(components)) - set(ancestors([weights]))
@@ -195,6 +215,14 @@ class NoiseGraph:
         return self._is_known_truncation(op) or all(
             map(self._can_balance, filter(_is_random, inner))
         )
+
+
+def _add_guide(noise: Noise, name: str, parameters: list[Any], node: Any, new: list[Any]) -> None:
+    """Hand a noise the parameters of the distribution that is built from it."""
+    own = len(noise.core_ndims)
+    noise.needs[own:own] = [new[node.inputs.index(var)] for var in parameters]
+    noise.core_ndims += [0] * len(parameters)
+    noise.guide, noise.guide_count = name, len(parameters)
 
 
 def _link_components(selector: Noise, components: list[Noise]) -> None:
