@@ -128,3 +128,7 @@ FAMILIES = {
 }
 
 GUIDES: dict[str, Callable[..., Keys]] = {}
+
+GUIDES: dict[str, Callable[..., Keys]] = {
+    "weibull": lambda alpha, beta: (np.log(beta), 1.28 / alpha),
+}
