@@ -29,10 +29,12 @@ def find_gradients(
     if main != BARE and main.rpartition("/")[2] != "posterior":
         raise ValueError(f"model= gives the gradients of the posterior, not of {main!r}. Drop it.")
     from mcmc_psp.adapters.pymc.gradients import NoGradientsError, model_gradients
+    from mcmc_psp.adapters.pymc.stored_density import sampler_statistics
 
     constant_data = container.groups.get("constant_data", xr.Dataset())
+    statistics = sampler_statistics(container, main)
     try:
-        return model_gradients(model, dataset, layout, constant_data, advance)
+        return model_gradients(model, dataset, layout, constant_data, advance, statistics)
     except NoGradientsError as error:
         warn_of_fallback(str(error))
         return None

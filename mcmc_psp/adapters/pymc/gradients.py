@@ -2,28 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
-import pytensor.tensor as pt
 import xarray as xr
-from pymc.pytensorf import compile as compile_function
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph.replace import clone_replace
 
-from mcmc_psp._utils.array_types import Floats
+from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp.adapters.inputs.layout import Layout
+from mcmc_psp.adapters.pymc.density import (
+    Density,
+    density_of,
+    is_continuous,
+    observed_variables,
+    posterior_terms,
+)
 from mcmc_psp.adapters.pymc.graph import ancestors
-from mcmc_psp.adapters.pymc.model import find_model, read_variable, require_overlap
+from mcmc_psp.adapters.pymc.model import (
+    find_model,
+    has_stored_density,
+    read_variable,
+    require_overlap,
+)
+from mcmc_psp.adapters.pymc.stored_density import (
+    BAMBI_DOUBT,
+    densities_agree,
+    is_from_bambi,
+    is_from_nuts_alone,
+    stored_log_density,
+)
+from mcmc_psp.correction.stein.jumps import Evaluation, has_jumps
 from mcmc_psp.correction.stein.target import Gradients, require_room_for_gradients
+from mcmc_psp.correction.stein.tuning import FEWEST_DRAWS
 
-# For each model: the terms of its posterior, and the function that was compiled for them.
-_compiled: WeakKeyDictionary[Any, tuple[list[Any], Any]] = WeakKeyDictionary()
+_IMPOSSIBLE = (
+    "The model gives some of these draws a density of 0. The likely cause is another model, or a "
+    "constraint that was added after sampling"
+)
+_OTHER_DENSITY = (
+    "The model's log density is not the one that the sampler stored with these draws. The likely "
+    "cause is another model, other data, or draws that were changed after sampling"
+)
+_JUMP = (
+    "The model's density has a wall or a jump near the draws, which would bias the correction. The "
+    "likely cause is a switch or a rounding of a parameter, a bound without a transform, or an "
+    "angle that wraps round"
+)
 
 
 class NoGradientsError(Exception):
@@ -31,25 +58,41 @@ class NoGradientsError(Exception):
 
 
 def model_gradients(
-    model: Any, dataset: xr.Dataset, layout: Layout, constant_data: xr.Dataset, advance: Advance
+    model: Any,
+    dataset: xr.Dataset,
+    layout: Layout,
+    constant_data: xr.Dataset,
+    advance: Advance,
+    statistics: xr.Dataset | None = None,
 ) -> Gradients:
-    """The continuous variables on the scale that PyMC samples them on; discrete ones are fixed."""
+    """The continuous variables on the scale that PyMC samples them on; discrete ones are fixed.
+
+    ``statistics`` are the sampler's, which can show that the draws are not those of the model.
+    """
     model = find_model(model)
     require_overlap(model, dataset)
+    statistics = xr.Dataset() if statistics is None else statistics
     # A free variable without draws was added after sampling, and is no part of the posterior.
     sampled = [var for var in model.free_RVs if var.name in dataset.data_vars]
-    terms = [*sampled, *model.observed_RVs, *model.potentials]
-    _check_terms(model, terms, sampled, constant_data)
-    continuous = [var for var in sampled if var.dtype.startswith("float")]
-    if not continuous:
-        raise NoGradientsError("The model has no continuous variable, and so no gradient")
     require_room_for_gradients(
         layout.count, sum(dataset[v.name].size for v in sampled) // layout.count
     )
     try:
+        if is_from_bambi(dataset) and not has_stored_density(model, dataset, statistics):
+            raise NoGradientsError(BAMBI_DOUBT)
+        _check_terms(model, sampled, constant_data)
+        if not any(map(is_continuous, sampled)):
+            raise NoGradientsError("The model has no continuous variable, and so no gradient")
         draws = [read_variable(model, var, dataset, layout) for var in sampled]
-        function = _function(model, terms, sampled, continuous)
-        return _evaluate(function, draws, [var.name for var in continuous], advance)
+        density = density_of(model, sampled)
+        # The stored density also covers any variable that the trace left out, and lags behind
+        # the step of a discrete one.
+        comparable = len(density.continuous) == len(model.free_RVs)
+        stored = None
+        if comparable and is_from_nuts_alone(statistics):
+            stored = stored_log_density(statistics, layout)
+        with np.errstate(all="ignore"):
+            return _checked_gradients(density, sampled, draws, stored, advance)
     except (NullTypeGradError, NotImplementedError) as error:
         raise NoGradientsError(f"The model has no gradient ({_first_line(error)})") from error
     except (ValueError, IndexError, AssertionError) as error:
@@ -60,9 +103,9 @@ def model_gradients(
         ) from error
 
 
-def _check_terms(model: Any, terms: list[Any], sampled: list[Any], constant: xr.Dataset) -> None:
-    observed = [model.rvs_to_values[var] for var in model.observed_RVs]
-    used = set(ancestors([*terms, *observed]))
+def _check_terms(model: Any, sampled: list[Any], constant: xr.Dataset) -> None:
+    observed = [model.rvs_to_values[var] for var in observed_variables(model)]
+    used = set(ancestors([*posterior_terms(model, sampled), *observed]))
     if missing := [var.name for var in model.free_RVs if var in used and var not in sampled]:
         raise NoGradientsError(
             f"The model's posterior depends on {listing(map(repr, missing))}, which has no "
@@ -78,46 +121,52 @@ def _check_terms(model: Any, terms: list[Any], sampled: list[Any], constant: xr.
                 )
 
 
-def _function(model: Any, terms: list[Any], sampled: list[Any], continuous: list[Any]) -> Any:
-    """From one draw of ``sampled`` to each continuous variable unconstrained, then its gradient."""
-    key = [*terms, *(model.rvs_to_transforms[var] for var in sampled)]
-    if (known := _compiled.get(model)) is not None and list(map(id, known[0])) == list(
-        map(id, key)
-    ):
-        return known[1]
-    stored = {var: var.type(var.name) for var in sampled}
-    unconstrained = {}
-    for var in sampled:
-        value, transform = model.rvs_to_values[var], model.rvs_to_transforms[var]
-        # A bound may depend on other variables, which the transform finds among the inputs.
-        forward = var if transform is None else transform.forward(var, *var.owner.inputs)
-        unconstrained[value] = value.type.filter_variable(clone_replace(forward, stored))
-    values = [model.rvs_to_values[var] for var in continuous]
-    log_density = rewrite_pregrad(model.logp(vars=terms, jacobian=True))
-    gradients: Any = pt.grad(log_density, values, disconnected_inputs="ignore")
-    outputs = clone_replace(
-        [pt.concatenate([v.ravel() for v in part]) for part in (values, gradients)], unconstrained
-    )
-    sizes = pt.stack([unconstrained[value].size for value in values])
-    function = compile_function(list(stored.values()), [*outputs, sizes], on_unused_input="ignore")
-    _compiled[model] = key, function
-    return function
+def _checked_gradients(
+    density: Density,
+    sampled: list[Any],
+    draws: list[np.ndarray],
+    stored: np.ndarray | None,
+    advance: Advance,
+) -> Gradients:
+    """The gradients, with any doubt that the log density casts on them."""
+    real = [draws[k].reshape(len(draws[k]), -1) for k in density.continuous]
+    rows = np.flatnonzero(~np.all([np.isnan(array).all(axis=1) for array in real], axis=0))
+    gradients, log_densities = _evaluate(density, sampled, draws, rows, advance)
+
+    def beside_draw(position: int, offset: Floats) -> Evaluation | None:
+        return density.moved(_values(density, draws, rows[position]), offset)
+
+    if not np.isfinite(log_densities).all():
+        return replace(gradients, doubt=_IMPOSSIBLE)
+    if stored is not None and not densities_agree(stored[rows], log_densities, draws):
+        return replace(gradients, doubt=_OTHER_DENSITY)
+    # A shorter chain is refused in any case.
+    long_enough = len(rows) >= FEWEST_DRAWS
+    if long_enough and has_jumps(beside_draw, gradients.points[rows], costly=density.costly):
+        return replace(gradients, doubt=_JUMP)
+    return gradients
 
 
 def _evaluate(
-    function: Any, draws: list[np.ndarray], names: list[Hashable], advance: Advance
-) -> Gradients:
-    count = len(draws[0])
-    real = [array.reshape(count, -1) for array in draws if array.dtype.kind == "f"]
-    rows = np.flatnonzero(~np.all([np.isnan(array).all(axis=1) for array in real], axis=0))
-    with np.errstate(all="ignore"):
-        sizes = function(*(array[rows[0], ...] for array in draws))[2].tolist()
-        found: Floats = np.full((2, count, sum(sizes)), np.nan)
-        for row in rows:
-            found[0, row], found[1, row], _ = function(*(array[row, ...] for array in draws))
-            advance(1 / len(rows))
-    owners = [name for name, size in zip(names, sizes, strict=True) for _ in range(size)]
-    return Gradients(found[0], found[1], owners)
+    density: Density, sampled: list[Any], draws: list[np.ndarray], rows: Integers, advance: Advance
+) -> tuple[Gradients, Floats]:
+    """The gradients, which are NaN outside ``rows``; and the log density of each of ``rows``."""
+    count, first = len(draws[0]), _values(density, draws, rows[0])
+    owners = [sampled[k].name for k in density.continuous for _ in range(first[k].size)]
+    points, slopes = np.full((2, count, len(owners)), np.nan)
+    log_densities = np.full(count, np.nan)
+    for row in rows:
+        values = _values(density, draws, row)
+        points[row] = density.point(values)
+        log_densities[row], slopes[row], _ = density(values)
+        advance(1 / len(rows))
+    discrete = [array.reshape(count, -1) for array in draws if array.dtype.kind != "f"]
+    gradients = Gradients(points, slopes, owners, np.hstack(discrete) if discrete else None)
+    return gradients, log_densities[rows]
+
+
+def _values(density: Density, draws: list[np.ndarray], row: int) -> list[np.ndarray]:
+    return list(density.unconstrain(*(array[row, ...] for array in draws)))
 
 
 def _first_line(error: Exception) -> str:

@@ -10,8 +10,20 @@ import xarray as xr
 from pytensor.compile import SharedVariable
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.adapters.inputs.layout import Layout
+from mcmc_psp.adapters.inputs.containers import BARE, Container
+from mcmc_psp.adapters.inputs.layout import Layout, find_layout
 from mcmc_psp.adapters.inputs.reading import inner_dims, read_all
+from mcmc_psp.adapters.pymc.density import density_of
+from mcmc_psp.adapters.pymc.stored_density import (
+    BAMBI_DOUBT,
+    BAMBI_REMEDY,
+    densities_agree,
+    is_from_bambi,
+    sampler_statistics,
+    stored_log_density,
+)
+
+_CHECKED_DRAWS = 100
 
 
 def find_model(model: Any) -> Any:
@@ -20,6 +32,11 @@ def find_model(model: Any) -> Any:
         model = pm.Model.get_context(error_if_none=False)
     if model is None:
         raise TypeError("There is no model. Pass model=, or call this inside `with model:`.")
+    if any(kind.__module__.startswith("bambi.") for kind in type(model).__mro__):
+        raise TypeError(
+            "model is a Bambi model, whose stored draws are by default not those of its PyMC "
+            f"model. {BAMBI_REMEDY}."
+        )
     if not hasattr(model, "free_RVs"):
         raise TypeError(f"model is of type {type(model).__name__}. Pass a pymc.Model.")
     return model
@@ -33,6 +50,36 @@ def require_overlap(model: Any, dataset: xr.Dataset) -> None:
             f"The model does not match the draws. It has the variables {listing(names)}, and they "
             f"have {listing(dataset.data_vars)}. Pass the model that was sampled."
         )
+
+
+def require_own_draws(model: Any, container: Container) -> None:
+    """Refuse Bambi's draws, unless their stored log density shows them to be the model's."""
+    main = BARE if container.is_bare else "posterior"
+    dataset = container.groups.get(main, xr.Dataset())
+    if is_from_bambi(dataset) and not has_stored_density(
+        model, dataset, sampler_statistics(container, main)
+    ):
+        raise ValueError(f"{BAMBI_DOUBT}. Or predict with Bambi's own model.predict.")
+
+
+def has_stored_density(model: Any, dataset: xr.Dataset, statistics: xr.Dataset) -> bool:
+    """Whether the model gives some of these draws the log density that their sampler stored."""
+    if not statistics or any(var.name not in dataset for var in model.free_RVs):
+        return False
+    layout = find_layout(dataset, None, "'posterior'")
+    if (stored := stored_log_density(statistics, layout)) is None:
+        return False
+    # A dimension that was added for several predictions of each draw only repeats the draws.
+    added = set(dataset.dims) - {*layout.dims, *model.coords}
+    dataset = dataset.isel(dict.fromkeys(added, 0))
+    draws = [read_variable(model, var, dataset, layout) for var in model.free_RVs]
+    rows = np.flatnonzero(~np.isnan(stored))
+    rows = rows[:: max(1, len(rows) // _CHECKED_DRAWS)]
+    density = density_of(model, model.free_RVs)
+    with np.errstate(all="ignore"):
+        values = [density.unconstrain(*(array[row, ...] for array in draws)) for row in rows]
+        computed = np.array([density(draw).log_density for draw in values])
+    return densities_agree(stored[rows], computed, draws)
 
 
 def read_variable(model: Any, var: Any, dataset: xr.Dataset, layout: Layout) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans, thread_count, thread_map
 from mcmc_psp._utils.warning_classes import CorrectionWarning, warn
 from mcmc_psp.correction.stein import tuning
+from mcmc_psp.correction.stein.discrete import can_be_held, held_features
 from mcmc_psp.correction.stein.features import SteinFeatures
 from mcmc_psp.correction.stein.identity import check_identity
 from mcmc_psp.preprocess.valid_draws import padding_rows
@@ -24,15 +25,22 @@ _BLOCK_ROWS = 1024
 
 @dataclass(frozen=True)
 class Gradients:
-    """(N, p) draws, the gradient of the log posterior at each, and each column's variable."""
+    """(N, p) draws, the gradient of the log posterior at each, and each column's variable.
+
+    ``discrete`` has the (N, k) draws of any discrete parameters. ``doubt`` is a reason not to use
+    the gradients even if they pass their test.
+    """
 
     points: Floats
     values: Floats
     names: Sequence[Hashable]
+    discrete: np.ndarray | None = None
+    doubt: str | None = None
 
     def take(self, rows: Integers) -> Gradients:
         """Those of some draws."""
-        return Gradients(self.points[rows], self.values[rows], self.names)
+        discrete = None if self.discrete is None else self.discrete[rows]
+        return replace(self, points=self.points[rows], values=self.values[rows], discrete=discrete)
 
 
 def wants_correction(
@@ -89,6 +97,16 @@ def usable_rows(gradients: Gradients) -> Integers | None:
         names = dict.fromkeys(repr(gradients.names[j]) for j in failure.columns)
         warn_of_fallback(f"The gradients of {listing(names, most=4)} {failure.symptom}")
         return None
+    # This comes after the test, whose warning can name the variable.
+    if gradients.doubt is not None:
+        warn_of_fallback(gradients.doubt)
+        return None
+    if gradients.discrete is not None and not can_be_held(gradients.discrete[rows]):
+        warn_of_fallback(
+            f"The model has too many discrete values for {len(rows):,} draws, and the correction "
+            "would add noise to their shares. Sum them out of the model, as pm.Mixture does"
+        )
+        return None
     return rows
 
 
@@ -104,13 +122,19 @@ class Correction:
     With features H of mean m and covariance V, the weights are ``(1 - (H - m) (V + R)^-1 m) / N``
     for the ridge R. A weighted mean is then the intercept of a regression on H. The weights add up
     to 1, and a few are negative.
+
+    Functions of discrete parameters join H with a mean of 0, so the weights leave their means be.
     """
 
     def __init__(self, gradients: Gradients, others: np.ndarray, rows: Integers) -> None:
         self._size, self._rows = len(gradients.points), rows
         # Each feature that is fitted adds noise, and a draw that the sampler repeats adds no data.
         moves = 1 + np.count_nonzero(np.diff(gradients.points[rows, :8], axis=0).any(axis=1))
-        budget = min(int(tuning.FEATURES_PER_DRAW * moves), tuning.MOST_FEATURES)
+        self._held = np.empty((len(rows), 0))
+        if gradients.discrete is not None:
+            self._held = held_features(gradients.discrete[rows])
+        each = tuning.FEATURES_PER_DRAW_IF_DISCRETE if self._held.size else tuning.FEATURES_PER_DRAW
+        budget = min(int(each * moves), tuning.MOST_FEATURES - self._held.shape[1])
         most, width = max(1, budget // tuning.FEWEST_EACH), len(gradients.names)
         if width > most:
             # The features' noise also falls on the parameters that are left out. So the more of
@@ -145,11 +169,12 @@ class Correction:
         """
         from scipy.linalg import cho_factor, cho_solve
 
-        count, ridges = len(self._rows), self._features.ridges
+        count, stein = len(self._rows), len(self._features.ridges)
+        ridges = np.append(self._features.ridges, np.full(self._held.shape[1], tuning.HELD_RIDGE))
         member = batch == np.arange(batch.max() + 1)[:, None]
 
         def sums(block: tuple[slice, int]) -> tuple[Floats, Floats]:
-            values = self._features(*block)
+            values = self._regressors(*block)
             return member[:, block[0]].astype(float) @ values, values.T @ values
 
         parts, covariance = np.zeros((len(member), len(ridges))), np.zeros((len(ridges),) * 2)
@@ -157,13 +182,15 @@ class Correction:
             for totals, products in thread_map(sums, self._blocks):
                 parts += totals / count
                 covariance += products
+            # The held means keep the chain's error, so they must not explain a batch's residuals.
+            parts[:, stein:] = 0
             mean, shares = parts.sum(0), member.mean(axis=1, keepdims=True)
             covariance = covariance / count - np.outer(mean, mean)
             scale = np.sqrt(np.diagonal(covariance).clip(1e-12))
             factor = cho_factor(covariance / np.outer(scale, scale) + np.diag(ridges))
             slopes = cho_solve(factor, (np.vstack([mean, parts - shares * mean]) / scale).T)
             slopes /= scale[:, None]
-            fitted = thread_map(lambda block: self._features(*block) @ slopes, self._blocks)
+            fitted = thread_map(lambda block: self._regressors(*block) @ slopes, self._blocks)
             excess = np.vstack(list(fitted))
         excess = (excess - excess.mean(0)).T
         centred = member - shares
@@ -172,6 +199,10 @@ class Correction:
         # the same factor, and a weighted mean's variance is larger by that factor again.
         kept = np.sum(residuals * centred) / np.sum(centred**2) if len(member) > 1 else 1
         return (1 - excess[0]) / count, residuals / (count * max(kept, 0.2))
+
+    def _regressors(self, rows: slice, fold: int) -> Floats:
+        values = self._features(rows, fold)
+        return np.hstack([values, self._held[rows]]) if self._held.size else values
 
 
 def _columns_to_correct(names: Sequence[Hashable], most: int) -> Integers:

@@ -39,3 +39,27 @@ So few draws give a skewed statistic, so its limit is raised by the second numbe
 """
 MOST_R_HAT, FEWEST_DRAWS = 1.2, 200
 """A chain that mixes worse than this, or is shorter, cannot show whether the identity holds."""
+PROBES, OUTERMOST = 400, 10
+"""Lines along which jumps are sought: enough for several to reach a wall that is 3.5 sds out.
+
+About so many of the outermost draws are favoured alike as starts, so that no one draw rules.
+"""
+EVALUATIONS, COSTLY_EVALUATIONS = 1000, 0.25
+"""The probes stop after one evaluation for each draw, or after the first number if that is more.
+
+If the density calls a user's own code, they stop after the second number for each draw.
+"""
+HALVINGS, SMALLEST_JUMP = 20, 3e-4
+"""A change of the log density is a jump if it stays this large over so many halvings of a probe."""
+JUMP_LIMIT = 0.03
+"""The correction is given up if the jumps of the density add up to this, over the root of N.
+
+Their sum is about the bias of a mean in sds, so this is a share of the chain's own error. It is a
+small share because variances and tails suffer several times as much as means.
+"""
+FEATURES_PER_DRAW_IF_DISCRETE = 0.15
+"""The budget beside discrete variables. Whatever depends on those gains little from a feature, and
+takes all of its noise."""
+HELD_LEVELS, HELD_PER_DRAW, MOST_HELD, HELD_RIDGE = 20, 0.2, 600, 1e-6
+"""Shares of discrete values that the weights keep: the most for one element, for each draw and in
+all, and their penalty. With more, the weights would have little freedom left."""
