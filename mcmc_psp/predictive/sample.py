@@ -2,28 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mcmc_psp._utils.blas import single_threaded_blas
-from mcmc_psp._utils.checks import Seed, check_option, check_seed, listing
-from mcmc_psp._utils.memory import require_memory
-from mcmc_psp._utils.parallel import spans
-from mcmc_psp._utils.progress import Advance, portion, progress
-from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
-from mcmc_psp.predictive.families import FAMILIES, GUIDES
-from mcmc_psp.predictive.noise import draw_balanced
-
-if TYPE_CHECKING:
-    from mcmc_psp.adapters.pymc.evaluate import Evaluator, Values
-    from mcmc_psp.adapters.pymc.graph import Noise
-
-# Parameters that would take more than this, and more than twice the result, are held for a batch
-# of draws at a time. In practice those are covariance matrices. Each batch is balanced by itself.
-_PARAMETER_BYTES = 2**28
+from mcmc_psp._utils.checks import Seed, check_option, check_seed
+from mcmc_psp._utils.progress import progress
 
 
 def sample_predictive(
@@ -31,8 +17,13 @@ def sample_predictive(
     model: Any = None,
     *,
     var_names: str | Sequence[str] | None = None,
+    sample_vars: str | Sequence[str] | None = None,
+    freeze_vars: str | Sequence[str] | None = None,
+    sample_dims: str | Sequence[str] | None = None,
     predictions: bool = False,
     extend_inferencedata: bool = False,
+    return_inferencedata: bool = True,
+    compile_kwargs: dict[str, Any] | None = None,
     random_seed: Seed = None,
     progressbar: bool | None = None,
 ) -> Any:
@@ -42,18 +33,31 @@ def sample_predictive(
     from the predictive, with independent noise for its observations. But across the draws, the
     noise of each observation covers its distribution evenly.
 
+    Your version of PyMC decides which stored variables are reused and which are drawn anew. A
+    black-box ``Op`` is called once for each draw, as in PyMC.
+
     Parameters
     ----------
-    data : InferenceData, DataTree, Dataset or dict of arrays
+    data : InferenceData, DataTree, Dataset, dict of arrays or list of points
         Posterior draws, thinned or not. Stacked draws stay stacked.
     model : pymc.Model, optional
         By default the model of the enclosing ``with`` block.
     var_names : str or list of str, optional
         What to predict. By default the observed variables, and deterministics of those.
+    sample_vars, freeze_vars : str or list of str, optional
+        Stored variables to draw anew, and ones to keep although their inputs have changed. These
+        need PyMC 6.
+    sample_dims : list of str, optional
+        The dimensions that count draws; by default chain and draw. For several predictions from
+        each draw, add one with ``expand_dims``, and name it too.
     predictions : bool
         Return the groups ``predictions`` and ``predictions_constant_data``, as for new data.
     extend_inferencedata : bool
         Add the new groups to ``data``, and return that.
+    return_inferencedata : bool
+        If false, return a dict of arrays in place of groups.
+    compile_kwargs : dict, optional
+        Passed to PyMC's compiler, such as ``{"mode": "NUMBA"}``.
     random_seed : int, Generator or None
         The same seed gives the same predictions.
     progressbar : bool, optional
@@ -66,8 +70,10 @@ def sample_predictive(
 
     Warns
     -----
+    InputWarning
+        Where PyMC warns: of Potentials, and of stored draws that are reused after a change.
     PrecisionWarning
-        Naming any variable whose noise could not be balanced, and which PyMC has drawn as usual.
+        Naming any variable whose noise could not be balanced, and was drawn independently.
 
     Examples
     --------
@@ -79,79 +85,19 @@ def sample_predictive(
     >>> bool(abs(y.mean("draw") - mu.mean()).max() < 0.02)
     True
     """
-    from mcmc_psp.adapters.pymc.evaluate import Evaluator
     from mcmc_psp.adapters.pymc.forward import Prediction
-    from mcmc_psp.adapters.pymc.graph import NoiseGraph
+    from mcmc_psp.predictive.stages import simulate
 
     check_option("predictions", predictions, [False, True])
     check_option("extend_inferencedata", extend_inferencedata, [False, True])
+    check_option("return_inferencedata", return_inferencedata, [False, True])
     rng = np.random.default_rng(check_seed(random_seed))
-    prediction = Prediction(data, model, var_names)
-    graph = NoiseGraph(prediction.model, prediction.inputs, prediction.outputs, FAMILIES, GUIDES)
-    if unbalanced := dict.fromkeys(noise.name for noise in graph.noises if not noise.family):
-        warn(
-            PrecisionWarning,
-            f"The noise of {listing(map(repr, unbalanced))} could not be balanced. PyMC's own "
-            "sampler drew it, so it is correct, and has the usual Monte Carlo error.",
-        )
-
-    values = {graph.placeholder(var): prediction.read(var) for var in prediction.inputs}
-    count, stages = prediction.count, graph.stages()
+    choices = {"var_names": var_names, "sample_vars": sample_vars, "freeze_vars": freeze_vars}
+    prediction = Prediction(data, model, sample_dims, choices)
+    if extend_inferencedata and return_inferencedata:
+        prediction.require_groups()
     with progress(progressbar, "Predicting") as advance, single_threaded_blas():
-        share = portion(advance, 1 / (len(stages) + 1))
-        for stage in stages:
-            needs = [var for noise in stage for var in noise.needs]
-            _draw_stage(stage, Evaluator(needs, values, count, rng), values, rng, share)
-        finish = Evaluator(graph.outputs, values, count, rng)
-        _require_room(count * sum(finish.new_bytes), count)
-        results = finish.as_results({noise.value for noise in graph.noises}, share)
-    return prediction.package(results, predictions, extend_inferencedata)
-
-
-def _draw_stage(
-    stage: list[Noise],
-    evaluator: Evaluator,
-    values: Values,
-    rng: np.random.Generator,
-    advance: Advance,
-) -> None:
-    """Draw variables whose parameters depend only on what ``values`` holds, and add them to it."""
-    count, first = evaluator.count, iter(evaluator.first)
-    shapes = [noise.shape([next(first) for _ in noise.needs]) for noise in stage]
-    result_bytes, each = 8 * count * sum(map(math.prod, shapes)), sum(evaluator.new_bytes)
-    batch = int(np.clip(max(_PARAMETER_BYTES, 2.1 * result_bytes) // max(each, 1), 1, count))
-    batches = spans(count, math.ceil(count / math.ceil(count / batch)))
-    _require_room(result_bytes + batch * each, count)
-
-    for rows in batches:
-        share = portion(advance, 0.5 / len(batches))
-        arrays = iter(evaluator.rows(rows, share))
-        for noise, shape in zip(stage, shapes, strict=True):
-            own = [next(arrays) for _ in noise.needs]
-            if noise.value not in values:
-                spare = [array for array in own if evaluator.made(array)]
-                values[noise.value] = _reuse(spare, (count, *shape), noise.dtype)
-            out = values[noise.value][rows]
-            if not noise.family:
-                out[...] = own[0]
-                continue
-            selector = values[noise.selector][rows] if noise.selector in values else None
-            parameters = own[: len(noise.core_ndims)]
-            draw_balanced(noise, parameters, selector, out, rng, portion(share, 1 / len(stage)))
-
-
-def _reuse(spare: list[np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array for a result. Each element may overwrite its own parameter, which saves memory."""
-    for array in spare:
-        if array.shape == shape and array.itemsize == dtype.itemsize:
-            return array.view(dtype)
-    return np.empty(shape, dtype)
-
-
-def _require_room(needed: int, count: int) -> None:
-    require_memory(
-        needed,
-        f"Predicting from {count:,} draws",
-        "Thin to fewer draws, name fewer variables in var_names, or predict a part of the data at "
-        "a time with pm.set_data.",
-    )
+        results = simulate(prediction, rng, dict(compile_kwargs or {}), advance)
+    if not return_inferencedata:
+        return prediction.as_arrays(results)
+    return prediction.as_groups(results, predictions, extend_inferencedata)

@@ -11,8 +11,9 @@ import xarray as xr
 from scipy import stats
 
 from mcmc_psp import compare, sample_predictive, thin_psp
-from mcmc_psp.predictive import sample
-from tests.helpers import DRAWS, dataset, group_names, make_idata, make_posterior
+from mcmc_psp.predictive import stages
+from tests.helpers import DRAWS, dataset, make_idata, make_posterior
+from tests.predictive.helpers import assert_like_pymcs, predicted
 
 SCHOOLS = ["Choate", "Deerfield", "Exeter"]
 
@@ -33,18 +34,6 @@ def model():
 def idata(posterior):
     effect = (*DRAWS, "row"), posterior["theta"].values[..., [0, 1, 2, 2]]
     return make_idata(posterior=posterior.assign(effect=effect).assign_coords(row=range(4)))
-
-
-def predicted(result, name="y", group="posterior_predictive"):
-    return result[group][name]
-
-
-def assert_like_pymcs(ours, pymcs):
-    assert (type(ours), group_names(ours)) == (type(pymcs), group_names(pymcs))
-    for group in group_names(pymcs):
-        expected = dataset(pymcs, group)
-        assert dataset(ours, group).dtypes == expected.dtypes
-        xr.testing.assert_equal(xr.zeros_like(dataset(ours, group)), xr.zeros_like(expected))
 
 
 @pytest.mark.parametrize("extend", [False, True])
@@ -159,7 +148,7 @@ def test_sums_and_maxima_over_observations_are_pymcs(shared_mean):
 
 
 def test_large_covariances_go_in_batches_and_singular_ones_work(posterior, monkeypatch):
-    monkeypatch.setattr(sample, "_PARAMETER_BYTES", 8 * 36 * 100)
+    monkeypatch.setattr(stages, "_PARAMETER_BYTES", 8 * 36 * 100)
     with pm.Model():
         cov = pm.HalfNormal("tau") * np.kron(np.eye(3), np.ones((2, 2)))
         pm.MvNormal("y", np.zeros(6), cov)

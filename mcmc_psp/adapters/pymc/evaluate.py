@@ -1,72 +1,109 @@
-"""Computing expressions of a model's graph for each of many draws."""
+"""Computing expressions of a model's graph for each of many draws, with one call for each draw."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pymc.pytensorf import compile as compile_function
 from pytensor.graph.basic import Constant
-from pytensor.tensor.random.type import RandomType
 
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp.adapters.pymc.graph import ancestors
+from mcmc_psp.adapters.pymc.opaque import is_opaque, results_to_keep
+from mcmc_psp.adapters.pymc.stacks import is_ragged, stack_like, value_at, with_value
 
-Values = dict[Any, np.ndarray]
-"""For each placeholder of a graph, its values as (draws, ...)."""
+
+@dataclass
+class Simulation:
+    """What all the passes over the draws share.
+
+    ``values`` has (draws, ...) values for each variable that is known so far. ``outputs`` names
+    each variable that is returned in the end.
+    """
+
+    values: dict[Any, np.ndarray]
+    outputs: dict[Any, str]
+    count: int
+    rng: np.random.Generator
+    compile_kwargs: dict[str, Any]
+
+    def require_one_shape(self, var: Any, stack: np.ndarray) -> None:
+        """Stop at once if this is an output whose draws do not form an array."""
+        if is_ragged(stack) and var in self.outputs:
+            raise ValueError(
+                f"The shape of {self.outputs[var]!r} changes from draw to draw, so its draws do "
+                "not form an array. Leave it out of var_names, and name a Deterministic of it, "
+                "such as its sum."
+            )
 
 
 class Evaluator:
-    """Expressions, compiled as one function of the placeholders in ``values``.
+    """One pass: expressions, compiled as one function of the variables that are known.
 
     ``first`` has each expression's value in the first draw, and ``new_bytes`` the memory that each
-    takes for every further draw.
+    takes for every further draw. ``kept`` fills with what the ``later`` expressions need from this
+    pass.
     """
 
-    def __init__(
-        self, expressions: list[Any], values: Values, count: int, rng: np.random.Generator
-    ) -> None:
-        self.count, self._expressions, self._values = count, expressions, values
+    def __init__(self, expressions: list[Any], later: list[Any], simulation: Simulation) -> None:
+        self._expressions, self._simulation = expressions, simulation
+        values = simulation.values
+        keep = results_to_keep(later, values)
         computed = [e for e in expressions if e not in values and not isinstance(e, Constant)]
-        self._computed = list(dict.fromkeys(computed))
-        self._inputs = [var for var in ancestors(self._computed) if var in values]
+        self._computed = list(dict.fromkeys([*computed, *keep]))
+        self._inputs = [var for var in ancestors(self._computed, blockers=values) if var in values]
         self._made: list[np.ndarray] = []
         if self._computed:
-            seed = int(rng.integers(2**30))
+            options = {"on_unused_input": "ignore", "accept_inplace": True}
             self._function = compile_function(
-                self._inputs, self._computed, random_seed=seed, on_unused_input="ignore"
+                self._inputs,
+                self._computed,
+                random_seed=int(simulation.rng.integers(2**30)),
+                **options | simulation.compile_kwargs,
             )
-        first = dict(zip(self._computed, map(np.array, self._call(0)), strict=True))
-        first |= {e: np.asarray(e.data) for e in expressions if isinstance(e, Constant)}
-        self.first = [first[e] if e in first else values[e][0, ...] for e in expressions]
-        self._varies = [e in self._computed and _varies(e, values) for e in expressions]
-        self.new_bytes = [a.nbytes * v for a, v in zip(self.first, self._varies, strict=True)]
+        self._first_results = self._call(0)
+        first = self._first_results | {
+            e: np.asarray(e.data) for e in expressions if isinstance(e, Constant)
+        }
+        self.first = [first[e] if e in first else value_at(values[e], 0) for e in expressions]
+        self._varies = [e in self._first_results and _varies(e, values) for e in expressions]
+        self.new_bytes = [
+            value.nbytes if varies else 0
+            for value, varies in zip(self.first, self._varies, strict=True)
+        ]
+        self.kept = {var: stack_like(first[var], simulation.count, may_spill=True) for var in keep}
 
     def rows(self, rows: slice, advance: Advance) -> list[np.ndarray]:
-        """Each expression in some of the draws. One that is the same in all is given only once."""
-        arrays, fills = [], []
+        """Each expression in some of the draws. One that is the same in all is given only once.
+
+        No draw may be asked for twice.
+        """
+        count = rows.stop - rows.start
+        stacks = []
         for expression, first, varies in zip(
             self._expressions, self.first, self._varies, strict=True
         ):
             if varies:
-                arrays.append(np.empty((rows.stop - rows.start, *first.shape), first.dtype))
-                fills.append((arrays[-1], self._computed.index(expression)))
+                stacks.append(stack_like(first, count))
+            elif expression in self._simulation.values:
+                stacks.append(self._simulation.values[expression][rows])
             else:
-                known = self._values.get(expression)
-                arrays.append(first[None] if known is None else known[rows])
-        self._made = [array for array, _ in fills]
-        for i, row in enumerate(range(rows.start, rows.stop) if fills else ()):
-            results = self._call(row)
-            for array, position in fills:
-                if results[position].shape != array.shape[1:]:
-                    raise ValueError(
-                        "A variable's shape changes from draw to draw, so its draws do not form an "
-                        "array. Use pm.sample_posterior_predictive for this model."
-                    )
-                array[i] = results[position]
-            advance(1 / len(array))
-        return arrays
+                stacks.append(first[None])
+        varying = [k for k, varies in enumerate(self._varies) if varies]
+        if varying or self.kept:
+            for row in range(rows.start, rows.stop):
+                results = self._call(row) if row else self._first_results
+                for k in varying:
+                    var = self._expressions[k]
+                    stacks[k] = self._store(var, stacks[k], row - rows.start, results[var])
+                for var, stack in self.kept.items():
+                    self.kept[var] = self._store(var, stack, row, results[var])
+                advance(1 / count)
+        self._made = [stacks[k] for k in varying if not is_ragged(stacks[k])]
+        return stacks
 
     def made(self, array: np.ndarray) -> bool:
         """Whether the last call of `rows` made this array, so that it may be overwritten."""
@@ -78,27 +115,40 @@ class Evaluator:
         ``noises`` are the placeholders whose values were drawn here, and so need no copy.
         """
         results: list[np.ndarray] = []
-        arrays = self.rows(slice(0, self.count), advance)
+        count = self._simulation.count
+        arrays = self.rows(slice(0, count), advance)
         for i, (expression, array) in enumerate(zip(self._expressions, arrays, strict=True)):
             drawn = expression in noises
             own = self.made(array) or (drawn and self._expressions.index(expression) == i)
-            whole = np.broadcast_to(array, (self.count, *array.shape[1:]))
+            whole = np.broadcast_to(array, (count, *array.shape[1:]))
             results.append(array if own else whole.copy())
         return results
 
-    def _call(self, row: int) -> list[np.ndarray]:
+    def _store(self, var: Any, stack: np.ndarray, row: int, value: Any) -> np.ndarray:
+        stack = with_value(stack, row, value)
+        self._simulation.require_one_shape(var, stack)
+        return stack
+
+    def _call(self, row: int) -> dict[Any, Any]:
         if not self._computed:
-            return []
+            return {}
+        values = self._simulation.values
         try:
-            return list(self._function(*(self._values[var][row, ...] for var in self._inputs)))
+            results = self._function(*(value_at(values[var], row) for var in self._inputs))
         except (ValueError, IndexError, AssertionError) as error:
             cause = str(error).split("\n")[0]
             raise ValueError(
                 f"The model could not be run on these draws ({cause}). Check that it is the model "
                 "that was sampled, and that the shapes of any new data fit it."
             ) from error
+        # An operation may reuse its buffer in the next call, so the values are copied.
+        copies = [np.array(v) if hasattr(v, "__array__") else v for v in results]
+        return dict(zip(self._computed, copies, strict=True))
 
 
-def _varies(expression: Any, values: Values) -> bool:
-    """Whether an expression depends on the draw, or on noise."""
-    return any(var in values or isinstance(var.type, RandomType) for var in ancestors([expression]))
+def _varies(expression: Any, known: Collection[Any]) -> bool:
+    """Whether an expression depends on the draw, on noise, or on an operation that may be noisy."""
+    return any(
+        var in known or (var.owner is not None and is_opaque(var.owner))
+        for var in ancestors([expression], blockers=known)
+    )

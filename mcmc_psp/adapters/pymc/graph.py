@@ -8,16 +8,18 @@ variables, whose noise can be balanced, and deterministic functions of them.
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.truncated import TruncatedRV
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type_other import NoneTypeT
@@ -27,7 +29,7 @@ try:
 except ImportError:  # Before PyTensor 2.32.
     from pytensor.graph.basic import ancestors, io_toposort  # type: ignore[attr-defined,no-redef]
 
-__all__ = ["Noise", "NoiseGraph", "ancestors", "nodes_between"]
+__all__ = ["Noise", "NoiseGraph", "ancestors", "is_random", "nodes_between"]
 
 _VECTOR_FAMILIES = "categorical", "multivariate_normal"
 # These call a user's function, whose elements may depend on one another.
@@ -51,9 +53,9 @@ class Noise:
         Stands for it in the rest of the graph.
     needs
         Its parameters, and then its size if that is given. For a truncated variable the last two
-        parameters are the bounds. If it cannot be balanced, this is the variable itself.
+        parameters are the bounds.
     family
-        PyTensor's name for its distribution; empty if it cannot be balanced.
+        PyTensor's name for its distribution.
     core_ndims
         For each parameter, how many axes belong to one element: 2 for a covariance, say.
     selector
@@ -68,8 +70,8 @@ class Noise:
     name: str
     value: Any
     needs: list[Any]
-    family: str = ""
-    core_ndims: list[int] = field(default_factory=list)
+    family: str
+    core_ndims: list[int]
     truncated: bool = False
     selector: Any = None
     op: Any = None
@@ -82,17 +84,20 @@ class Noise:
         return len(self.core_ndims) - self.guide_count
 
     @property
+    def is_sized(self) -> bool:
+        """Whether the last of ``needs`` is its size."""
+        return len(self.needs) > len(self.core_ndims)
+
+    @property
     def dtype(self) -> np.dtype:
         """The type of its values."""
         return np.dtype(self.value.dtype)
 
     def shape(self, needs: list[np.ndarray]) -> tuple[int, ...]:
         """The shape of one draw, given what it needs in one draw."""
-        if not self.family:
-            return needs[0].shape
         pairs = zip(needs, self.core_ndims[: self.own], strict=False)
         shapes = [array.shape[: array.ndim - core] for array, core in pairs]
-        if len(needs) > len(self.core_ndims):
+        if self.is_sized:
             shapes.append(tuple(needs[-1].tolist()))
         support = needs[0].shape[-1:] if self.family == "multivariate_normal" else ()
         return (*np.broadcast_shapes(*shapes), *support)
@@ -108,7 +113,9 @@ class Noise:
 class NoiseGraph:
     """A copy of the graph from ``inputs`` to ``outputs``, with a placeholder for each `Noise`.
 
-    ``invertible`` names the families whose distribution function is known.
+    ``invertible`` names the families whose distribution function is known, and ``guides`` the
+    distributions whose parameters can guide their noise. A random variable that cannot be balanced
+    stays in the copy, where PyMC's own sampler draws it. ``unbalanced`` has the names of those.
     """
 
     def __init__(
@@ -117,7 +124,7 @@ class NoiseGraph:
         inputs: list[Any],
         outputs: list[Any],
         invertible: Collection[str],
-        guides: Collection[str] = (),
+        guides: Collection[str],
     ) -> None:
         self._guides = guides
         self.noises: list[Noise] = []
@@ -129,12 +136,18 @@ class NoiseGraph:
             for var in [*model.deterministics, *named]
             for part in ancestors([var], blockers=set(model.basic_RVs) - {var})
         } | {var.owner: var.name for var in named}
+        # Only one branch of an `ifelse` is computed, and drawing ahead would compute both.
+        branching = [n for n in nodes_between(inputs, outputs) if _is_branch(n.op)]
+        self._lazy = set(nodes_between(inputs, [var for n in branching for var in n.inputs]))
+        self._left_to_pymc: dict[Any, str] = {}
         self.outputs = self._copy(inputs, outputs, self._copies, None)
         used = set(ancestors(self.outputs))
         for noise in reversed(self.noises):
             if noise.value in used:
                 used.update(ancestors(noise.needs))
         self.noises = [noise for noise in self.noises if noise.value in used]
+        left = [name for var, name in self._left_to_pymc.items() if var in used]
+        self.unbalanced = list(dict.fromkeys(left))
 
     def placeholder(self, var: Any) -> Any:
         """What stands for one of the inputs in the copy."""
@@ -168,18 +181,24 @@ class NoiseGraph:
 
     def _copy_node(self, node: Any, inputs: list[Any], name: str) -> list[Any]:
         op = node.op
-        if not _is_random(node):
+        if not is_random(node):
             return _apply_again(node, inputs)
-        if not self._can_balance(node):
-            drawn = _apply_again(node, inputs)
-            return [v if _is_rng(v) else self._add(Noise(name, v.type(), [v])) for v in drawn]
+        if node in self._lazy or not (_has_named_dims(op) or self._can_balance(node)):
+            drawn = _apply_again(node, [_own_generator(var) for var in inputs])
+            self._left_to_pymc.update(dict.fromkeys(drawn, name))
+            return drawn
+        if _has_named_dims(op):
+            stand_ins = [var if isinstance(var, Constant) else var.type() for var in node.inputs]
+            plain = rewrite_graph(_apply_again(node, stand_ins), include=("lower_xtensor",))
+            return self._copy(stand_ins, plain, dict(zip(stand_ins, inputs, strict=True)), name)
         if self._is_known_truncation(op) or isinstance(op, RandomVariable):
             rng, size, *parameters = inputs
             base = getattr(op, "base_rv_op", op)
             needs = parameters + ([] if isinstance(size.type, NoneTypeT) else [size])
             core_ndims = [*base.ndims_params, 0, 0][: len(parameters)]
             value = node.default_output().type()
-            self._add(Noise(name, value, needs, base.name, core_ndims, base is not op, op=base))
+            noise = Noise(name, value, needs, base.name, core_ndims, base is not op, op=base)
+            self.noises.append(noise)
             return [rng if _is_rng(var) else value for var in node.outputs]
 
         first = len(self.noises)
@@ -195,10 +214,6 @@ class NoiseGraph:
                 _link_components(selector, parts)
         return outputs
 
-    def _add(self, noise: Noise) -> Any:
-        self.noises.append(noise)
-        return noise.value
-
     def _is_known_truncation(self, op: Any) -> bool:
         base = op.base_rv_op if isinstance(op, TruncatedRV) else None
         return (
@@ -213,7 +228,7 @@ class NoiseGraph:
             return False
         inner = nodes_between(op.inner_inputs, op.inner_outputs)
         return self._is_known_truncation(op) or all(
-            map(self._can_balance, filter(_is_random, inner))
+            map(self._can_balance, filter(is_random, inner))
         )
 
 
@@ -233,9 +248,8 @@ def _link_components(selector: Noise, components: list[Noise]) -> None:
     zeros = {}
     for noise in components:
         noise.selector = selector.value if noise.selector is None else noise.selector
-        if noise.family and not any(noise.core_ndims):
-            sized = len(noise.needs) > len(noise.core_ndims)
-            shape = noise.needs[-1] if sized else pt.broadcast_shape(*noise.needs)
+        if not any(noise.core_ndims):
+            shape = noise.needs[-1] if noise.is_sized else pt.broadcast_shape(*noise.needs)
             zeros[noise.value] = pt.zeros(
                 [shape[k] for k in range(noise.value.ndim)], noise.value.dtype
             )
@@ -252,8 +266,25 @@ def _is_rng(var: Any) -> bool:
     return isinstance(var.type, RandomType)
 
 
-def _is_random(node: Any) -> bool:
+def is_random(node: Any) -> bool:
+    """Whether this operation draws noise."""
     return any(map(_is_rng, node.inputs))
+
+
+def _own_generator(var: Any) -> Any:
+    """A new generator in place of one that another operation hands on, perhaps in another pass."""
+    if _is_rng(var) and var.owner is not None:
+        return pytensor.shared(np.random.default_rng())  # Compiling seeds it.
+    return var
+
+
+def _is_branch(op: Any) -> bool:
+    return type(op).__name__ == "IfElse"  # Its module differs between PyTensor's versions.
+
+
+def _has_named_dims(op: Any) -> bool:
+    """Whether this is a random variable of ``pymc.dims``, which wraps an ordinary one."""
+    return type(op).__name__ == "XRV"
 
 
 def _is_basic(op: Any) -> bool:
