@@ -1,7 +1,8 @@
 """Distributions as inverse distribution functions, under PyTensor's names and parameters.
 
 PyMC builds most of its distributions from these few. Any other distribution of one number is
-balanced through its order statistics, so an entry here only adds precision and speed.
+balanced through its order statistics, so an entry here only adds precision and speed. So are
+parameters outside the range in which an inverse is known to be accurate and quick.
 """
 
 from __future__ import annotations
@@ -13,10 +14,12 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from mcmc_psp._utils.array_types import Floats
-from mcmc_psp.predictive import quantiles
+from mcmc_psp._utils.array_types import Floats, Mask
+from mcmc_psp.predictive import quantiles, tuning
 
 Keys = tuple[Floats, Floats | None]
+
+_FAR_TAIL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -28,107 +31,233 @@ class Family:
     frozen
         SciPy's distribution.
     keys
-        A location, and a spread unless the location settles it. Noise is balanced against these.
+        A location and a spread, on a scale on which the distribution is roughly normal. Noise is
+        balanced against these. A distribution of two values has no spread.
+    safe
+        Where the quantile function may be called. That leaves out NaN and all that is not valid.
     fast
         The quantile function, with u as its first argument, where SciPy's will not do.
     """
 
     frozen: Callable[..., Any]
     keys: Callable[..., Keys]
+    safe: Callable[..., Mask]
     fast: Callable[..., Floats] | None = None
 
     def quantile(self, u: Floats, *parameters: Floats) -> Floats:
-        """The value below which a share u lies; NaN for parameters that are not valid."""
+        """The value below which a share u lies."""
         return self.fast(u, *parameters) if self.fast else self.frozen(*parameters).ppf(u)
 
     def truncated_quantile(self, u: Floats, lower: Floats, upper: Floats, *given: Floats) -> Floats:
-        """The same within closed bounds: the quantile at ``F(lower) + u (F(upper) - F(lower))``."""
+        """The same within closed bounds: the quantile at ``F(lower) + u (F(upper) - F(lower))``.
+
+        It is NaN, whatever u is, where rounding hides the probability between the bounds.
+        """
         frozen = self.frozen(*given)
-        if discrete := isinstance(frozen.dist, stats.rv_discrete):
-            lower, upper = np.ceil(lower), np.floor(upper)
-        low, high = frozen.cdf(lower - discrete), frozen.cdf(upper)
-        # Near 1 the cdf has few digits left, so far tails go through the survival function.
-        far = low > 0.999
-        values = self.quantile(np.where(far, 0.5, low + u * (high - low)), *given)
-        if far.any():
-            tail = self.frozen(*(parameter[far] for parameter in given))
-            low, high = tail.sf(lower[far] - discrete), tail.sf(upper[far])
-            values[far] = np.where(low > 0, tail.isf(low + u[far] * (high - low)), np.nan)
-        return np.where(lower <= upper, np.clip(values, lower, upper), np.nan)
+        discrete = isinstance(frozen.dist, stats.rv_discrete)
+        if discrete:
+            lower, upper = np.ceil(lower).clip(0), np.floor(upper)
+        before = lower - 1 if discrete else lower
+        low, high = frozen.cdf(before), frozen.cdf(upper)
+
+        def part(at: Mask) -> Any:
+            return self.frozen(*(parameter[at] for parameter in given))
+
+        # Near 1 the cdf has few digits left, so the far right tail uses the survival function.
+        right = low > 1 - _FAR_TAIL
+        if right.any():
+            low[right], high[right] = part(right).sf(before[right]), part(right).sf(upper[right])
+        level = (low + u * (high - low)).clip(1e-320, 1 - 2.0**-53)
+        resolved = (lower <= upper) & (np.abs(high - low) > 1e-12 * low + 1e-300)
+        right &= resolved
+        # A count's fast quantile function starts from the bulk, and is lost far to the left of it.
+        left = resolved & ~right & (high < _FAR_TAIL) & discrete
+
+        values = self.quantile(np.where(resolved & ~right & ~left, level, 0.5), *given)
+        if left.any():
+            cdf = part(left).cdf
+            values[left] = quantiles.least_count(
+                lambda k: cdf(k) >= level[left], lower[left], upper[left]
+            )
+        if right.any() and discrete:
+            sf, most = part(right).sf, np.minimum(upper[right], quantiles.LARGEST_EXACT)
+            values[right] = quantiles.least_count(
+                lambda k: sf(k) <= level[right], lower[right], most
+            )
+        elif right.any():
+            values[right] = part(right).isf(level[right])
+        if not discrete:
+            resolved |= lower == upper
+        return np.where(resolved, np.clip(values, lower, upper), np.nan)
 
 
-def _valid(scale: Floats) -> Floats:
-    """A scale may be 0, which SciPy refuses, but not less."""
-    return np.where(scale >= 0, scale, np.nan)
+def _between(values: Floats, least: float, most: float) -> Mask:
+    return (values >= least) & (values <= most)
+
+
+def _is_scale(scale: Floats) -> Mask:
+    """A scale may be 0, though SciPy refuses that."""
+    return np.isfinite(scale) & (scale >= 0)
+
+
+def _is_shape(shape: Floats) -> Mask:
+    return _between(shape, tuning.SMALLEST_SHAPE, tuning.LARGEST_SHAPE)
+
+
+def _is_location_and_scale(location: Floats, scale: Floats) -> Mask:
+    return np.isfinite(location) & _is_scale(scale)
 
 
 def _location_scale(distribution: Any, standard: Callable[..., Floats] | None = None) -> Family:
-    """A family whose parameters are any shapes, then a location and a scale."""
-
-    def quantile(u: Floats, *parameters: Floats) -> Floats:
-        *shapes, location, scale = parameters
-        return location + _valid(scale) * (standard or distribution.ppf)(u, *shapes)
-
-    return Family(distribution, lambda *parameters: parameters[-2:], quantile)
+    """A family whose parameters are a location and a scale."""
+    return Family(
+        distribution,
+        lambda location, scale: (location, scale),
+        _is_location_and_scale,
+        lambda u, location, scale: location + scale * (standard or distribution.ppf)(u),
+    )
 
 
 def _truncated_normal(mu: Floats, sigma: Floats, lower: Floats, upper: Floats) -> Any:
     return stats.truncnorm((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma)
 
 
+def _truncated_normal_keys(mu: Floats, sigma: Floats, lower: Floats, upper: Floats) -> Keys:
+    """From the quantiles, since a bound that cuts deep hides most of a change in mu."""
+    # Bounds to the right of mu are mirrored, because the cdf has more digits on the left.
+    scale = np.where(lower > mu, -sigma, sigma)
+    first, last = special.ndtr((lower - mu) / scale), special.ndtr((upper - mu) / scale)
+    return _keys_of(lambda u: mu + scale * special.ndtri(first + u * (last - first)))
+
+
+def _kumaraswamy_keys(a: Floats, b: Floats) -> Keys:
+    return _keys_of(lambda u: special.logit((1 - (1 - u) ** (1 / b)) ** (1 / a)))
+
+
+def _asymmetric_laplace_keys(b: Floats, kappa: Floats, mu: Floats) -> Keys:
+    """About the median, and the sd of a normal with the same quartiles."""
+    return mu + 0.7 * (1 / kappa - kappa) / b, 0.8 * np.hypot(kappa, 1 / kappa) / b
+
+
+def _keys_of(quantile: Callable[[float], Floats]) -> Keys:
+    """Those of the normal that has the same quantiles at one sd from its mean."""
+    low, high = quantile(0.16), quantile(0.84)
+    return (low + high) / 2, (high - low) / 2
+
+
+def _weibull_keys(shape: Floats, scale: Floats | float = 1.0) -> Keys:
+    """The median and the sd of the logarithm."""
+    return np.log(scale) - 0.37 / shape, 1.28 / shape
+
+
+def _binomial_keys(n: Floats, p: Floats) -> Keys:
+    """On the scale of the count's square root, to which rare successes are the closer to normal."""
+    return np.sqrt(n * p), np.sqrt(1 - p) / 2
+
+
 FAMILIES = {
     "normal": _location_scale(stats.norm, special.ndtri),
-    "halfnormal": _location_scale(stats.halfnorm),
-    "t": _location_scale(stats.t),
+    "halfnormal": Family(
+        stats.halfnorm,
+        lambda location, scale: (location + 0.67 * scale, 0.6 * scale),
+        _is_location_and_scale,
+        lambda u, location, scale: location + scale * np.sqrt(2) * special.erfinv(u),
+    ),
+    "t": Family(
+        stats.t,
+        lambda nu, location, scale: (location, scale),
+        # With fewer degrees of freedom, the tails pass the 1e100 at which SciPy's search stops.
+        lambda nu, location, scale: (nu >= 0.2) & _is_location_and_scale(location, scale),
+        lambda u, nu, location, scale: location + scale * stats.t.ppf(u, nu),
+    ),
     "cauchy": _location_scale(stats.cauchy),
     "halfcauchy": _location_scale(stats.halfcauchy),
     "laplace": _location_scale(stats.laplace),
     "logistic": _location_scale(stats.logistic),
     "gumbel": _location_scale(stats.gumbel_r),
-    "truncated_normal": Family(_truncated_normal, lambda mu, sigma, *_: (mu, sigma)),
+    "truncated_normal": Family(
+        _truncated_normal,
+        _truncated_normal_keys,
+        lambda mu, sigma, lower, upper: (
+            (sigma > 0) & _is_location_and_scale(mu, sigma) & (lower < upper)
+        ),
+    ),
     "uniform": Family(
         lambda low, high: stats.uniform(low, high - low),
         lambda low, high: ((low + high) / 2, (high - low) / 3),
-        lambda u, low, high: low + u * _valid(high - low),
+        lambda low, high: _is_scale(high - low),
+        lambda u, low, high: low + u * (high - low),
     ),
     "lognormal": Family(
         lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),
         lambda mu, sigma: (mu, sigma),
-        lambda u, mu, sigma: np.exp(mu + _valid(sigma) * special.ndtri(u)),
+        _is_location_and_scale,
+        lambda u, mu, sigma: np.exp(mu + sigma * special.ndtri(u)),
     ),
     "exponential": Family(
         lambda scale: stats.expon(scale=scale),
-        lambda scale: (scale, None),
-        lambda u, scale: -_valid(scale) * np.log1p(-u),
+        lambda scale: _weibull_keys(np.ones_like(scale), scale),
+        _is_scale,
+        lambda u, scale: -scale * np.log1p(-u),
     ),
-    "weibull": Family(stats.weibull_min, lambda shape: (shape, None)),
+    "weibull": Family(stats.weibull_min, _weibull_keys, _is_shape),
     "gamma": Family(
         lambda shape, scale: stats.gamma(shape, scale=scale),
         lambda shape, scale: (np.log(scale) + np.log(shape), shape**-0.5),
-        lambda u, shape, scale: _valid(scale) * quantiles.gamma_quantile(u, shape),
+        lambda shape, scale: _is_shape(shape) & _is_scale(scale),
+        lambda u, shape, scale: scale * quantiles.gamma_quantile(u, shape),
     ),
     "invgamma": Family(
         lambda shape, scale: stats.invgamma(shape, scale=scale),
         lambda shape, scale: (np.log(scale) - np.log(shape), shape**-0.5),
+        lambda shape, scale: _is_shape(shape) & _is_scale(scale) & (scale > 0),
     ),
-    "beta": Family(stats.beta, lambda a, b: (np.log(a / b), np.sqrt(1 / a + 1 / b))),
+    "beta": Family(
+        stats.beta,
+        lambda a, b: (np.log(a / b), np.sqrt(1 / a + 1 / b)),
+        lambda a, b: _is_shape(a) & _is_shape(b),
+    ),
     "bernoulli": Family(
         stats.bernoulli,
         lambda p: (p, None),
-        lambda u, p: np.where((p >= 0) & (p <= 1), u > 1 - p, np.nan),
+        lambda p: _between(p, 0, 1),
+        lambda u, p: (u > 1 - p).astype(float),
     ),
-    "binomial": Family(stats.binom, lambda n, p: (n * p, None), quantiles.binomial_quantile),
-    "poisson": Family(stats.poisson, lambda mean: (mean, None), quantiles.poisson_quantile),
-    "geometric": Family(stats.geom, lambda p: (-p, None)),
+    "binomial": Family(
+        stats.binom,
+        _binomial_keys,
+        lambda n, p: _between(n, 0, tuning.LARGEST_COUNT) & _between(p, 0, 1),
+        quantiles.binomial_quantile,
+    ),
+    "poisson": Family(
+        stats.poisson,
+        lambda mean: (np.sqrt(mean), np.full_like(mean, 0.5)),
+        lambda mean: _between(mean, 0, tuning.LARGEST_SHAPE),
+        quantiles.poisson_quantile,
+    ),
+    "geometric": Family(
+        stats.geom,
+        # It is an exponential variable, rounded up.
+        lambda p: _weibull_keys(np.ones_like(p), -1 / np.log1p(-p)),
+        lambda p: _between(p, 1e-14, 1),  # Every count then fits a float exactly.
+        quantiles.geometric_quantile,
+    ),
     "negative_binomial": Family(
         stats.nbinom,
         lambda r, p: (np.log(r * (1 - p) / p), (r * (1 - p)) ** -0.5),
+        lambda r, p: _is_shape(r) & _between(p, 0, 1) & (r / p <= tuning.LARGEST_COUNT),
         quantiles.negative_binomial_quantile,
     ),
 }
 
-GUIDES: dict[str, Callable[..., Keys]] = {}
-
 GUIDES: dict[str, Callable[..., Keys]] = {
-    "weibull": lambda alpha, beta: (np.log(beta), 1.28 / alpha),
+    "weibull": _weibull_keys,
+    "discrete_weibull": lambda q, beta: _weibull_keys(beta, (-np.log(q)) ** (-1 / beta)),
+    "kumaraswamy": _kumaraswamy_keys,
+    "asymmetriclaplace": _asymmetric_laplace_keys,
 }
+"""Keys for distributions that PyMC builds from one basic variable, from their own parameters.
+
+The basic variable alone does not know them all: a Weibull is ``beta`` times a standard one. Each of
+these distributions rises with its basic variable.
+"""

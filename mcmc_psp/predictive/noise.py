@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtri
 
-from mcmc_psp._utils.array_types import Floats
+from mcmc_psp._utils.array_types import Floats, Mask
 from mcmc_psp._utils.progress import Advance
-from mcmc_psp.predictive import tuning
-from mcmc_psp.predictive.families import FAMILIES
+from mcmc_psp.predictive import sampler, tuning
+from mcmc_psp.predictive.families import FAMILIES, GUIDES, Family
+from mcmc_psp.predictive.pooled_strata import pooled_uniforms, predictions_overlap
 from mcmc_psp.predictive.stratify import stratified_uniforms
 from mcmc_psp.predictive.uniforms import for_column_chunks
 
@@ -53,17 +54,16 @@ def draw_balanced(
         uniforms = partial(_uniforms, groups, count, own)
         with np.errstate(all="ignore"):
             if support:
-                values = _multivariate_normal(uniforms, count, *given)
+                values = _multivariate_normal(noise, uniforms, count, *_as_floats(given))
             else:
                 given = [np.broadcast_to(array, (count, *array.shape[1:])) for array in given]
                 values = _univariate(noise, given, uniforms, own)
-        _refuse_invalid(noise, values, given)
         flat[:, columns] = values
 
     for_column_chunks(fill, count * math.prod(flat.shape[2:]), flat.shape[1], rng, advance)
 
 
-def _columns_of(array: np.ndarray, core: int, shape: tuple[int, ...], columns: slice) -> Floats:
+def _columns_of(array: np.ndarray, core: int, shape: tuple[int, ...], columns: slice) -> np.ndarray:
     """Some elements of a parameter, as (draws, columns, ...), without broadcasting all of it."""
     inner = array.shape[array.ndim - core :]
     missing = len(shape) + 1 + core - array.ndim
@@ -71,41 +71,93 @@ def _columns_of(array: np.ndarray, core: int, shape: tuple[int, ...], columns: s
     array = np.broadcast_to(array, (len(array), *shape, *inner))
     if len(shape) > 1:
         where: list[Any] = [*np.unravel_index(np.arange(columns.start, columns.stop), shape)]
-        return array[:, *where].astype(float)
-    return (array if shape else array[:, None])[:, columns].astype(float, copy=False)
+        return array[:, *where]
+    return (array if shape else array[:, None])[:, columns]
+
+
+def _as_floats(arrays: list[np.ndarray]) -> list[Floats]:
+    return [array.astype(float, copy=False) for array in arrays]
 
 
 def _uniforms(
-    groups: Floats | None,
+    groups: np.ndarray | None,
     count: int,
     rng: np.random.Generator,
     location: Floats,
     spread: Floats | None,
 ) -> Floats:
-    shape = count, location.shape[1]
-    location = np.broadcast_to(location, shape)
-    if groups is not None:
-        # Sort by the component first, so that the draws that use this one are balanced as a set.
-        location = np.nan_to_num(location, posinf=0, neginf=0)
-        location = location + groups * (2 * np.ptp(location, axis=0) + 1)
-    return stratified_uniforms(
-        location, rng, spread if spread is None else spread + np.zeros(shape)
-    )
+    location = np.broadcast_to(location, (count, location.shape[1]))
+    if spread is None:
+        return stratified_uniforms(_set_apart(location, 0, groups), rng)
+    spread = np.nan_to_num(np.broadcast_to(spread, location.shape), posinf=0)
+    pooled = predictions_overlap(location, spread)
+    location = _set_apart(location, spread.max(axis=0), groups)
+    u = np.empty(location.shape)
+    if pooled.any():
+        u[:, pooled] = pooled_uniforms(location[:, pooled], spread[:, pooled], rng)
+    if not pooled.all():
+        u[:, ~pooled] = stratified_uniforms(location[:, ~pooled], rng, spread[:, ~pooled])
+    return u
+
+
+def _set_apart(location: Floats, widest: Floats | float, groups: np.ndarray | None) -> Floats:
+    """Shift draws by their component of a mixture, so that those of each are balanced as a set."""
+    if groups is None:
+        return location
+    location = np.nan_to_num(location, posinf=0, neginf=0)
+    gap = 2 * np.ptp(location, axis=0) + 12 * widest
+    return location + groups * np.where(gap > 0, gap, 1)
 
 
 def _univariate(
-    noise: Noise, given: list[Floats], uniforms: Uniforms, rng: np.random.Generator
+    noise: Noise, given: list[np.ndarray], uniforms: Uniforms, rng: np.random.Generator
 ) -> np.ndarray:
+    """The parameters keep their types, since a float cannot hold every large integer."""
+    given, guide = given[: noise.own], _as_floats(given[noise.own :])
     if noise.family == "categorical":
-        return _categorical(uniforms, *given)
-    if noise.family == "bernoulli" and not noise.truncated and noise.selector is None:
-        return _bernoulli(given[0], rng)
+        return _categorical(noise, uniforms, *_as_floats(given))
     if (family := FAMILIES.get(noise.family)) is None:
-        return _order_statistic(noise, given, uniforms, rng)
+        replicates = sampler.sorted_replicates(noise, given, rng)
+        return sampler.order_statistic(replicates, uniforms(replicates.mean(0, dtype=float), None))
+
+    parameters = _as_floats(given[:-2] if noise.truncated else given)
+    if noise.family == "bernoulli" and not noise.truncated and noise.selector is None:
+        if not family.safe(*parameters).all():
+            raise sampler.invalid_parameters(noise, "such as a probability above 1")
+        return _bernoulli(parameters[0], rng)
+    keys = GUIDES[noise.guide](*guide) if noise.guide else family.keys(*parameters)
+    return _invert_where_safe(noise, family, uniforms(*keys), given, family.safe(*parameters), rng)
+
+
+def _invert_where_safe(
+    noise: Noise,
+    family: Family,
+    u: Floats,
+    given: list[np.ndarray],
+    safe: Mask,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The quantiles at u. PyMC's sampler draws the other elements, or says what is wrong."""
+    at: Any = ... if safe.all() else safe  # The usual case needs no copies.
+    parameters = _as_floats([array[at] for array in given])
+    found = np.full(u.shape, np.nan)
     if noise.truncated:
-        *given, lower, upper = given
-        return family.truncated_quantile(uniforms(*family.keys(*given)), lower, upper, *given)
-    return family.quantile(uniforms(*family.keys(*given)), *given)
+        *parameters, lower, upper = parameters
+        found[at] = family.truncated_quantile(u[at], lower, upper, *parameters)
+    else:
+        found[at] = family.quantile(u[at], *parameters)
+        if np.isnan(found[at]).any():
+            raise sampler.invalid_parameters(noise)
+
+    values, rest = found.astype(noise.dtype), np.isnan(found)
+    if rest.any():
+        given = [array[rest] for array in given]
+        if noise.truncated:
+            values[rest] = sampler.within_bounds(noise, given, rng)
+        else:
+            replicates = sampler.sorted_replicates(noise, given, rng)
+            values[rest] = sampler.order_statistic(replicates, u[rest])
+    return values
 
 
 def _bernoulli(p: Floats, rng: np.random.Generator) -> Floats:
@@ -115,44 +167,35 @@ def _bernoulli(p: Floats, rng: np.random.Generator) -> Floats:
     """
     ranks = np.argsort(np.argsort(p, axis=0), axis=0)
     order = np.argsort(ranks + 2 * tuning.BLOCKS[0] * rng.random(p.shape), axis=0)
-    valid = (p >= 0) & (p <= 1)
-    totals = np.cumsum(np.take_along_axis(np.where(valid, p, 0), order, axis=0), axis=0)
+    totals = np.cumsum(np.take_along_axis(p, order, axis=0), axis=0)
     steps = np.diff(np.floor(totals + rng.random(p.shape[1])), axis=0, prepend=0)
     values = np.empty(p.shape)
     np.put_along_axis(values, order, steps.clip(0, 1), axis=0)
-    return np.where(valid, values, np.nan)
+    return values
 
 
-def _categorical(uniforms: Uniforms, probabilities: Floats) -> Floats:
+def _categorical(noise: Noise, uniforms: Uniforms, probabilities: Floats) -> np.ndarray:
     cdf = np.cumsum(probabilities, axis=-1)
+    if not ((probabilities > -1e-9).all() and (np.abs(cdf[..., -1] - 1) < 1e-3).all()):
+        raise sampler.invalid_parameters(noise, "such as probabilities that do not sum to 1")
     codes = np.arange(cdf.shape[-1])
     mean = probabilities @ codes
     spread = np.sqrt(np.abs(probabilities @ codes**2 - mean**2)) if len(codes) > 2 else None
-    values = (cdf[..., :-1] <= (uniforms(mean, spread) * cdf[..., -1])[..., None]).sum(axis=-1)
-    valid = (probabilities > -1e-9).all(axis=-1) & (np.abs(cdf[..., -1] - 1) < 1e-3)
-    return np.where(valid, values, np.nan)
+    return (cdf[..., :-1] <= (uniforms(mean, spread) * cdf[..., -1])[..., None]).sum(axis=-1)
 
 
-def _order_statistic(
-    noise: Noise, given: list[Floats], uniforms: Uniforms, rng: np.random.Generator
-) -> np.ndarray:
-    """Draw K replicates, and keep the one of a balanced rank.
-
-    The rank is uniform and independent of the replicates, so the result is an exact draw.
-    """
-    count = tuning.REPLICATES
-    replicates = np.sort(noise.sample(rng, given, (count, *given[0].shape)), axis=0)
-    ranks = (count * uniforms(replicates.mean(0), None)).astype(np.int64)
-    return np.take_along_axis(replicates, ranks[None], axis=0)[0]
-
-
-def _multivariate_normal(uniforms: Uniforms, count: int, mean: Floats, cov: Floats) -> Floats:
+def _multivariate_normal(
+    noise: Noise, uniforms: Uniforms, count: int, mean: Floats, cov: Floats
+) -> Floats:
     """Draw each element given those before it, balanced against its conditional mean and sd.
 
     This is ``mean + L z`` for the Cholesky factor L. Balancing z[k] against all that comes before
     it in row k balances that element's whole distribution, and not only its mean.
     """
     root = _triangular_root(cov)
+    # As in PyMC, NaN passes from a parameter to the values.
+    if (np.isnan(root).any(axis=(-2, -1)) & ~np.isnan(cov).any(axis=(-2, -1))).any():
+        raise sampler.invalid_parameters(noise, "such as a covariance with a negative variance")
     values, z = np.empty((2, count, *mean.shape[1:]))
     for k in range(mean.shape[-1]):
         conditional = mean[..., k] + np.einsum("...j,...j->...", root[..., k, :k], z[..., :k])
@@ -171,15 +214,3 @@ def _triangular_root(cov: Floats) -> Floats:
     root *= np.where(np.diagonal(root, 0, -2, -1) < 0, -1, 1)[..., None, :]
     valid = (variances[..., 0] >= -1e-6 * variances[..., -1]) & np.isfinite(cov).all(axis=(-2, -1))
     return np.where(valid[..., None, None], root, np.nan)
-
-
-def _refuse_invalid(noise: Noise, values: np.ndarray, given: list[Floats]) -> None:
-    """NaN may pass from a parameter to a real value, as in PyMC, but must not arise here."""
-    if not np.isnan(values).any():
-        return
-    if noise.dtype.kind == "f" and any(np.isnan(array).any() for array in given):
-        return
-    raise ValueError(
-        f"In some draws, the {noise.family} distribution of {noise.name!r} has parameters that are "
-        "NaN or out of range, such as a negative scale. Check the model, and any new data."
-    )

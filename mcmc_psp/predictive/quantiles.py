@@ -1,4 +1,7 @@
-"""Quantile functions for which SciPy's own are too slow. Their arguments have one shape."""
+"""Quantile functions for which SciPy's own are too slow, or may search without end.
+
+Their arguments have one shape, and lie where the family's ``safe`` allows.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,10 @@ from mcmc_psp._compiled.jit import compiled
 from mcmc_psp._utils.array_types import Floats, Mask
 
 _WALK_FROM_ZERO = 60  # Below this mean, walking up from 0 is cheaper than one call of the cdf.
-_LONGEST_WALK = 500  # If a walk could be longer than this, SciPy's search is the faster.
+_LONGEST_WALK = 2000  # After so many steps a walk gives way to bisection.
+_HEAVY_TAIL = 500  # With a tail this many counts long, bisection is faster than a walk.
+LARGEST_EXACT = 2.0**53
+"""Up to here a float holds every whole number."""
 
 
 def gamma_quantile(u: Floats, shape: Floats) -> Floats:
@@ -27,89 +33,121 @@ def gamma_quantile(u: Floats, shape: Floats) -> Floats:
     g, slope = h - (shape - 1) * ratio, (shape - 1) * ratio**2  # These are g h, and g' h**2.
     x += h * (1 + g / 2 + (2 * g * g + slope) / 6 + (g * (6 * g * g + 7 * slope) / 24))
     x -= h * slope * ratio / 12
-    far = ~(np.abs(g) + np.abs(ratio) < 0.04) | (shape > 1e6) | (u > 1 - 1e-9)
+    far = ~(np.abs(g) + np.abs(ratio) < 0.04) | (u > 1 - 1e-9)
     x[far] = special.gammaincinv(shape[far], u[far])
     return x
 
 
+def geometric_quantile(u: Floats, p: Floats) -> Floats:
+    """The least number of trials whose cdf reaches u."""
+    return np.maximum(np.ceil(np.log1p(-u) / np.log1p(-p)), 1)
+
+
 def poisson_quantile(u: Floats, mean: Floats) -> Floats:
-    """The least count whose cdf reaches u; NaN for parameters that are not valid."""
-    mean = np.where(mean >= 0, mean, np.nan)
+    """The least count whose cdf reaches u."""
 
-    def start(k: Floats, at: Mask) -> tuple[Floats, Floats]:
-        log_pmf = k * np.log(mean[at]) - mean[at] - special.gammaln(k + 1)
-        return special.pdtr(k, mean[at]), log_pmf
+    def cdf(k: Floats, at: Mask) -> Floats:
+        return special.pdtr(k, mean[at])
 
-    return _invert(u, np.zeros_like(mean), mean, -mean, start)
+    def log_pmf(k: Floats, at: Mask) -> Floats:
+        return k * np.log(mean[at]) - mean[at] - special.gammaln(k + 1)
+
+    return _invert(u, np.zeros_like(mean), mean, -mean, cdf, log_pmf)
 
 
 def binomial_quantile(u: Floats, n: Floats, p: Floats) -> Floats:
     """As `poisson_quantile`. It counts the rarer outcome, which keeps the walk short."""
     flipped = p > 0.5
-    p = np.where((p >= 0) & (p <= 1) & (n >= 0), np.minimum(p, 1 - p), np.nan)
+    u, p = np.where(flipped, 1 - u, u), np.minimum(p, 1 - p)
 
-    def start(k: Floats, at: Mask) -> tuple[Floats, Floats]:
-        return stats.binom.cdf(k, n[at], p[at]), stats.binom.logpmf(k, n[at], p[at])
+    def cdf(k: Floats, at: Mask) -> Floats:
+        return stats.binom.cdf(k, n[at], p[at])
+
+    def log_pmf(k: Floats, at: Mask) -> Floats:
+        return stats.binom.logpmf(k, n[at], p[at])
 
     odds = p / (1 - p)
-    k = _invert(np.where(flipped, 1 - u, u), -odds, (n + 1) * odds, n * np.log1p(-p), start, n)
+    k = _invert(u, -odds, (n + 1) * odds, n * np.log1p(-p), cdf, log_pmf, most=n)
     return np.where(flipped, n - k, k)
 
 
 def negative_binomial_quantile(u: Floats, r: Floats, p: Floats) -> Floats:
     """As `poisson_quantile`, for the failures before success number r."""
-    p = np.where((p > 0) & (p <= 1) & (r > 0), p, np.nan)
-    slow = np.minimum(r, 1) / p > _LONGEST_WALK
-    easy = np.where(slow, 1, p)
 
-    def start(k: Floats, at: Mask) -> tuple[Floats, Floats]:
-        return special.betainc(r[at], k + 1, p[at]), stats.nbinom.logpmf(k, r[at], p[at])
+    def cdf(k: Floats, at: Mask) -> Floats:
+        return special.betainc(r[at], k + 1, p[at])
 
-    k = _invert(u, 1 - easy, (r - 1) * (1 - easy), r * np.log(easy), start)
-    if slow.any():
-        k[slow] = stats.nbinom.ppf(u[slow], r[slow], p[slow])
-    return k
+    def log_pmf(k: Floats, at: Mask) -> Floats:
+        return stats.nbinom.logpmf(k, r[at], p[at])
+
+    heavy = np.minimum(r, 1) / p > _HEAVY_TAIL
+    return _invert(u, 1 - p, (r - 1) * (1 - p), r * np.log(p), cdf, log_pmf, heavy=heavy)
 
 
 def _invert(
     u: Floats,
     a: Floats,
     b: Floats,
-    log_pmf: Floats,
-    start: Callable[[Floats, Mask], tuple[Floats, Floats]],
-    most: Floats | None = None,
+    log_pmf_of_zero: Floats,
+    cdf: Callable[[Floats, Mask], Floats],
+    log_pmf: Callable[[Floats, Mask], Floats],
+    *,
+    most: Floats | float = LARGEST_EXACT,
+    heavy: Mask | bool = False,
 ) -> Floats:
     """Invert a count whose probabilities follow Panjer's recursion, ``p[k] = (a + b / k) p[k-1]``.
 
-    ``log_pmf`` is that of 0. Where the mean is large the walk begins at the normal approximation,
-    and ``start(k, where)`` gives the cdf and the log of the pmf there.
+    ``cdf`` and ``log_pmf`` take counts, and a mask of the elements that those belong to. Where the
+    mean is large the walk begins at the normal approximation. ``heavy`` elements skip the walk.
     """
     mean = (a + b) / (1 - a)
-    k, pmf = np.where(np.isfinite(mean), 0.0, np.nan), np.exp(log_pmf)
-    cdf = pmf.copy()
-    if (large := np.isfinite(mean) & (mean > _WALK_FROM_ZERO)).any():
-        guess = mean[large] + np.sqrt(mean[large] / (1 - a[large])) * special.ndtri(u[large])
-        k[large] = guess.round().clip(0, None if most is None else most[large])
-        cdf[large], logs = start(k[large], large)
-        pmf[large] = np.exp(logs)
+    sd = np.sqrt(mean / (1 - a))
+    most = np.broadcast_to(most, u.shape)
+    k, mass = np.where(heavy, np.nan, np.zeros(u.shape)), np.exp(log_pmf_of_zero)
+    total = mass.copy()
+    if (large := (mean > _WALK_FROM_ZERO) & ~np.isnan(k)).any():
+        k[large] = (mean[large] + sd[large] * special.ndtri(u[large])).round().clip(0, most[large])
+        total[large], mass[large] = cdf(k[large], large), np.exp(log_pmf(k[large], large))
     counts = k.ravel()
-    walk(u.ravel(), a.ravel(), b.ravel(), cdf.ravel(), pmf.ravel(), counts)
-    return counts.reshape(u.shape)
+    walk(u.ravel(), a.ravel(), b.ravel(), total.ravel(), mass.ravel(), counts)
+    k = counts.reshape(u.shape)
+
+    if (left := np.isnan(k)).any():
+        # By Cantelli's inequality the quantile lies between these.
+        root_odds = np.sqrt(u[left] / (1 - u[left]))
+        low = np.floor(mean[left] - sd[left] / root_odds).clip(0)
+        high = np.minimum(np.ceil(mean[left] + sd[left] * root_odds), most[left])
+        k[left] = least_count(lambda count: cdf(count, left) >= u[left], low, high)
+    return np.minimum(k, most)
+
+
+def least_count(reached: Callable[[Floats], Mask], low: Floats, high: Floats) -> Floats:
+    """By bisection, the least whole number from low to high at which ``reached`` holds."""
+    for _ in range(int(np.max(high - low, initial=0)).bit_length()):
+        middle = low + (high - low) // 2
+        enough = reached(middle) | (low == high)
+        low, high = np.where(enough, low, middle + 1), np.where(enough, middle, high)
+    return high
 
 
 @compiled
 def walk(u: Floats, a: Floats, b: Floats, cdf: Floats, pmf: Floats, counts: Floats) -> None:
-    """Step each count, whose cdf and pmf are given, to the least one whose cdf reaches u."""
+    """Step each count, whose cdf and pmf are given, to the least one whose cdf reaches u.
+
+    A count that is NaN stays so, and one that is too many steps away becomes NaN.
+    """
     for i in range(len(u)):
-        k, total, mass = counts[i], cdf[i], pmf[i]
-        while total < u[i]:
+        k, total, mass, steps = counts[i], cdf[i], pmf[i], 0
+        if np.isnan(k):
+            continue
+        while total < u[i] and steps < _LONGEST_WALK:
             ratio = a[i] + b[i] / (k + 1)
             if not ratio >= 1 and not mass * ratio > 1e-18:  # Only rounding keeps the cdf below u.
                 break
-            k, mass = k + 1, mass * ratio
+            k, mass, steps = k + 1, mass * ratio, steps + 1
             total += mass
-        while k > 0 and total - mass >= u[i]:
+        while k > 0 and total - mass >= u[i] and steps < _LONGEST_WALK:
             total -= mass
             mass /= a[i] + b[i] / k
-            k -= 1
-        counts[i] = k
+            k, steps = k - 1, steps + 1
+        counts[i] = k if steps < _LONGEST_WALK else np.nan

@@ -48,7 +48,7 @@ def stratified_uniforms(
         key[leftovers, columns] = -np.inf
     order = np.argsort(key, axis=0)[spare:]
     if spread is not None:
-        order = _into_cells(order, location[order, columns], spread[order, columns], block)
+        order = into_cells(order, location[order, columns], spread[order, columns], block)
 
     eighths = rng.permuted(order.reshape(blocks, block, width), axis=1).swapaxes(0, 1)
     if spread is not None:  # Within an eighth, draws are alike if their quantiles there are.
@@ -61,10 +61,15 @@ def stratified_uniforms(
 
     uniforms = np.empty((n, width))
     uniforms[by_stratum, columns] = (np.arange(n)[:, None] + rng.random((n, width))) / n
-    return uniforms.clip(2.0**-60, 1 - 2.0**-53)  # Rounding must not give 0 or 1.
+    return inside_unit_interval(uniforms)
 
 
-def _into_cells(order: Integers, location: Floats, spread: Floats, block: int) -> Integers:
+def inside_unit_interval(uniforms: Floats) -> Floats:
+    """Undo any rounding to 0 or 1, where a quantile may be infinite."""
+    return uniforms.clip(2.0**-60, 1 - 2.0**-53)
+
+
+def into_cells(order: Integers, location: Floats, spread: Floats, block: int) -> Integers:
     """Reorder draws that are sorted by location, so that each block is alike in spread too.
 
     They are cut into bands, and sorted by spread within each. The number of blocks in a band makes

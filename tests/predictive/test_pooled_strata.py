@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from mcmc_psp.predictive import tuning
+from mcmc_psp.predictive.pooled_strata import narrow, pooled_uniforms
+from mcmc_psp.predictive.stratify import stratified_uniforms
+
+GRID = np.arange(-8 * 128, 8 * 128 + 1) / 128
+TABLE = stats.norm.cdf(GRID)
+
+
+def plain_cut(mean, sd, low, high, bottom, top):
+    """Newton's method, guarded by bisection, on the tabulated normal distribution function."""
+    proposal = (bottom + top) / 2
+    for _ in range(tuning.CUT_ATTEMPTS):
+        cut = proposal
+        z = ((cut - mean) / sd).clip(-8, 8 - 1e-9)
+        at = np.interp(z, GRID, TABLE).clip(low, high)
+        excess = ((at - low) / (high - low)).sum() - len(mean) // 2
+        if abs(excess) < tuning.CUT_TOLERANCE:
+            break
+        bottom, top = (bottom, cut) if excess > 0 else (cut, top)
+        density = 128 * np.diff(TABLE)[np.searchsorted(GRID, z, "right") - 1]
+        proposal = cut - excess / ((density / sd / (high - low)).sum() + 1e-300)
+        if not bottom < proposal < top:
+            proposal = (bottom + top) / 2
+    return cut, at
+
+
+def plain_narrow(mean, sd, starts):
+    low, high, starts = np.zeros(len(mean)), np.ones(len(mean)), iter(starts)
+
+    def rank(group, bottom, top):
+        if len(group) < 2:
+            return list(group)
+        cut, at = plain_cut(mean[group], sd[group], low[group], high[group], bottom, top)
+        chances = (at - low[group]) / (high[group] - low[group])
+        below = np.diff(np.floor(next(starts) + chances.cumsum()), prepend=0) > 0
+        high[group[below]], low[group[~below]] = at[below], at[~below]
+        upper_half = rank(group[~below], cut, top)
+        return rank(group[below], bottom, cut) + upper_half
+
+    return low, high, rank(np.arange(len(mean)), (mean - 4 * sd).min(), (mean + 4 * sd).max())
+
+
+@pytest.mark.parametrize("n", [2, 7, 100])
+def test_the_kernel_agrees_with_plain_numpy(rng, n):
+    location, spread = rng.normal(size=(4, n)), rng.lognormal(0, 0.4, (4, n))
+    starts = rng.random((4, 2 * n))
+    expected = zip(*map(plain_narrow, location, spread, starts), strict=True)
+    for found, plain in zip(narrow(location, spread, starts), expected, strict=True):
+        np.testing.assert_allclose(found, plain, atol=1e-7)
+
+
+def usual_keys(rng, n):
+    return rng.normal(0, 0.5, (n, 1)), rng.lognormal(0, 0.3, (n, 1))
+
+
+def wild_keys(rng, n):
+    values = [0, 1, 1e-300, 1e30, np.nan, np.inf]
+    return rng.choice([*values, -np.inf], (n, 1)), rng.choice([*values, -1], (n, 1))
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 13, 40])
+@pytest.mark.parametrize("keys", [usual_keys, wild_keys])
+def test_each_draws_noise_is_uniform(rng, n, keys):
+    u = pooled_uniforms(*(np.tile(key, 10_000) for key in keys(rng, n)), rng)
+    assert ((u > 0) & (u < 1)).all()
+    assert stats.kstest(u, "uniform", axis=1).pvalue.min() > 1e-3 / n
+
+
+@pytest.mark.parametrize("n", [100, 997])
+def test_columns_with_the_same_keys_are_as_if_independent(rng, n):
+    u = pooled_uniforms(*(np.tile(key, 150) for key in usual_keys(rng, n)), rng)
+    correlations = np.corrcoef(stats.norm.ppf(u).T)[np.triu_indices(150, 1)] * np.sqrt(n)
+    assert abs(correlations.mean()) < 0.05
+    assert correlations.std() == pytest.approx(1, abs=0.1)
+    assert stats.kstest(u.max(axis=1) ** 150, "uniform").pvalue > 1e-3
+
+
+def test_quantiles_are_steadier_than_with_stratified_noise(rng):
+    mean, sd = (np.tile(key, 500) for key in usual_keys(rng, 100))
+    pooled = mean + sd * stats.norm.ppf(pooled_uniforms(mean, sd, rng))
+    plain = mean + sd * stats.norm.ppf(stratified_uniforms(mean, rng, sd))
+
+    def error(values, cuts):
+        return sum((values < cut).mean(0).var() for cut in cuts)
+
+    assert error(pooled, [-0.8, 0, 0.8]) < error(plain, [-0.8, 0, 0.8]) / 4
+    assert error(pooled, [-2, 2]) < error(plain, [-2, 2]) / 2
+    assert pooled.mean(0).var() < pooled.var() / 2000
+
+
+@pytest.mark.parametrize("location", [0.0, 1e9])
+def test_draws_that_are_all_alike_and_have_no_spread_are_still_stratified(rng, location):
+    u = pooled_uniforms(np.full((2000, 3), location), np.zeros((2000, 3)), rng)
+    assert stats.kstest(u, "uniform").statistic.max() < 0.004
