@@ -15,6 +15,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp.adapters.pymc.branches import find_branches
+from mcmc_psp.adapters.pymc.graph import ancestors
 from mcmc_psp.correction.stein.jumps import Evaluation
 
 # For each model: the terms and transforms of its posterior, and what was compiled for them.
@@ -126,9 +127,12 @@ def _log_density(model: Any, sampled: list[Any]) -> tuple[list[Any], Any]:
 
             replacements[value] = as_xtensor(plain, dims=value.type.dims)
     total = model.logp(vars=posterior_terms(model, sampled), jacobian=True)
-    # The operations of pymc.dims have a gradient only once they are turned into plain ones.
-    lowered = rewrite_graph(clone_replace(total, replacements), include=("lower_xtensor",))
-    return inputs, rewrite_pregrad(lowered)
+    total = clone_replace(total, replacements)
+    # The operations of pymc.dims have a gradient only once they are turned into plain ones. Asking
+    # for that rewrite before pymc.dims has registered it would break a later import of pymc.dims.
+    if any(map(_has_dims, ancestors([total]))):
+        total = rewrite_graph(total, include=("lower_xtensor",))
+    return inputs, rewrite_pregrad(total)
 
 
 def _has_dims(variable: Any) -> bool:
