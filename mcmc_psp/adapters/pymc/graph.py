@@ -204,8 +204,9 @@ class NoiseGraph:
         first = len(self.noises)
         inner = dict(zip(op.inner_inputs, inputs, strict=True))
         outputs = self._copy(op.inner_inputs, op.inner_outputs, inner, name)
-        if op.name in self._guides and len(self.noises) == first + 1:
-            _add_guide(self.noises[first], op.name, op.dist_params(node), node, inputs)
+        kind = getattr(type(op), "name", "")
+        if kind in self._guides and len(self.noises) == first + 1:
+            _add_guide(self.noises[first], kind, op.dist_params(node), node, inputs)
         if type(op).__module__ == pm.distributions.mixture.__name__:
             _, weights, *components = inputs
             own = set(ancestors(components)) - set(ancestors([weights]))
