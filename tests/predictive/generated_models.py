@@ -23,7 +23,8 @@ class BlackBox(Op):
     itypes, otypes = [pt.dvector], [pt.dvector]  # noqa: RUF012
 
     def __init__(self, label, noise=0.3):
-        self.label, self.noise, self.rng = label, noise, np.random.default_rng(0)
+        self.label, self.noise = label, noise
+        self.rng = np.random.default_rng(list(label.encode()))
 
     def perform(self, node, inputs, outputs):
         CALLS[self.label] += 1
