@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,12 +18,9 @@ from mcmc_psp._utils.checks import (
 )
 from mcmc_psp._utils.progress import progress
 from mcmc_psp._utils.warning_classes import InputWarning, warn
-from mcmc_psp.correction.stein.target import (
-    Gradients,
-    corrected_target,
-    require_room_for_gradients,
-    wants_correction,
-)
+from mcmc_psp.correction.choice import Evidence, Request, fit_correction
+from mcmc_psp.correction.density.densities import Densities
+from mcmc_psp.correction.stein.target import Gradients, require_room_for_gradients
 from mcmc_psp.kernels.discrepancy import distinct_nearest, squared_discrepancy
 from mcmc_psp.kernels.spin import SpInKernel, check_kernel, for_columns
 from mcmc_psp.preprocess.valid_draws import ValidDraws, find_valid_draws
@@ -43,6 +39,7 @@ def select_draws(
     random_seed: Seed = 0,
     progressbar: bool | None = None,
     gradients: ArrayLike | None = None,
+    log_density: ArrayLike | None = None,
 ) -> Integers:
     """Choose the ``n`` rows that best stand for all of them.
 
@@ -71,6 +68,9 @@ def select_draws(
         The rows, which must be in the sampler's order, are then chosen to stand for the posterior
         itself. The density must fall to 0 at any bound; if the gradients fail their test, a
         warning says so and they are not used.
+    log_density : array_like of shape (N,), optional
+        In place of ``gradients``: the log posterior of each row, up to a constant. Any derived
+        columns must come after the parameters.
 
     Returns
     -------
@@ -90,8 +90,16 @@ def select_draws(
     True
     """
     reduction = Reduction.checked(n, "draws", kernel, effort, random_seed)
-    if wants_correction(None, gradients, weighted=weights is not None):
-        reduction = replace(reduction, target=_corrected_target(draws, gradients))
+    request = Request(gradients=gradients, log_density=log_density)
+    request.check(weighted=weights is not None)
+    if request:
+        matrix = check_matrix(draws)
+        check_size(n, len(matrix))
+        evidence = _evidence(matrix, request)
+        with progress(progressbar, "Correcting") as advance:
+            correction = fit_correction(evidence, matrix[:, :0], advance)
+        if correction is not None:
+            reduction = replace(reduction, target=correction.weights(), correction=correction.kind)
     return reduce_array(reduction, draws, weights, keep, progressbar)
 
 
@@ -189,17 +197,25 @@ def reduce_array(
     return outcome.result
 
 
-def _corrected_target(draws: ArrayLike, gradients: Any) -> Floats | None:
-    matrix, values = check_matrix(draws), check_matrix(gradients, "gradients")
+def _evidence(matrix: np.ndarray, request: Request) -> Evidence:
+    names = [f"column {j}" for j in range(matrix.shape[1])]
+    if request.gradients is None:
+        values = check_matrix(request.log_density, "log_density")
+        if values.shape != (len(matrix), 1):
+            raise ValueError(
+                f"log_density has shape {np.shape(request.log_density)}, and draws has "
+                f"{len(matrix)} rows. Pass one value for each row."
+            )
+        chain, named = np.zeros(len(matrix), np.int64), np.ones(len(names), bool)
+        return Densities(matrix.astype(float), values[:, 0].astype(float), names, chain, named)
+    values = check_matrix(request.gradients, "gradients")
     if values.shape != matrix.shape:
         raise ValueError(
             f"gradients has shape {values.shape}, and draws {matrix.shape}. Pass the gradient with "
             "respect to each column at each draw."
         )
     require_room_for_gradients(*matrix.shape)
-    names = [f"column {j}" for j in range(matrix.shape[1])]
-    found = Gradients(matrix.astype(float), values.astype(float), names)
-    return corrected_target(found, matrix[:, :0])
+    return Gradients(matrix.astype(float), values.astype(float), names)
 
 
 def _report_unused_columns(outcome: Outcome, all_kept: bool) -> None:

@@ -15,7 +15,7 @@ from mcmc_psp._utils.checks import Seed, check_option, check_size, listing
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import portion, progress
 from mcmc_psp._version import __version__
-from mcmc_psp.adapters.corrections import find_gradients
+from mcmc_psp.adapters.corrections import find_evidence
 from mcmc_psp.adapters.inputs.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.inputs.containers import Container, describe_group, open_container
 from mcmc_psp.adapters.inputs.layout import Dims, Layout, SampleDims, find_layout
@@ -33,7 +33,7 @@ from mcmc_psp.adapters.outputs.source_labels import check_servable, in_input_ord
 from mcmc_psp.adapters.outputs.take import make_grid
 from mcmc_psp.adapters.tables.frames import remembered_roles
 from mcmc_psp.adapters.tables.roles import Stated
-from mcmc_psp.correction.stein.target import wants_correction
+from mcmc_psp.correction.choice import Request
 from mcmc_psp.execution.dispatch import choose_rows, place_points
 from mcmc_psp.execution.draws import LabelledDraws
 from mcmc_psp.execution.notes import Notes
@@ -43,6 +43,9 @@ from mcmc_psp.reduction.run import Reduction
 from mcmc_psp.reduction.subset.quotas import UnevenChainsError
 
 Data = TypeVar("Data")
+
+# Chains overlap, so the selection makes up for a smaller gap between a share and its quota.
+_MOST_UNEVEN_CHAINS = 0.3
 
 
 def thin_psp(
@@ -66,6 +69,7 @@ def thin_psp(
     labels: str = "new",
     model: Any = None,
     gradients: Any = None,
+    log_density: Any = None,
     chain: Hashable | None = None,
     draw: Hashable | None = None,
     statistics: Any = None,
@@ -75,7 +79,8 @@ def thin_psp(
     Parameters
     ----------
     data : InferenceData, DataTree, Dataset, DataArray, DataFrame, Series or dict of arrays
-        It is not changed.
+        The draws, such as ``pm.sample`` returns. The input is left as it is. For an emcee sampler
+        or backend, the result is a DataTree.
     n : int
         How many draws to keep in total, over all chains.
     var_names : str or list of str, optional
@@ -89,7 +94,7 @@ def thin_psp(
         dict, ``("chain", "draw")`` says that its arrays have a chain axis.
     combined : bool, optional
         True gives one chain, and False ``n / chains`` draws from each. By default the chains are
-        kept where that is possible.
+        kept where that is possible, unless a log density shows that they deserve unequal shares.
     by : str or list of str, optional
         Give each slice along these dimensions its own draws.
     per_variable : bool
@@ -115,11 +120,16 @@ def thin_psp(
         the input, as a stride does.
     model : pymc.Model, optional
         The model that was sampled. Its gradients show where the chain was unlucky, and the draws
-        are chosen to stand for the posterior itself. They can then beat the full chain.
+        are chosen to stand for the posterior itself. They can then beat the full chain. A
+        model without gradients uses its log densities, if they need no run of a black-box ``Op``.
     gradients : optional
         In place of ``model``: the gradient of the log posterior at each draw, laid out like the
         draws. It must be taken with respect to those very values, on a scale where the density
         falls to 0 at any bound. If either fails its test, a warning says so and it is not used.
+    log_density : str or array_like, optional
+        For a sampler without gradients: the log posterior, up to a constant, that it stored with
+        each draw; or the name of that variable, such as emcee's ``"lp"``. The draws can then beat
+        the full chain too. It is tested against the chain, and not used if it fails.
     chain, draw, statistics : optional
         For a DataFrame: the columns that label the chains and the draws, and the list of the
         sampler's statistics. False says that there is none. By default names and values decide.
@@ -160,9 +170,8 @@ def thin_psp(
         ties = np.arange(layout.count).reshape(layout.shape) if layout.is_grid else None
         reduction = replace(reduction, ties=ties, distinct=True)
     joint = not (slices or per_variable)
-    correct = wants_correction(
-        model, gradients, weighted=weights is not None, joint=joint, points=reduction.gives_points
-    )
+    request = Request(model, gradients, log_density)
+    request.check(weighted=weights is not None, joint=joint, points=reduction.gives_points)
     container, weight_values = extract_weights(container, main, layout, weights, slices)
     tied = reduction.ties is not None
     chains = len(layout.chains) if tied else _chain_count(layout, n, combined, weights is not None)
@@ -180,11 +189,13 @@ def thin_psp(
 
     notes = Notes()
     with progress(progressbar) as advance, single_threaded_blas():
-        if correct:
-            advance = portion(advance, 0.5)  # The gradients are about half of the work.
-            found = find_gradients(container, main, layout, model, gradients, advance)
-            reduction, draws = with_corrected_target(reduction, draws, found)
-        attrs["corrected"] = int(reduction.target is not None)
+        if request:
+            advance = portion(advance, 1 / 3)  # Gathering the evidence, fitting, and choosing.
+            found = find_evidence(container, main, layout, request, names, advance)
+            reduction, draws = with_corrected_target(reduction, draws, found, advance)
+            if combined is None and not tied and _upsets_chains(reduction, layout):
+                chains = 1
+        attrs |= describe_correction(reduction.correction)
         arguments = draws, per_variable, previous, notes, advance
         if reduction.gives_points:
             points = place_points(reduction, *arguments)
@@ -295,6 +306,19 @@ def _chain_count(layout: Layout, n: int, combined: bool | None, weighted: bool) 
             f"{layout.nearest_equal_sizes(n)}, or pass {option('combined', True)}."
         )
     return chains
+
+
+def _upsets_chains(reduction: Reduction, layout: Layout) -> bool:
+    """Whether equal shares for the chains would undo the correction, as with a stuck walker."""
+    if reduction.target is None or reduction.correction != "log_density":
+        return False
+    shares = np.bincount(layout.chain_of(np.arange(layout.count)), reduction.target)
+    return bool(np.abs(shares * len(shares) - 1).max() > _MOST_UNEVEN_CHAINS)
+
+
+def describe_correction(kind: str) -> dict[str, Any]:
+    """The record's settings for a correction, whose kind is empty if there is none."""
+    return {"corrected": int(bool(kind)), "correction": kind or "none"}
 
 
 def describe_result(

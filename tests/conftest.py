@@ -28,3 +28,12 @@ def outside_data():
     if "MCMC_PSP_TEST_DATA" not in os.environ:
         pytest.skip("MCMC_PSP_TEST_DATA does not name a folder of sampler output")
     return Path(os.environ["MCMC_PSP_TEST_DATA"])
+
+
+@pytest.fixture
+def quick_density(monkeypatch):
+    """A smaller fit of the log density, which is enough for a few parameters."""
+    from mcmc_psp.correction.density import tuning
+
+    for name, value in {"FIT_DRAWS": 2000, "STEPS": 12, "UNITS": 12, "NODES": 2**15}.items():
+        monkeypatch.setattr(tuning, name, value)

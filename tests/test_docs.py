@@ -61,7 +61,7 @@ def quoted_phrases(text):
 def test_troubleshooting_and_the_warnings_agree():
     page = (ROOT / "docs/troubleshooting.md").read_text()
     quoted = {part.split()[0]: quoted_phrases(part) for part in page.split("\n## ")}
-    quoted["CorrectionWarning"].append("The gradients were not used")
+    quoted["CorrectionWarning"] += ["The gradients were not used", "The log density was not used"]
     trees = [ast.parse(path.read_text()) for path in (ROOT / "mcmc_psp").rglob("*.py")]
     source = " ".join(map(words_of, trees))
     assert [phrase for phrase in quoted_phrases(page) if phrase not in source] == []

@@ -29,7 +29,7 @@ class InputWarning(PSPWarning):
 
 
 class CorrectionWarning(PSPWarning):
-    """``model=`` or ``gradients=`` could not be used, so the draws stand for the chain as it is."""
+    """``model=``, ``gradients=`` or ``log_density=`` could not be used, so thinning was plain."""
 
 
 class PrecisionWarning(PSPWarning):

@@ -52,6 +52,11 @@ def _add_reading(parser: argparse.ArgumentParser, name: str) -> None:
     weights.add_argument(
         "--no-weights", action="store_true", help="count equally rows that the format weighs"
     )
+    add(
+        "--log-density",
+        metavar="NAME",
+        help="the stored log posterior, such as lp; the draws can then beat the whole chain",
+    )
     for name, count, what in [
         ("chain", None, "column that labels the chains"),
         ("draw", None, "column that labels the draws"),

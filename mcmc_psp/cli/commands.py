@@ -38,7 +38,7 @@ def thin(options: Namespace) -> str:
             f"{output}: with --by or --per-variable a row of CSV would pass for one joint draw. "
             "Write .nc or .zarr."
         )
-    tree, weights, account = read_input(inputs, files, options)
+    tree, weights, log_density, account = read_input(inputs, files, options)
     keep = read_draws(options.keep) if options.keep else None
     with naming(inputs):
         thinned = thin_psp(
@@ -48,6 +48,7 @@ def thin(options: Namespace) -> str:
             by=options.by,
             per_variable=options.per_variable,
             weights=weights,
+            log_density=log_density,
             keep=keep,
             labels=options.labels,
             method=options.method,
@@ -68,6 +69,8 @@ def thin(options: Namespace) -> str:
         f"selected by {listing(selected)}.",
         f"Wrote {output}. To check them, run mcmc-psp compare with --reduced {output}.",
     ]
+    if thinned[RECORD_GROUP].attrs["corrected"]:
+        lines.insert(2, f"They were corrected by the log density {log_density!r}.")
     written = options.group, RECORD_GROUP, "sample_stats"
     if is_table and (others := [name for name in thinned.children if name not in written]):
         lines.append(f"CSV does not hold these groups, which .nc would: {listing(others)}.")
@@ -83,13 +86,15 @@ def compare_files(options: Namespace) -> Comparison:
             check_output(
                 path, files.chains + files.companions + reduced_paths, options.force, suffixes
             )
-    full, weights, account = read_input(inputs, files, options)
+    full, weights, log_density, account = read_input(inputs, files, options)
     reduced = read_draws(reduced_paths)
     if options.group not in reduced.children and "posterior" in reduced.children:
         # A CSV file is always read as the posterior, whichever group was written to it.
         reduced[options.group] = reduced["posterior"].to_dataset()
     with naming(inputs + reduced_paths):
-        comparison = compare(full, reduced, weights=weights, **_shared(options))
+        comparison = compare(
+            full, reduced, weights=weights, log_density=log_density, **_shared(options)
+        )
     if options.plot is not None:
         with replacing(options.plot, options.force) as temporary:
             comparison.plot().savefig(temporary, dpi=150)

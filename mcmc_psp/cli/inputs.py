@@ -33,10 +33,11 @@ def naming(paths: list[Path]) -> Iterator[None]:
 
 
 class Input(NamedTuple):
-    """The draws, what to pass as their weights, and which columns were taken for what."""
+    """The draws, their weights and log density, and which columns were taken for what."""
 
     tree: xr.DataTree
     weights: str | xr.DataArray | None
+    log_density: str | None
     account: str
 
 
@@ -53,15 +54,22 @@ def read_input(paths: list[Path], files: ChainFiles, options: Namespace) -> Inpu
             container = set_element_apart(container, main, layout, name)
         groups = _after_burn_in(container, main, layout, options.burn_in)
         weights = _from_logs(groups, main, name) if name is not None and are_logs else name
-    return Input(xr.DataTree.from_dict(groups), weights, _describe(contents, name, are_logs))
+    log_density = options.log_density and _variable_for(contents, options, options.log_density)
+    account = _describe(contents, name, are_logs)
+    return Input(xr.DataTree.from_dict(groups), weights, log_density, account)
+
+
+def _variable_for(contents: Contents, options: Namespace, column: str) -> str:
+    """The name that a file's column has been given, as Stan's ``lp__`` becomes ``lp``."""
+    if column in contents.groups.get(options.group, ()):
+        return column
+    return contents.renamed.get(column, column)
 
 
 def _weights_column(contents: Contents, options: Namespace) -> tuple[str | None, bool]:
     """The variable that weighs the draws, by the user's word or the format's; and if by logs."""
     if given := options.weights or options.log_weights:
-        is_variable = given in contents.groups.get(options.group, ())
-        name = given if is_variable else contents.renamed.get(given, given)
-        return name, bool(options.log_weights)
+        return _variable_for(contents, options, given), bool(options.log_weights)
     if options.no_weights or contents.weights is None:
         return None, False
     return contents.weights, is_log_weight_like(contents.weights)

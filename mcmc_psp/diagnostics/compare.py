@@ -8,17 +8,19 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.options import option
-from mcmc_psp._utils.progress import progress
+from mcmc_psp._utils.progress import portion, progress
 from mcmc_psp.adapters.inputs.columns import VarNames
 from mcmc_psp.adapters.inputs.containers import BARE, open_container
 from mcmc_psp.adapters.inputs.layout import SampleDims
 from mcmc_psp.adapters.tables.frames import remembered_roles
 from mcmc_psp.adapters.tables.roles import Stated
-from mcmc_psp.correction.stein.target import wants_correction
+from mcmc_psp.correction.choice import Request
 from mcmc_psp.diagnostics.corrected import Reference
-from mcmc_psp.diagnostics.inputs import Functionals, open_full, open_reduced
+from mcmc_psp.diagnostics.inputs import Draws, Functionals, open_full, open_reduced
 from mcmc_psp.diagnostics.matching import each_slice, match_reduced
 from mcmc_psp.diagnostics.measurements import measure_draws
 from mcmc_psp.diagnostics.report import Comparison
@@ -37,6 +39,7 @@ def compare(
     progressbar: bool | None = None,
     model: Any = None,
     gradients: Any = None,
+    log_density: Any = None,
     chain: Hashable | None = None,
     draw: Hashable | None = None,
     statistics: Any = None,
@@ -62,7 +65,7 @@ def compare(
         By default the group that was thinned, or ``"posterior"``.
     sample_dims, progressbar, chain, draw, statistics
         As in `thin_psp`.
-    model, gradients : optional
+    model, gradients, log_density : optional
         As in `thin_psp`. The draws are then judged against the corrected target and not the chain,
         and ``summary`` gains the column ``gain_over_chain``.
 
@@ -77,7 +80,6 @@ def compare(
 
     Examples
     --------
-    >>> import numpy as np
     >>> draws = np.random.default_rng(0).normal(size=(2000, 2))
     >>> compare(draws, draws[::10]).ok, compare(draws, 0.5 * draws[::10]).ok
     (True, False)
@@ -93,9 +95,10 @@ def compare(
         )
     group = settings.get("group", "posterior") if group is None else group
     joint = bool(settings.get("joint", 1))
-    wants_correction(model, gradients, weighted=weights is not None, joint=joint and not by)
+    request = Request(model, gradients, log_density)
+    request.check(weighted=weights is not None, joint=joint and not by)
     full_source, divergences = open_full(
-        full, var_names, filter_vars, group, sample_dims, weights, by, model, gradients, stated
+        full, var_names, filter_vars, group, sample_dims, weights, by, request, stated
     )
     if var_names is None and settings.get("method", "draws") != "draws" and "var_names" in settings:
         selected = json.loads(settings["var_names"])  # Only these variables have free points.
@@ -114,8 +117,9 @@ def compare(
     with progress(progressbar, "Comparing") as advance, single_threaded_blas():
         for label, whole, part in each_slice(full_source, reduced_source, by):
             draws = whole.read(functionals, "full"), part.read(functionals, "reduced")
-            if full_source.gradients is not None:
-                reference = Reference.of(full_source.gradients, draws[0])
+            if full_source.evidence is not None:
+                advance = portion(advance, 0.5)
+                reference = Reference.of(full_source.evidence, draws[0], advance)
             options = {"joint": joint, "one_of_many": bool(by), "corrected": corrected}
             measured.append((label, measure_draws(draws[0], draws[1], reference, **options)))
             advance(1 / count)
@@ -125,8 +129,15 @@ def compare(
         divergences=divergences,
         unshared=unshared,
         corrected=corrected,
+        suggestion=full_source.suggestion if _is_sticky(draws[0]) else None,
         predicted=group.endswith(("predictive", "predictions")),
     )
+
+
+def _is_sticky(draws: Draws) -> bool:
+    """Whether a good part of the draws repeat the one before, as rejected proposals do."""
+    first = draws.values[:, 0]
+    return bool(len(first) > 1 and np.mean(first[1:] == first[:-1]) > 0.2)
 
 
 def _sample_dims_of(full: Any, sample_dims: SampleDims) -> SampleDims:

@@ -8,28 +8,26 @@ import numpy as np
 import pandas as pd
 
 from mcmc_psp._utils.array_types import Floats
-from mcmc_psp.correction.stein.target import Correction, Gradients, usable_rows
+from mcmc_psp._utils.progress import Advance
+from mcmc_psp.correction.choice import Evidence, fit_correction
 from mcmc_psp.diagnostics.inputs import Draws
 from mcmc_psp.diagnostics.statistics import Statistics
 
 
 @dataclass(frozen=True)
 class Reference:
-    """The corrected weights of the whole chain, and those of each half by itself."""
+    """The corrected weights of the whole chain, and two replicates that show their error."""
 
     weights: Floats
-    halves: tuple[Floats, Floats]
+    replicates: tuple[Floats, Floats]
 
     @classmethod
-    def of(cls, gradients: Gradients, draws: Draws) -> Reference | None:
-        """None, with a warning, if the gradients fail their test."""
-        own = gradients.take(draws.rows)
-        if (rows := usable_rows(own)) is None:
-            return None
+    def of(cls, evidence: Evidence, draws: Draws, advance: Advance) -> Reference | None:
+        """None, with a warning, if the evidence fails its test."""
         parameters = draws.values[:, : draws.parameters]
-        parts = rows, *np.array_split(rows, 2)
-        whole, first, second = (Correction(own, parameters, part).weights() for part in parts)
-        return cls(whole, (first, second))
+        if (correction := fit_correction(evidence.take(draws.rows), parameters, advance)) is None:
+            return None
+        return cls(correction.weights(), correction.replicates())
 
     def probabilities(self) -> Floats:
         """The weights, made positive, for the tests and distances that need a distribution."""
@@ -37,12 +35,8 @@ class Reference:
         return np.asarray(positive / positive.sum())
 
     def rows(self, statistics: Statistics) -> pd.DataFrame:
-        """The statistics' rows, with the target's values in place of the chain's.
-
-        The halves are independent, so half their difference is about the error of their mean. Each
-        has half the features too, so this overstates the error of the whole.
-        """
+        """The statistics' rows, with the target's values in place of the chain's."""
         values = statistics.full.values
-        first, second = (statistics.estimate(values, weights) for weights in self.halves)
+        first, second = (statistics.estimate(values, weights) for weights in self.replicates)
         corrected = statistics.estimate(values, self.weights)
         return statistics.rows.assign(full=corrected, target_error=(first - second) / 2)

@@ -14,16 +14,17 @@ from mcmc_psp._utils.checks import check_matrix, warn_if_steps_first
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import silent
-from mcmc_psp.adapters.corrections import find_gradients
+from mcmc_psp.adapters.corrections import find_evidence
 from mcmc_psp.adapters.inputs.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.inputs.containers import BARE, Container, describe_group, open_container
+from mcmc_psp.adapters.inputs.densities import suggested_option
 from mcmc_psp.adapters.inputs.layout import Dims, Layout, SampleDims, find_layout
 from mcmc_psp.adapters.inputs.reading import read_all
 from mcmc_psp.adapters.inputs.stored_record import stored_settings, stored_slices
 from mcmc_psp.adapters.inputs.weights import extract_weights
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.tables.roles import Stated
-from mcmc_psp.correction.stein.target import Gradients
+from mcmc_psp.correction.choice import Evidence, Request
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 
 Functionals = Mapping[str, Callable[[xr.Dataset], Any]] | None
@@ -44,13 +45,17 @@ class Draws:
 
 @dataclass(frozen=True)
 class Source:
-    """One side of a comparison, before it is read."""
+    """One side of a comparison, before it is read.
+
+    ``suggestion`` is an option that was not given, and could correct these draws.
+    """
 
     dataset: xr.Dataset
     layout: Layout
     names: list[Hashable]
     weights: xr.Variable | None = None
-    gradients: Gradients | None = None
+    evidence: Evidence | None = None
+    suggestion: str | None = None
 
     def read(self, functionals: Functionals, role: str) -> Draws:
         """Load the variables and evaluate the functionals."""
@@ -124,8 +129,7 @@ def open_full(
     sample_dims: SampleDims,
     weights: Any,
     by: Dims = (),
-    model: Any = None,
-    gradients: Any = None,
+    request: Request | None = None,
     stated: Stated | None = None,
 ) -> tuple[Source, int]:
     """The full draws, and how many of them diverged."""
@@ -142,10 +146,11 @@ def open_full(
     divergences = sum(
         int(stats[name].sum()) for name in ("diverging", "divergent__") if name in stats
     )
-    found = None
-    if model is not None or gradients is not None:
-        found = find_gradients(container, main, layout, model, gradients, silent)
-    return Source(container.groups[main], layout, names, weight_values, found), divergences
+    found = find_evidence(container, main, layout, request or Request(), names, silent)
+    correctable = not (request or by or weights is not None or stored_settings(container))
+    suggestion = suggested_option(container, main) if correctable else None
+    source = Source(container.groups[main], layout, names, weight_values, found, suggestion)
+    return source, divergences
 
 
 def open_reduced(

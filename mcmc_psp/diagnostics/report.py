@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.options import option
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.diagnostics.measurements import Measurements
 from mcmc_psp.diagnostics.statistics import ratio
@@ -46,7 +47,7 @@ class Comparison:
     summary : DataFrame
         A row for each family of statistics: its root-mean-square ``error``, that of a stride,
         the ``gain`` in squared error, and the share of the full chain's precision that is kept.
-        With ``model=`` or ``gradients=`` it also has ``gain_over_chain``.
+        With ``model=``, ``gradients=`` or ``log_density=`` it also has ``gain_over_chain``.
     margins : DataFrame
         Each margin's Kolmogorov and Wasserstein distance.
     slices : DataFrame or None
@@ -69,9 +70,11 @@ class Comparison:
         unshared: Mapping[str, list[Hashable]],
         predicted: bool,
         corrected: bool,
+        suggestion: str | None = None,
     ):
         self._joint, self._divergences, self._predicted = joint, divergences, predicted
         self._unshared = {side: names for side, names in unshared.items() if names}
+        self._suggestion = suggestion
         self._by = list(measured[0][0])
         parts = [part for _, part in measured]
         self._sizes, self._picture = parts[0].sizes, parts[0].picture
@@ -182,13 +185,14 @@ class Comparison:
             gain = self.summary["gain_over_chain"].dropna()
             return (
                 f"They beat the full chain for: {listing(gain.index[gain > 1], most=12)}. The "
-                "corrected target is the posterior as estimated with the gradients, and this "
-                "allows for its own error."
+                "corrected target is the posterior as estimated with its gradients or its log "
+                "density, and this allows for its own error."
             )
         if self._corrected:
             return (
-                "These draws were corrected by gradients, so they differ from the chain by the "
-                "chain's own error, on purpose. Pass the same model= or gradients= to see the gain."
+                "These draws were corrected, so they differ from the chain by the chain's own "
+                f"error, on purpose. Pass the same model=, gradients= or {option('log_density')} "
+                "to see the gain."
             )
         if len(weak := kept[kept < _GOOD_PRECISION]):
             return (
@@ -199,11 +203,20 @@ class Comparison:
 
     def _cautions(self) -> list[str]:
         lines = []
+        if self._suggestion and not self._corrected:
+            lines.append(
+                f"The chain is sticky, and its log densities are known. Thin with "
+                f"{self._suggestion}, and the draws can beat the whole chain."
+            )
         if len(high := self._r_hat[self._r_hat > _R_HAT_LIMIT]):
             lines.append(
                 f"The full chain has not converged: R-hat is {high.max():.3f} for {high.idxmax()}, "
                 f"and above {_R_HAT_LIMIT} for {len(high)} of {len(self._r_hat)} quantities. "
-                "Thinning cannot mend that; sample for longer."
+                + (
+                    "The correction allows for slow mixing, but not for a region never visited."
+                    if self._against_target
+                    else "Thinning cannot mend that; sample for longer."
+                )
             )
         if self._divergences:
             lines.append(

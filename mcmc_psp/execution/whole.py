@@ -8,7 +8,7 @@ import numpy as np
 
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp.adapters.inputs.reading import is_dask, read_all
-from mcmc_psp.correction.stein.target import Gradients, corrected_target
+from mcmc_psp.correction.choice import Evidence, fit_correction
 from mcmc_psp.execution.draws import LabelledDraws, reduce_matrix
 from mcmc_psp.reduction.run import Outcome, Reduction
 from mcmc_psp.reduction.subset.search import require_room
@@ -22,17 +22,18 @@ def reduce_whole(reduction: Reduction, draws: LabelledDraws, advance: Advance) -
 
 
 def with_corrected_target(
-    reduction: Reduction, draws: LabelledDraws, gradients: Gradients | None
+    reduction: Reduction, draws: LabelledDraws, evidence: Evidence | None, advance: Advance
 ) -> tuple[Reduction, LabelledDraws]:
-    """The reduction toward the corrected target, if the gradients are there and can be trusted.
+    """The reduction toward the corrected target, if there is evidence and it can be trusted.
 
     The draws come back with the matrix that this has read.
     """
-    if gradients is None:
+    if evidence is None:
         return reduction, draws
     matrix, _ = _read(reduction, draws)
-    target = corrected_target(gradients, matrix)
-    return replace(reduction, target=target), replace(draws, matrix=matrix)
+    if (correction := fit_correction(evidence, matrix, advance)) is not None:
+        reduction = replace(reduction, target=correction.weights(), correction=correction.kind)
+    return reduction, replace(draws, matrix=matrix)
 
 
 def _read(reduction: Reduction, draws: LabelledDraws) -> tuple[np.ndarray, np.ndarray | None]:

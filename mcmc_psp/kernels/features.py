@@ -164,6 +164,8 @@ class Features:
         means = recipe.MEANS(size / _size(self._weights))
         square_variances = np.maximum(self.kurtosis - 1, recipe.LEAST_SQUARE_VARIANCE)
         variances = recipe.VARIANCES(size) / square_variances
+        if self._margins:
+            variances *= recipe.CORRECTED_VARIANCES
         if len(weights) > recipe.MOST_PAIRWISE_COLUMNS:
             # Use the pairwise weights here too, so that a long vector cannot outweigh a scalar.
             weights = weights.copy()

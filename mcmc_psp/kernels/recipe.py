@@ -54,12 +54,15 @@ TAIL_DAMPING = 1.25
 LEAST_SQUARE_VARIANCE = 0.5
 """A floor for the variance of a squared column, which is 0 for a column with two equal halves."""
 
-MARGINS, MARGIN_TAILS = 0.7, 0.3
+MARGINS, MARGIN_TAILS = 0.7, 0.8
 """A term for each column's distribution function, and how much more its tails count.
 
 It is added against a corrected target, where the selection's own error in quantiles and tails is
 most of what remains. More costs some of the accuracy in means and variances.
 """
+
+CORRECTED_VARIANCES = 3
+"""Against a corrected target the variances' term counts so many times more, for the same reason."""
 
 SPIN_TOTAL_SHAPE = 0.1
 """The default ``nu * p``. Two typical draws then have a SpIn kernel near 0.65, whatever p is.

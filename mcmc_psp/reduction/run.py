@@ -52,7 +52,9 @@ class Reduction:
     distinct
         Whether to refuse weights that would make a draw repeat.
     target
-        A weight for each row from the correction by gradients, which the chosen rows then follow.
+        A weight for each row from a correction, which the chosen rows then follow.
+    correction
+        The kind of that correction; empty if there is none.
     """
 
     n: int
@@ -66,6 +68,7 @@ class Reduction:
     ties: Integers | None = None
     distinct: bool = False
     target: Floats | None = None
+    correction: str = ""
 
     @classmethod
     def checked(

@@ -20,6 +20,7 @@ from mcmc_psp.adapters.outputs.provenance import check_index_survived, find_rows
 from mcmc_psp.adapters.outputs.record import PreviousResult, read_previous
 from mcmc_psp.adapters.tables.frames import remembered_roles
 from mcmc_psp.adapters.tables.roles import Stated
+from mcmc_psp.correction.choice import Request
 from mcmc_psp.uq.full_draws import FullDraws
 from mcmc_psp.uq.results.estimate_class import Estimate, Study
 from mcmc_psp.uq.results.output_groups import OutputGroups
@@ -37,6 +38,7 @@ def estimate(
     weights: Any = None,
     model: Any = None,
     gradients: Any = None,
+    log_density: Any = None,
 ) -> Estimate:
     """A function's posterior mean with its standard error, from its values at the kept draws.
 
@@ -56,7 +58,7 @@ def estimate(
         The parameters that the function may depend on, as in `thin_psp`. By default all.
     weights : str or array_like, optional
         The weights of the full draws, if they were thinned with any.
-    model, gradients : optional
+    model, gradients, log_density : optional
         As in `thin_psp`. They lower the chain's part of the error.
 
     Returns
@@ -88,9 +90,8 @@ def estimate(
     if isinstance(thinned, pd.DataFrame | pd.Series):
         check_index_survived(rows, layout)
     by = rows.dims[:-1]
-    full_draws = FullDraws(
-        container, main, layout, (var_names, filter_vars), weights, (model, gradients), by
-    )
+    request = Request(model, gradients, log_density)
+    full_draws = FullDraws(container, main, layout, (var_names, filter_vars), weights, request, by)
     outputs, matrix, reshape = _read_values(values, previous, thinned, by)
     groups = OutputGroups(
         matrix, outputs.events(matrix), _slices(full_draws, previous, rows, outputs)

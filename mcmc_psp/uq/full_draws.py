@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp._utils.progress import silent
+from mcmc_psp._utils.progress import Advance, silent
 from mcmc_psp._utils.warning_classes import InputWarning, warn
-from mcmc_psp.adapters.corrections import find_gradients
+from mcmc_psp.adapters.corrections import find_evidence
 from mcmc_psp.adapters.inputs.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.inputs.containers import Container
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.inputs.reading import read_all
 from mcmc_psp.adapters.inputs.weights import extract_weights
-from mcmc_psp.correction.stein.target import wants_correction
+from mcmc_psp.correction.choice import Request
 from mcmc_psp.uq.surrogate.chain import Chain
 
 
 class FullDraws:
-    """The parameters of one group, with any weights or gradients."""
+    """The parameters of one group, with any weights, or evidence for a correction."""
 
     def __init__(
         self,
@@ -30,28 +30,29 @@ class FullDraws:
         layout: Layout,
         names: tuple[VarNames, str | None],
         weights: Any,
-        correction: tuple[Any, Any],
+        request: Request,
         by: Dims = (),
     ) -> None:
-        """``names`` is (var_names, filter_vars), and ``correction`` is (model, gradients)."""
-        correct = wants_correction(*correction, weighted=weights is not None, joint=not by)
+        """``names`` is (var_names, filter_vars)."""
+        request.check(weighted=weights is not None, joint=not by)
         self.container, self.weights = extract_weights(container, main, layout, weights, by)
         self.dataset, self.layout = self.container.groups[main], layout
         selected = selection_names(self.container, main, layout, *names)
         self.columns = Columns.of(self.dataset, selected, (*layout.dims, *by))
         self.labels = self.columns.labels(self.dataset)
-        self._gradients = None
-        if correct:
-            self._gradients = find_gradients(self.container, main, layout, *correction, silent)
+        self._evidence = find_evidence(self.container, main, layout, request, selected, silent)
 
-    def chain(self, where: Mapping[Hashable, int] | None = None) -> Chain:
+    def chain(
+        self, where: Mapping[Hashable, int] | None = None, advance: Advance = silent
+    ) -> Chain:
         """The chain of the slice at these positions."""
 
         def read(variable: Any) -> np.ndarray:
             return read_all(variable.isel(where, missing_dims="ignore"), self.layout)
 
         matrix = self.columns.join([read(self.dataset.variables[k]) for k in self.columns.names])
-        chain = Chain(matrix, None if self.weights is None else read(self.weights), self._gradients)
+        weights = None if self.weights is None else read(self.weights)
+        chain = Chain(matrix, weights, self._evidence, advance)
         if chain.valid.nonfinite.any():
             names = listing(map(repr, self.columns.owners(chain.valid.nonfinite)))
             warn(

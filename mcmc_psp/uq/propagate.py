@@ -14,7 +14,7 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import Seed, check_size
-from mcmc_psp._utils.progress import counter
+from mcmc_psp._utils.progress import counter, progress
 from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
 from mcmc_psp.adapters.inputs.columns import VarNames
 from mcmc_psp.adapters.inputs.containers import describe_group, open_container
@@ -23,9 +23,10 @@ from mcmc_psp.adapters.inputs.reading import read_all
 from mcmc_psp.adapters.inputs.stored_record import stored_settings, stored_slices
 from mcmc_psp.adapters.outputs.groups import take_everywhere
 from mcmc_psp.adapters.outputs.take import KEPT, make_grid
+from mcmc_psp.correction.choice import Request
 from mcmc_psp.execution.draws import LabelledDraws
 from mcmc_psp.reduction.run import Reduction
-from mcmc_psp.thinning import describe_result
+from mcmc_psp.thinning import describe_correction, describe_result
 from mcmc_psp.uq.full_draws import FullDraws
 from mcmc_psp.uq.results.estimate_class import Estimate, Study
 from mcmc_psp.uq.results.output_groups import OutputGroups
@@ -33,7 +34,6 @@ from mcmc_psp.uq.runs import tuning
 from mcmc_psp.uq.runs.checkpoint import Checkpoint
 from mcmc_psp.uq.runs.execute import Runs
 from mcmc_psp.uq.runs.planning import Planner
-from mcmc_psp.uq.surrogate.chain import Chain
 
 
 def propagate(
@@ -47,6 +47,7 @@ def propagate(
     weights: Any = None,
     model: Any = None,
     gradients: Any = None,
+    log_density: Any = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     random_seed: Seed = 0,
@@ -68,7 +69,7 @@ def propagate(
         The most calls that the function may get. With ``tolerance`` alone it is 1,000.
     tolerance : float, optional
         Stop once the thinning's standard error is below this share of each output's posterior sd.
-    var_names, filter_vars, weights, model, gradients
+    var_names, filter_vars, weights, model, gradients, log_density
         As in `estimate`.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where to make the runs. The result does not depend on the order in which they finish.
@@ -110,13 +111,13 @@ def propagate(
     layout = find_layout(
         container.groups[main], None, describe_group(main), "Name them chain and draw."
     )
-    full_draws = FullDraws(
-        container, main, layout, (var_names, filter_vars), weights, (model, gradients)
-    )
-    chain = full_draws.chain()
+    request = Request(model, gradients, log_density)
+    full_draws = FullDraws(container, main, layout, (var_names, filter_vars), weights, request)
+    with progress(progressbar if request else False, "Correcting") as advance:
+        chain = full_draws.chain(advance=advance)
     n = min(len(chain.rows), tuning.MOST_RUNS if n is None else check_size(n))
     reduction = Reduction.checked(n, "draws", None, "balanced", random_seed)
-    stored = Checkpoint(checkpoint, _identity(full_draws, chain, random_seed))
+    stored = Checkpoint(checkpoint, _identity(full_draws, random_seed))
     runs = Runs(function, full_draws.dataset, layout, executor, stored)
 
     def collect(rows: Integers) -> tuple[Any, Callable[[Floats], Any]]:
@@ -127,7 +128,7 @@ def propagate(
             full_draws.dataset, layout, main, (), full_draws.columns, full_draws.weights
         )
         attrs = describe_result(replace(reduction, n=len(rows)), draws, full_draws.container, main)
-        attrs["corrected"] = int(chain.corrected)
+        attrs |= describe_correction(chain.correction)
         chosen = xr.DataArray(rows, dims=KEPT)
         thinned = take_everywhere(full_draws.container, main, layout, chosen, grid, attrs)
         shape = (-1,) if outputs.kind == "array" else tuple(map(len, grid.values()))
@@ -189,7 +190,8 @@ def _run_rounds(
         warn(
             PrecisionWarning,
             f"The chain's own error, {own:.3g} posterior sds, has become the limit, and is above "
-            f"tolerance={tolerance}. More runs cannot lower it: sample for longer, or pass model=.",
+            f"tolerance={tolerance}. More runs cannot lower it: sample for longer, or pass model= "
+            "or log_density=.",
         )
     return rows, groups
 
@@ -208,7 +210,7 @@ def _relative_errors(groups: OutputGroups) -> tuple[float, float]:
     return float(thinning), float(own)
 
 
-def _identity(full_draws: FullDraws, chain: Chain, random_seed: Seed) -> dict[str, Any]:
+def _identity(full_draws: FullDraws, random_seed: Seed) -> dict[str, Any]:
     """What a checkpoint must share with this call."""
 
     def digest(array: np.ndarray, dtype: str) -> str:
@@ -221,6 +223,5 @@ def _identity(full_draws: FullDraws, chain: Chain, random_seed: Seed) -> dict[st
         "var_names": [str(name) for name in names],
         "draws": [digest(array, "<f8") for array in arrays],
         "weights": None if weights is None else digest(read_all(weights, layout), "<f4"),
-        "gradients": chain.corrected,
         "random_seed": int(random_seed) if isinstance(random_seed, numbers.Integral) else None,
     }

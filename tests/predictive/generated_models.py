@@ -20,7 +20,7 @@ CALLS = Counter()
 class BlackBox(Op):
     """A simulator that counts its calls, and has noise of its own."""
 
-    itypes, otypes = [pt.dvector], [pt.dvector]  # noqa: RUF012
+    itypes, otypes = [pt.dvector], [pt.dvector]
 
     def __init__(self, label, noise=0.3):
         self.label, self.noise = label, noise

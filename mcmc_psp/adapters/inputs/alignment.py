@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.adapters.inputs.containers import describe_group
-from mcmc_psp.adapters.inputs.layout import Layout, find_layout, sample_dims_of
+from mcmc_psp.adapters.inputs.containers import Container, describe_group
+from mcmc_psp.adapters.inputs.layout import Dims, Layout, find_layout, sample_dims_of
 
 
 def layout_like(dataset: xr.Dataset, layout: Layout, group: str) -> Layout | None:
@@ -36,3 +38,41 @@ def align_slices(array: xr.DataArray, dataset: xr.Dataset, role: str) -> xr.Data
                 f"along {dim!r} in both."
             )
     return array.isel(where)
+
+
+def one_for_each_draw(
+    given: Any, container: Container, dataset: xr.Dataset, layout: Layout, by: Dims, role: str
+) -> xr.Variable:
+    """A number for each draw, lined up by any labels that it has. ``role`` is the option's name."""
+    if isinstance(given, pd.Series) and container.table is not None:
+        given = _in_table_order(given, container.table.index, role)
+    if isinstance(given, xr.DataArray):
+        if not set(layout.dims) <= set(given.dims) <= {*layout.dims, *by}:
+            raise ValueError(
+                f"{role} has dimensions {given.dims}. Pass one for each draw: {layout.dims}."
+            )
+        variable = align_slices(given, dataset, role).variable
+    else:
+        is_series = isinstance(given, pd.Series)
+        values = given.to_numpy(na_value=np.nan) if is_series else np.asarray(given)
+        if values.shape not in (layout.shape, (layout.count,)):
+            turned = values.shape[::-1] == layout.shape
+            raise ValueError(
+                f"{role} has shape {values.shape}, but the draws have shape {layout.shape}. "
+                + ("Transpose it." if turned else "Pass one number for each draw.")
+            )
+        variable = xr.Variable(layout.dims, values.reshape(layout.shape))
+    if variable.dtype.kind not in "biuf":
+        raise TypeError(f"{role} has dtype {variable.dtype}. Pass real numbers.")
+    return variable.to_base_variable().copy(deep=False)
+
+
+def _in_table_order(series: pd.Series, index: pd.Index, role: str) -> pd.Series:
+    if series.index.equals(index):
+        return series
+    if not (series.index.is_unique and index.isin(series.index).all()):
+        raise ValueError(
+            f"The index of {role} does not match the DataFrame's. Give both the same index, or "
+            f"pass {role}.to_numpy() to match them by position."
+        )
+    return series.reindex(index)

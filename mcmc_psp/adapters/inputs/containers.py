@@ -12,6 +12,7 @@ import xarray as xr
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
+from mcmc_psp.adapters.inputs.ensembles import ensemble_to_tree, is_ensemble
 from mcmc_psp.adapters.inputs.layout import SampleDims
 from mcmc_psp.adapters.inputs.mappings import mapping_to_dataset
 from mcmc_psp.adapters.names import free_name
@@ -107,6 +108,8 @@ def open_container(
             roles=roles,
         )
     stated.refuse(f"{name}, of type {type(data).__name__},")
+    if not isinstance(data, Mapping) and is_ensemble(data):
+        data = ensemble_to_tree(data)
     if isinstance(data, xr.DataTree):
         return _open_tree(data)
     if isinstance(data, xr.Dataset):
@@ -131,8 +134,8 @@ def open_container(
         )
     raise TypeError(
         f"{name} is of type {type(data).__name__}, not an InferenceData, DataTree, Dataset, "
-        "DataArray, DataFrame, Series or dict of arrays. For a plain array use select_draws, and "
-        "for files read_draws."
+        "DataArray, DataFrame, Series, dict of arrays or emcee sampler. For a plain array use "
+        "select_draws, and for files read_draws."
     )
 
 

@@ -7,13 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing, log_weights_remedy
 from mcmc_psp._utils.options import either, option
 from mcmc_psp._utils.warning_classes import InputWarning, warn
-from mcmc_psp.adapters.inputs.alignment import align_slices
+from mcmc_psp.adapters.inputs.alignment import one_for_each_draw
 from mcmc_psp.adapters.inputs.containers import BARE, Container, Groups
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.inputs.reading import is_dask
@@ -43,9 +42,7 @@ def extract_weights(
                 f"Choose from: {listing(dataset, most=20)}."
             )
         path, weights = f"{home}/{weights}", homes[home][weights]
-    if isinstance(weights, pd.Series) and container.table is not None:
-        weights = _in_table_order(weights, container.table.index)
-    variable = _as_variable(weights, dataset, layout, by).to_base_variable().copy(deep=False)
+    variable = one_for_each_draw(weights, container, dataset, layout, by, "weights")
     path = path or _find_holder(homes, variable, getattr(weights, "name", None))
     _refuse_logarithms(homes, path, variable)
     variable.attrs = {DROPPED: path}
@@ -141,38 +138,6 @@ def drop_weights(container: Container, path: str) -> Container:
     for key in {group, "posterior" if group == BARE else BARE} & set(groups):
         groups[key] = groups[key].drop_vars([k for k in groups[key].variables if str(k) == name])
     return replace(container, groups=groups)
-
-
-def _in_table_order(weights: pd.Series, index: pd.Index) -> pd.Series:
-    if weights.index.equals(index):
-        return weights
-    if not (weights.index.is_unique and index.isin(weights.index).all()):
-        raise ValueError(
-            "The index of weights does not match the DataFrame's. Give both the same index, or "
-            "pass weights.to_numpy() to match them by position."
-        )
-    return weights.reindex(index)
-
-
-def _as_variable(weights: Any, dataset: xr.Dataset, layout: Layout, by: Dims) -> xr.Variable:
-    if isinstance(weights, xr.DataArray):
-        if not set(layout.dims) <= set(weights.dims) <= {*layout.dims, *by}:
-            raise ValueError(
-                f"weights has dimensions {weights.dims}. Pass one for each draw: {layout.dims}."
-            )
-        variable = align_slices(weights, dataset, "weights").variable
-    else:
-        is_series = isinstance(weights, pd.Series)
-        values = weights.to_numpy(na_value=np.nan) if is_series else np.asarray(weights)
-        if values.shape not in (layout.shape, (layout.count,)):
-            raise ValueError(
-                f"weights has shape {values.shape}, but the draws have shape {layout.shape}. "
-                "Pass one weight for each draw."
-            )
-        variable = xr.Variable(layout.dims, values.reshape(layout.shape))
-    if variable.dtype.kind not in "biuf":
-        raise TypeError(f"weights has dtype {variable.dtype}. Pass real numbers.")
-    return variable
 
 
 def _warn_of_unused(datasets: list[xr.Dataset], layout: Layout) -> None:

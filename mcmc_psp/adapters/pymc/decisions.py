@@ -128,7 +128,7 @@ def _pass_on(warning: warnings.WarningMessage) -> None:
         warn(
             InputWarning,
             "Some stored draws were used, as in PyMC, though they depend on something that has "
-            f"changed. {warning.message}",
+            f"changed or is drawn anew. {warning.message}",
         )
     elif "Potentials" in str(warning.message):
         warn(

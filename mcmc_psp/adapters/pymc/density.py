@@ -63,15 +63,16 @@ class Density:
         self.continuous = [k for k, var in enumerate(sampled) if is_continuous(var)]
         transforms = [model.rvs_to_transforms[var] for var in sampled]
         self._angles = [k for k, t in enumerate(transforms) if getattr(t, "name", "") == "circular"]
-        self.unconstrain = _compile_unconstrain(model, sampled)
+        stored, unconstrained = unconstraining_graph(model, sampled)
 
-        values, log_density = _log_density(model, sampled)
+        values, log_density = plain_log_density(model, sampled, posterior_terms(model, sampled))
         real = [values[k] for k in self.continuous]
         gradients: Any = pt.grad(log_density, real, disconnected_inputs="ignore")
         steps, self._hidden_steps, self.costly = find_branches(real, [log_density])
         if self._hidden_steps:
             steps = []
         outputs = [log_density, _join(gradients), _join(steps)]
+        self.unconstrain = compile_function(stored, unconstrained, on_unused_input="ignore")
         self._function = compile_function(values, outputs, on_unused_input="ignore")
 
     def __call__(self, values: Sequence[np.ndarray]) -> Evaluation:
@@ -100,7 +101,8 @@ class Density:
             return None
 
 
-def _compile_unconstrain(model: Any, sampled: list[Any]) -> Any:
+def unconstraining_graph(model: Any, sampled: list[Any]) -> tuple[list[Any], list[Any]]:
+    """Inputs for the arrays of a stored draw, and its values on the sampler's scale."""
     stored = {var: var.type(var.name) for var in sampled}
     values = []
     for var in sampled:
@@ -110,12 +112,11 @@ def _compile_unconstrain(model: Any, sampled: list[Any]) -> Any:
         if _has_dims(value):
             value = value.transpose(*model.rvs_to_values[var].type.dims).values
         values.append(value.astype(model.rvs_to_values[var].type.dtype))
-    outputs = clone_replace(values, stored)
-    return compile_function(list(stored.values()), outputs, on_unused_input="ignore")
+    return list(stored.values()), clone_replace(values, stored)
 
 
-def _log_density(model: Any, sampled: list[Any]) -> tuple[list[Any], Any]:
-    """Plain tensors for the unconstrained values, and the log posterior as a function of them."""
+def plain_log_density(model: Any, sampled: list[Any], terms: list[Any]) -> tuple[list[Any], Any]:
+    """Plain tensors for the unconstrained values, and the sum of the terms' log densities."""
     inputs, replacements = [], {}
     for var in sampled:
         value = model.rvs_to_values[var]
@@ -126,7 +127,7 @@ def _log_density(model: Any, sampled: list[Any]) -> tuple[list[Any], Any]:
             from pytensor.xtensor import as_xtensor  # Older versions of PyTensor lack it.
 
             replacements[value] = as_xtensor(plain, dims=value.type.dims)
-    total = model.logp(vars=posterior_terms(model, sampled), jacobian=True)
+    total = model.logp(vars=terms, jacobian=True)
     total = clone_replace(total, replacements)
     # The operations of pymc.dims have a gradient only once they are turned into plain ones. Asking
     # for that rewrite before pymc.dims has registered it would break a later import of pymc.dims.

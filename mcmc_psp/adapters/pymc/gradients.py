@@ -57,6 +57,10 @@ class NoGradientsError(Exception):
     """The model cannot give the gradients of these draws. Thinning can go on without them."""
 
 
+class NotDifferentiableError(NoGradientsError):
+    """The model has no gradient at all, as with a black-box operation."""
+
+
 def model_gradients(
     model: Any,
     dataset: xr.Dataset,
@@ -82,7 +86,7 @@ def model_gradients(
             raise NoGradientsError(BAMBI_DOUBT)
         _check_terms(model, sampled, constant_data)
         if not any(map(is_continuous, sampled)):
-            raise NoGradientsError("The model has no continuous variable, and so no gradient")
+            raise NotDifferentiableError
         draws = [read_variable(model, var, dataset, layout) for var in sampled]
         density = density_of(model, sampled)
         # The stored density also covers any variable that the trace left out, and lags behind
@@ -94,7 +98,7 @@ def model_gradients(
         with np.errstate(all="ignore"):
             return _checked_gradients(density, sampled, draws, stored, advance)
     except (NullTypeGradError, NotImplementedError) as error:
-        raise NoGradientsError(f"The model has no gradient ({_first_line(error)})") from error
+        raise NotDifferentiableError from error
     except (ValueError, IndexError, AssertionError) as error:
         raise NoGradientsError(
             f"The log posterior of {listing(repr(var.name) for var in sampled)} could not be "

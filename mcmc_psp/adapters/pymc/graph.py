@@ -189,7 +189,7 @@ class NoiseGraph:
             return drawn
         if _has_named_dims(op):
             stand_ins = [var if isinstance(var, Constant) else var.type() for var in node.inputs]
-            plain = rewrite_graph(_apply_again(node, stand_ins), include=("lower_xtensor",))
+            plain: Any = rewrite_graph(_apply_again(node, stand_ins), include=("lower_xtensor",))
             return self._copy(stand_ins, plain, dict(zip(stand_ins, inputs, strict=True)), name)
         if self._is_known_truncation(op) or isinstance(op, RandomVariable):
             rng, size, *parameters = inputs

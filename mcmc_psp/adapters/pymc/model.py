@@ -11,6 +11,7 @@ from pytensor.compile import SharedVariable
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.inputs.containers import BARE, Container
+from mcmc_psp.adapters.inputs.densities import sampler_statistics
 from mcmc_psp.adapters.inputs.layout import Layout, find_layout
 from mcmc_psp.adapters.inputs.reading import inner_dims, read_all
 from mcmc_psp.adapters.pymc.density import density_of
@@ -19,7 +20,6 @@ from mcmc_psp.adapters.pymc.stored_density import (
     BAMBI_REMEDY,
     densities_agree,
     is_from_bambi,
-    sampler_statistics,
     stored_log_density,
 )
 
@@ -82,8 +82,13 @@ def has_stored_density(model: Any, dataset: xr.Dataset, statistics: xr.Dataset) 
     return densities_agree(stored[rows], computed, draws)
 
 
-def read_variable(model: Any, var: Any, dataset: xr.Dataset, layout: Layout) -> np.ndarray:
-    """The draws of a model's variable as (draws, ...), with its axes and labels in its order."""
+def read_variable(
+    model: Any, var: Any, dataset: xr.Dataset, layout: Layout, *, may_have_grown: bool = False
+) -> np.ndarray:
+    """The draws of a model's variable as (draws, ...), with its axes and labels in its order.
+
+    With ``may_have_grown``, the model may have further labels after those of the draws.
+    """
     array = dataset[var.name]
     own = inner_dims(array.variable, layout.dims)
     dims = tuple(model.named_vars_to_dims.get(var.name, ()))
@@ -97,6 +102,11 @@ def read_variable(model: Any, var: Any, dataset: xr.Dataset, layout: Layout) -> 
                 if (order >= 0).all() and (np.diff(order) < 0).any():
                     array = array.isel({dim: order})
     shape, expected = tuple(array.sizes[dim] for dim in own), _known_shape(model, var, dims)
+    if may_have_grown and own == dims:
+        expected = tuple(
+            None if _has_grown(model, array, dim) else size
+            for dim, size in zip(dims, expected, strict=True)
+        )
     fits = len(shape) == len(expected) and set(layout.dims) <= set(array.dims)
     if not fits or any(
         size not in (None, found) for size, found in zip(expected, shape, strict=True)
@@ -104,9 +114,15 @@ def read_variable(model: Any, var: Any, dataset: xr.Dataset, layout: Layout) -> 
         wanted = str(expected).replace("None", "any")
         raise ValueError(
             f"The model does not match the draws: a draw of {var.name!r} has shape {shape}, where "
-            f"the model has {wanted}. Pass the model that was sampled, and all of each variable."
+            f"the model has {wanted}. Pass the model that was sampled, and all of each variable. "
+            "If you lengthened a dimension to predict, put its new labels after the old ones."
         )
     return read_all(array.variable, layout).astype(var.dtype, copy=False)
+
+
+def _has_grown(model: Any, array: xr.DataArray, dim: str) -> bool:
+    labels, stored = model.coords.get(dim), list(array.get_index(dim))
+    return labels is None or list(labels[: len(stored)]) == stored
 
 
 def _known_shape(model: Any, var: Any, dims: tuple[str, ...]) -> tuple[int | None, ...]:

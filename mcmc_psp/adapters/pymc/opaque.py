@@ -24,11 +24,24 @@ _PLAIN_MODULES = (
     "pytensor.raise_op",
     "pymc.logprob.utils",
 )
+_WRAPPERS_OF_USERS_CODE = "FromFunctionOp", "JAXOp"
 
 
 def is_opaque(node: Any) -> bool:
     """Whether running this operation a second time could cost much, or give another result."""
     return is_random(node) or not _is_plain(node.op)
+
+
+def is_black_box(node: Any) -> bool:
+    """Whether this operation, or one inside it, calls code from outside PyTensor or draws noise."""
+    op = getattr(node.op, "core_op", node.op)
+    if hasattr(op, "inner_outputs"):
+        return any(map(is_black_box, nodes_between(op.inner_inputs, op.inner_outputs)))
+    op = getattr(op, "scalar_op", op)
+    from_pytensor = type(op).__module__.startswith(
+        ("pytensor.", "pymc.logprob.", "pymc.math", "pymc.distributions.")
+    )
+    return is_random(node) or not from_pytensor or type(op).__name__ in _WRAPPERS_OF_USERS_CODE
 
 
 def _is_plain(op: Any) -> bool:

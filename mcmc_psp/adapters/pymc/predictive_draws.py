@@ -55,7 +55,7 @@ class PredictiveDraws:
                 f"the model. If {added[0]!r} counts draws too, pass "
                 f"sample_dims={[*self.dims, added[0]]}. Or else pass the model that was sampled."
             )
-        return read_variable(model, var, self._flat, self._layout)
+        return read_variable(model, var, self._flat, self._layout, may_have_grown=True)
 
 
 def _check_dims(dataset: xr.Dataset, dims: Dims) -> Dims:

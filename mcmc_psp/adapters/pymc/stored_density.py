@@ -7,7 +7,6 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp.adapters.inputs.alignment import layout_like
-from mcmc_psp.adapters.inputs.containers import Container
 from mcmc_psp.adapters.inputs.layout import Layout
 from mcmc_psp.adapters.inputs.reading import read_all
 
@@ -33,17 +32,12 @@ def is_from_bambi(dataset: xr.Dataset) -> bool:
     return dataset.attrs.get("modeling_interface") == "bambi"
 
 
-def sampler_statistics(container: Container, main: str) -> xr.Dataset:
-    """The ``sample_stats`` beside a posterior; empty if there are none."""
-    return container.groups.get(main.removesuffix("posterior") + "sample_stats", xr.Dataset())
-
-
 def is_from_nuts_alone(statistics: xr.Dataset) -> bool:
     """Whether PyMC's NUTS was the only step. A later step moves a draw after ``lp`` is stored."""
     return (
         statistics.attrs.get("inference_library") == "pymc"
         and "tree_depth" in statistics
-        and not _STATISTICS_OF_OTHER_STEPS & set(statistics.data_vars)
+        and has_one_step(statistics)
     )
 
 
@@ -56,6 +50,39 @@ def stored_log_density(statistics: xr.Dataset, layout: Layout) -> np.ndarray | N
     if own is None or not own.matches(layout):
         return None
     return read_all(statistics.variables[name], own)
+
+
+def has_one_step(statistics: xr.Dataset) -> bool:
+    """Whether no later step can have moved a draw after its ``lp`` was stored."""
+    return not _STATISTICS_OF_OTHER_STEPS & set(statistics.data_vars)
+
+
+def density_from_acceptance(
+    statistics: xr.Dataset, layout: Layout, points: Floats
+) -> Floats | None:
+    """The log density up to a constant for each chain, if the sampler's statistics give it.
+
+    A differential-evolution step proposes symmetrically, and moves all its variables at once. So
+    ``accept`` is the ratio of two densities, and its logarithms add up over the accepted moves.
+    """
+    names = ["accept", "accepted", "lambda"]
+    if any(
+        name not in statistics or set(statistics[name].dims) != set(layout.dims) for name in names
+    ):
+        return None
+    own = layout_like(statistics[names], layout, "sample_stats")
+    if own is None or not own.matches(layout) or {"lp", "nstep_in", "p_jump"} & set(statistics):
+        return None
+    ratio, accepted = (read_all(statistics.variables[name], own) for name in names[:2])
+    moved = np.append(False, (np.abs(np.diff(points, axis=0)) > 0).any(axis=1))
+    follows = np.isfinite(points).all(axis=1)
+    follows[layout.starts[:-1]] = False
+    # A stride of the chain, or a second step method, has moves that these ratios leave out.
+    if (moved & follows & (accepted != 1)).any() or not (follows & ~moved).any():
+        return None
+    with np.errstate(divide="ignore"):
+        steps = np.log(np.where(moved & follows, ratio, 1))
+    return np.hstack([np.cumsum(part) for part in np.split(steps, layout.starts[1:-1])])
 
 
 def densities_agree(stored: np.ndarray, computed: Floats, draws: list[np.ndarray]) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -41,28 +40,6 @@ class Gradients:
         """Those of some draws."""
         discrete = None if self.discrete is None else self.discrete[rows]
         return replace(self, points=self.points[rows], values=self.values[rows], discrete=discrete)
-
-
-def wants_correction(
-    model: Any, gradients: Any, *, weighted: bool, joint: bool = True, points: bool = False
-) -> bool:
-    """Whether either was given, in a call whose other options allow it."""
-    if model is None and gradients is None:
-        return False
-    if model is not None and gradients is not None:
-        raise ValueError(
-            "model= computes the gradients itself. Pass model= or gradients=, not both."
-        )
-    if weighted:
-        conflict = "weights=, because the correction is made for equally weighted draws"
-    elif not joint:
-        conflict = "by= or per_variable=True, because the gradients correct joint draws only"
-    elif points:
-        conflict = "free points, because only real draws can be chosen for the corrected target"
-    else:
-        return True
-    name = "gradients=" if model is None else "model="
-    raise ValueError(f"{name} cannot be used with {conflict}. Leave one of them out.")
 
 
 def warn_of_fallback(reason: str) -> None:
@@ -110,13 +87,7 @@ def usable_rows(gradients: Gradients) -> Integers | None:
     return rows
 
 
-def corrected_target(gradients: Gradients, others: np.ndarray) -> Floats | None:
-    """A weight for each row, or None and a warning. ``others`` has the draws' other quantities."""
-    rows = usable_rows(gradients)
-    return None if rows is None else Correction(gradients, others, rows).weights()
-
-
-class Correction:
+class SteinCorrection:
     """The ridge regression on the Stein features of some rows.
 
     With features H of mean m and covariance V, the weights are ``(1 - (H - m) (V + R)^-1 m) / N``
@@ -126,8 +97,11 @@ class Correction:
     Functions of discrete parameters join H with a mean of 0, so the weights leave their means be.
     """
 
+    kind = "gradients"
+
     def __init__(self, gradients: Gradients, others: np.ndarray, rows: Integers) -> None:
-        self._size, self._rows = len(gradients.points), rows
+        self._gradients, self._others = gradients, others
+        self._size, self.rows = len(gradients.points), rows
         # Each feature that is fitted adds noise, and a draw that the sampler repeats adds no data.
         moves = 1 + np.count_nonzero(np.diff(gradients.points[rows, :8], axis=0).any(axis=1))
         self._held = np.empty((len(rows), 0))
@@ -159,8 +133,19 @@ class Correction:
     def weights(self) -> Floats:
         """A weight for each row of the whole matrix; 0 for those that were not used."""
         weights = np.zeros(self._size)
-        weights[self._rows] = self.with_residual_means(np.zeros(len(self._rows), np.int64))[0]
+        weights[self.rows] = self.with_residual_means(np.zeros(len(self.rows), np.int64))[0]
         return weights
+
+    def replicates(self) -> tuple[Floats, Floats]:
+        """The weights of each half of the chain by itself.
+
+        Each has half the features too, so their difference overstates the error of the whole.
+        """
+        first, second = (
+            SteinCorrection(self._gradients, self._others, half).weights()
+            for half in np.array_split(self.rows, 2)
+        )
+        return first, second
 
     def with_residual_means(self, batch: Integers) -> tuple[Floats, Floats]:
         """The weights of the rows, and a (batches, rows) matrix for the error of a weighted mean.
@@ -169,7 +154,7 @@ class Correction:
         """
         from scipy.linalg import cho_factor, cho_solve
 
-        count, stein = len(self._rows), len(self._features.ridges)
+        count, stein = len(self.rows), len(self._features.ridges)
         ridges = np.append(self._features.ridges, np.full(self._held.shape[1], tuning.HELD_RIDGE))
         member = batch == np.arange(batch.max() + 1)[:, None]
 

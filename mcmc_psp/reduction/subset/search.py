@@ -6,6 +6,7 @@ The objective is that of Mak and Joseph's definition of PSPs, under the kernel o
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
@@ -57,9 +58,14 @@ def choose_counts(
 
     tied = len(members)
     n = tied * (wanted + int(counts.sum()))
+    if target is not None:
+        valid, allocation = _toward_target(valid, allocation, target, members)
     features = Features(valid, column_weights, kernel, n, rng, margins=target is not None)
     parts, most_candidates, sweeps = _size_of_search(wanted, eligible, tied, effort)
-    sweeps *= 1 if target is None else tuning.CORRECTED_SWEEPS
+    if target is not None:
+        sweeps *= tuning.CORRECTED_SWEEPS
+        if effort != "fast" and tied == 1:
+            most_candidates = max(most_candidates, tuning.CORRECTED_CANDIDATES)
     # A corrected target is more precise than the chain, so a subsample would cost it too much.
     may_condense = target is None and effort == "balanced"
     target = sample.weights if target is None else target
@@ -83,6 +89,19 @@ def choose_counts(
         counts[part.candidates[chosen]] += 1
         del gram  # Free it before the next part makes its own.
     return by_draw(counts)
+
+
+def _toward_target(
+    valid: ValidDraws, allocation: Allocation, target: Floats, members: Integers
+) -> tuple[ValidDraws, Allocation]:
+    """Take the kernel's scales, and the candidates, from the target and not from the chain.
+
+    A chain that stuck in a far tail would otherwise spend both on draws that have no weight.
+    """
+    weights = target.clip(tuning.LEAST_TARGET_WEIGHT / len(target))
+    sample = replace(valid.sample, weights=weights / weights.sum())
+    residuals = allocation.residuals * len(target) * weights[members].mean(axis=0)
+    return replace(valid, sample=sample), replace(allocation, residuals=residuals)
 
 
 def require_room(count: int, width: int, n: int, effort: str, matrix_bytes: int = 0) -> None:

@@ -43,5 +43,11 @@ HOT, SWEEPS_FOR_HOTTEST = (0.2, 1), 200
 """The range of the first temperature. A hotter start escapes more, but needs longer to cool."""
 COLD = 0.025
 """The last temperature. Below it hardly any swap is taken, so sweeps would be wasted."""
-CORRECTED_SWEEPS = 6
-"""The multiple of the sweeps for a corrected target, where the search's own error matters most."""
+CORRECTED_SWEEPS, CORRECTED_CANDIDATES = 6, 4096
+"""The multiple of the sweeps, and the fewest candidates, for a corrected target.
+
+There the search's own error matters most.
+"""
+LEAST_TARGET_WEIGHT = 0.05
+"""A draw without weight in a corrected target may still compete, with this relative chance."""
+X = 1

@@ -17,6 +17,7 @@ from scipy.special import stdtrit
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.parallel import spans, thread_map
+from mcmc_psp.correction.batch_means import batch_variance
 from mcmc_psp.uq.results import tuning
 from mcmc_psp.uq.surrogate.chain import Chain
 from mcmc_psp.uq.surrogate.kriging import Fit, Surrogate
@@ -111,5 +112,5 @@ class FittedRuns:
         freedom = squares.sum(0) ** 2 / np.sum(squares**2, axis=0).clip(1e-300)
         freedom = np.clip(tuning.FREEDOM * freedom, 2, max(len(self.shares) - 1, 2))
         thinning *= self._finite_population * (stdtrit(freedom, 0.975) / 1.96) ** 2
-        chain = self.chain.variance(parts) + mean_square * self.chain.rough_variance
+        chain = batch_variance(parts) + mean_square * self.chain.rough_variance
         return np.sqrt([thinning, chain])

@@ -66,12 +66,12 @@ class Planner:
         return self._last_best[1]
 
     def _select(self, column_weights: Floats, keep: Integers) -> Integers:
-        chain, sample, target = self.chain, self.chain.valid.sample, None
+        chain, sample = self.chain, self.chain.valid.sample
         weights = np.zeros(len(sample.matrix))
         weights[sample.rows] = chain.weights
-        if chain.corrected:
-            target = weights
-        reduction = replace(self._reduction, column_weights=column_weights, target=target)
+        reduction = replace(self._reduction, column_weights=column_weights)
+        if chain.correction:
+            reduction = replace(reduction, target=weights, correction=chain.correction)
         return reduction.run(
             sample.matrix, silent, weights if chain.valid.weighted else None, keep
         ).result

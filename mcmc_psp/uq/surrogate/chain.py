@@ -10,12 +10,13 @@ import numpy as np
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans
-from mcmc_psp.correction.stein.target import Correction, Gradients, usable_rows, warn_of_fallback
+from mcmc_psp._utils.progress import Advance, silent
+from mcmc_psp.correction.batch_means import batch_numbers, batch_variance
+from mcmc_psp.correction.choice import Evidence, fit_correction
+from mcmc_psp.correction.stein.target import warn_of_fallback
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.preprocess.whiten import whitening_matrix
-from mcmc_psp.uq.surrogate import tuning
 
-_BATCHES = 64
 _MOST_SIGNS = 64
 
 
@@ -30,10 +31,16 @@ class Chain:
         Those draws standardised; and again with logarithms of the positive columns, if any are.
     weights
         Equal, or the user's, or those of the corrected target, which may be negative.
+    correction
+        The kind of correction; empty if there is none.
     """
 
     def __init__(
-        self, matrix: np.ndarray, weights: np.ndarray | None, gradients: Gradients | None
+        self,
+        matrix: np.ndarray,
+        weights: np.ndarray | None,
+        evidence: Evidence | None,
+        advance: Advance = silent,
     ) -> None:
         require_memory(
             48 * matrix.size,
@@ -50,18 +57,18 @@ class Chain:
             self.scales.append(self._standardized(values))
 
         count = len(sample)
-        self._batch = np.arange(count) * min(_BATCHES, count) // count
+        self._batch = batch_numbers(count)
         self._batch_weights = np.bincount(self._batch, self.weights)
         self._residual_means: Floats | None = None
-        self.corrected, self.equal = False, bool(np.ptp(self.weights) == 0)
-        if gradients is not None:
-            own = gradients.take(self.rows)
-            if (usable := usable_rows(own)) is not None and len(usable) < count:
-                warn_of_fallback(f"The gradients are missing at {count - len(usable)} of the draws")
-            elif usable is not None:
-                correction = Correction(own, self.scales[0], usable)
-                self.weights, self._residual_means = correction.with_residual_means(self._batch)
-                self.corrected = True
+        self.correction, self.equal = "", bool(np.ptp(self.weights) == 0)
+        own = None if evidence is None else evidence.take(self.rows)
+        if (correction := fit_correction(own, self.scales[0], advance)) is None:
+            return
+        if missing := count - len(correction.rows):
+            warn_of_fallback(f"The gradients are missing at {missing} of the draws")
+            return
+        self.weights, self._residual_means = correction.with_residual_means(self._batch)
+        self.correction = correction.kind
 
     def _standardized(self, values: Floats) -> Floats:
         centred = values - self.weights @ values
@@ -91,7 +98,7 @@ class Chain:
         """The columns ``span`` of a matrix that takes a series along the chain to its averages.
 
         Row 0 gives the weighted mean. Each further row gives one batch's part of that mean's error,
-        from which `variance` follows.
+        from which `batch_variance` follows.
         """
         weights = self.weights[span]
         if self._residual_means is not None:
@@ -102,25 +109,6 @@ class Chain:
     def average(self, series: Floats) -> Floats:
         """`averages` of (draws, columns) that are at hand."""
         return np.asarray(sum(self.averages(s) @ series[s] for s in spans(len(series), 4096)))
-
-    @staticmethod
-    def variance(parts: Floats) -> Floats:
-        """The Monte Carlo variance of a mean, from the (batches, columns) parts of its error.
-
-        Batches may still be correlated in a sticky chain. So their autocovariances are added in
-        pairs for as long as those are positive, as in Geyer's (1992) initial sequence.
-        """
-        count = len(parts)
-        lags = [np.sum(parts[k:] * parts[: count - k], axis=0) for k in range(2 * (count // 6) + 2)]
-        pairs = np.add(lags[0::2], lags[1::2])
-        summed = 2 * np.sum(pairs * np.cumprod(pairs > 0, axis=0), axis=0) - lags[0]
-        # A first autocorrelation within its noise of 0 is taken for 0.
-        correlated = lags[1] > tuning.BATCH_NOISE / np.sqrt(count) * lags[0]
-        return (
-            np.where(correlated, summed * tuning.BATCH_WIDENING, lags[0])
-            * count
-            / max(count - 1, 1)
-        )
 
     @cached_property
     def rough_variance(self) -> float:
@@ -134,4 +122,4 @@ class Chain:
         parts = np.zeros((len(self._batch_weights), standard.shape[1]))
         signs = np.sign(standard)
         np.add.at(parts, self._batch, weights[:, None] * (signs - weights @ signs))
-        return float(max(np.mean(self.variance(parts)), np.sum(self.weights**2)))
+        return float(max(np.mean(batch_variance(parts)), np.sum(self.weights**2)))

@@ -1,4 +1,4 @@
-"""The tuned constants of the surrogate, and of the error of its mean over the chain."""
+"""The tuned constants of the surrogate."""
 
 LENGTHS = 1, 2.5, 8, 30
 """The kernel's lengths, in typical distances between draws. More choices fit better, and slower."""
@@ -11,8 +11,3 @@ More picks the single best, whose error is then optimistic. Less lets poor ones 
 """
 RELEVANCE_POWER, OPTIMISM = 0.2, 3
 """How far relevance stretches a parameter's axis, and what each chosen parameter is charged."""
-BATCH_NOISE, BATCH_WIDENING = 1.5, 1.15
-"""Batches of the chain count as correlated beyond so many standard errors of 0.
-
-Their variance is then raised by the second number, because a sum of few autocovariances is low.
-"""

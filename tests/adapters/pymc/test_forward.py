@@ -86,6 +86,19 @@ def test_asking_twice_gives_the_same_answer_and_leaves_the_model_alone(model, id
     assert [var.name for var in model.observed_RVs] == ["y"]
 
 
+@needs_pymc_6
+@pytest.mark.filterwarnings("ignore:Some stored draws")
+def test_old_groups_can_be_predicted_after_new_ones_are_added():
+    with pm.Model(coords={"g": list("ab")}) as model:
+        pm.Normal("y", pm.Normal("z", dims="g")[1], 0.01, observed=0.0)
+    draws = xr.Dataset({"z": ((*DRAWS, "g"), np.tile([1.0, 2.0], (1, 9, 1)))}, {"g": list("ab")})
+    model.set_dim("g", 3, list("abc"))
+    assert mean_of(sample_predictive(draws, model, freeze_vars="z")) == 2
+    model.set_dim("g", 3, list("cab"))  # By position, as in PyMC, these would be the wrong groups.
+    with pytest.raises(ValueError, match="put its new labels after the old ones"):
+        sample_predictive(draws, model, freeze_vars="z")
+
+
 def test_potentials_are_warned_of_once(model, idata):
     with model, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -5,9 +5,10 @@ from scipy.signal import lfilter
 from scipy.special import softmax
 
 from mcmc_psp import select_draws
+from mcmc_psp.correction.choice import fit_correction
 from mcmc_psp.correction.stein.features import SteinFeatures
 from mcmc_psp.correction.stein.identity import check_identity
-from mcmc_psp.correction.stein.target import Gradients, corrected_target
+from mcmc_psp.correction.stein.target import Gradients
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])[:, None]
 ALPHA = np.array([2.0, 5.0, 3.0])
@@ -67,7 +68,7 @@ def test_every_feature_has_mean_zero(rng, budget):
 
 def test_many_parameters_are_no_worse_than_the_chain(rng):
     x = rng.normal(size=(2000, 1000))
-    weights = corrected_target(Gradients(x, -x, ["few"] * 5 + ["many"] * 995), x[:, :0])
+    weights = fit_correction(Gradients(x, -x, ["few"] * 5 + ["many"] * 995), x[:, :0]).weights()
     assert np.abs(weights @ x[:, :5]).max() < 1e-3
     assert np.mean((weights @ x) ** 2) < 1.5 / 2000
 
@@ -150,8 +151,8 @@ def test_bad_input(rng):
 
 def test_a_draw_that_is_repeated_counts_once(rng):
     x, gradients, values, _ = gamma(rng, 400)
-    once = corrected_target(Gradients(x, gradients, "abc"), values[:, :0])
+    once = fit_correction(Gradients(x, gradients, "abc"), values[:, :0]).weights()
     x, gradients = np.repeat(x, 8, axis=0), np.repeat(gradients, 8, axis=0)
-    repeated = corrected_target(Gradients(x, gradients, "abc"), x[:, :0])
+    repeated = fit_correction(Gradients(x, gradients, "abc"), x[:, :0]).weights()
     # The knots are quantiles, which repeats move a little.
     assert np.std(repeated.reshape(400, 8).sum(1) - once) < 0.25 * np.std(once)

@@ -1,0 +1,145 @@
+import numpy as np
+import pytest
+
+from mcmc_psp import CorrectionWarning, InputWarning
+from mcmc_psp.correction.batch_means import batch_numbers, batch_variance
+from mcmc_psp.correction.choice import fit_correction
+from mcmc_psp.correction.density.densities import Densities
+from tests.correction.density.targets import TARGETS, Target, errors, metropolis, normal
+
+pytestmark = pytest.mark.usefixtures("quick_density")
+
+
+def correct(draws, values, named=None):
+    width = draws.shape[-1]
+    chain = np.repeat(np.arange(len(draws)), draws.shape[1])
+    named = np.ones(width, bool) if named is None else np.array(named)
+    points = draws.reshape(-1, width)
+    densities = Densities(
+        points, values.ravel(), list("abcdefgh"[:width].ljust(width)), chain, named
+    )
+    return fit_correction(densities, points)
+
+
+def gain(target, draws, correction):
+    before, after = errors(target, draws), errors(target, draws, correction.weights())
+    return np.mean(before**2) / np.mean(after**2)
+
+
+@pytest.fixture(scope="module")
+def skewed():
+    return metropolis(TARGETS["skewed"], np.random.default_rng(0), steps=1200)
+
+
+@pytest.mark.parametrize("name", [name for name in TARGETS if name not in ("a hole", "a ball")])
+def test_the_target_is_far_nearer_to_the_truth_than_the_chain(rng, name):
+    draws, values = metropolis(TARGETS[name], rng, steps=1200)
+    correction = correct(draws, values)
+    assert correction.weights().min() >= 0
+    assert gain(TARGETS[name], draws, correction) > 3
+
+
+def test_chains_that_never_cross_between_modes_get_the_modes_true_shares(rng):
+    def log_density(x):
+        return np.logaddexp(
+            *(np.log(s) - np.sum((x - c) ** 2, 1) / 2 for s, c in [(0.8, 0), (0.2, 12)])
+        )
+
+    parts = [
+        metropolis(Target(log_density, lambda r, n, c=c: r.normal(c, size=(n, 2))), rng, 6, 600)
+        for c in (0, 12)
+    ]
+    keep = [0, 1, 2, 3, 4, 6, 7, 8]
+    draws, values = (np.vstack(arrays)[keep] for arrays in zip(*parts, strict=True))
+    assert correct(draws, values).weights() @ (draws[..., 0].ravel() > 6) == pytest.approx(
+        0.2, abs=0.02
+    )
+
+
+def test_a_noisy_likelihood_still_gains(rng):
+    draws, values = metropolis(normal(3), rng, steps=1500, noise=0.5)
+    assert gain(normal(3), draws, correct(draws, values)) > 2
+
+
+def test_a_parameter_on_a_thin_ridge_is_not_taken_for_derived(rng):
+    mixing = np.array([[1, 1], [0, 0.01]])
+    target = Target(
+        lambda x: normal(2).log_density(x @ np.linalg.inv(mixing)),
+        lambda r, n: r.normal(size=(n, 2)) @ mixing,
+    )
+    draws, values = metropolis(target, rng, steps=600)
+    across = (draws[..., 1] - draws[..., 0]).ravel() / 0.01
+    assert correct(draws, values).weights() @ across**2 == pytest.approx(1, abs=0.015)
+
+
+def test_derived_columns_are_found_or_named(skewed):
+    draws, values = skewed
+    a, b, c = np.moveaxis(draws, -1, 0)
+    linear = np.dstack([draws, a + 2 * b, np.ones_like(a), values])
+    assert gain(TARGETS["skewed"], draws, correct(linear, values)) > 3
+    with pytest.warns(InputWarning, match="'d', 'e' seem derived from 'a', 'b', 'c'.*var_names"):
+        found = correct(np.dstack([draws, a * b, np.exp(-a / c)]), values)
+    assert gain(TARGETS["skewed"], draws, found) > 3
+    rough_and_first = np.dstack([np.sin(3 * a) * b, b > a, draws])
+    named = correct(rough_and_first, values, [False, False, True, True, True])
+    assert gain(TARGETS["skewed"], draws, named) > 3
+
+
+FAULTS = {
+    "tempered": (lambda x, v: v * 0.7, "flatter than the chain's.*tempered"),
+    "doubled": (lambda x, v: v * 2, "steeper than the chain's"),
+    "negated": (lambda x, v: -v, "negated"),
+    "a step late": (lambda x, v: np.roll(v, 1, axis=1), "out of step"),
+    "of other chains": (lambda x, v: v[::-1], "out of step"),
+    "without the prior": (lambda x, v: v + 0.2 * x[..., 1], "in 'b'.*without its prior"),
+    "of the logarithms": (lambda x, v: v + np.log(x).sum(-1), "another scale"),
+    "very noisy": (lambda x, v: v + np.random.default_rng(0).normal(0, 2, v.shape), "very noisy"),
+    "constant": (lambda x, v: 0 * v, "was not used"),
+    "not finite": (lambda x, v: np.where(x[..., 0] > 8, -np.inf, v), "NaN or infinite at"),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_wrong_density_is_refused_with_its_likely_cause(skewed, fault):
+    change, message = FAULTS[fault]
+    with pytest.warns(CorrectionWarning, match=message) as caught:
+        assert correct(skewed[0], change(*skewed)) is None
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("name", ["a hole", "a ball"])
+def test_a_curved_constraint_is_refused(rng, name):
+    with pytest.warns(CorrectionWarning, match="curved constraint"):
+        assert correct(*metropolis(TARGETS[name], rng)) is None
+
+
+def test_a_hole_that_moves_no_margin_much_is_found_by_its_empty_cells(rng):
+    x = rng.normal(size=(24_000, 2))
+    x = x[np.hypot(*(x - [0.8, 0.8]).T) > 0.4][None]
+    with pytest.warns(CorrectionWarning, match="avoids a region.*'a', 'b'"):
+        assert correct(np.sort(x, axis=0)[:, :6000], -0.5 * np.sum(x**2, axis=-1)[:, :6000]) is None
+
+
+@pytest.mark.parametrize(
+    ("shape", "message"), [((300, 2), "too few"), ((900, 30), "too few"), ((900, 200), "too many")]
+)
+def test_too_few_draws_or_too_many_parameters(rng, shape, message):
+    x = rng.normal(size=(1, *shape))
+    with pytest.warns(CorrectionWarning, match=message):
+        assert correct(x, -0.5 * np.sum(x**2, axis=-1)) is None
+
+
+def test_the_error_bar_shrinks_and_still_holds_the_truth():
+    scores, shrinkage = [], []
+    for seed in range(6):
+        draws, values = metropolis(normal(3), np.random.default_rng(seed), steps=800)
+        x = draws.reshape(-1, 3)
+        series = np.column_stack([x, x**2 - 1, x.sum(1) > 0]) - np.append(np.zeros(6), 0.5)
+        batch = batch_numbers(len(x))
+        weights, parts = correct(draws, values).with_residual_means(batch)
+        se = np.sqrt(batch_variance(parts @ series))
+        plain = (series - series.mean(0)).reshape(64, -1, 7).sum(1) / len(x)
+        scores.append(weights @ series / se)
+        shrinkage.append(se / np.sqrt(batch_variance(plain)))
+    assert np.mean(shrinkage) < 0.35
+    assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 1.3
