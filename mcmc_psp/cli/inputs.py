@@ -44,6 +44,7 @@ class Input(NamedTuple):
 def read_input(paths: list[Path], files: ChainFiles, options: Namespace) -> Input:
     """Read the files that the user's ``paths`` stand for, as the options say."""
     stated = Stated(options.chain, options.draw, options.statistics)
+    stated = stated.with_density(getattr(options, "log_density", None))
     contents = read_files(files, options.encoding, options.decimal, stated)
     with naming(paths):
         container = open_container(xr.DataTree.from_dict(contents.groups))

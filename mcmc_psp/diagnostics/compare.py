@@ -85,7 +85,7 @@ def compare(
     (True, False)
     """
     check_functionals(functionals)
-    stated = Stated(chain, draw, statistics, remembered_roles(reduced))
+    stated = Stated(chain, draw, statistics, remembered_roles(reduced)).with_density(log_density)
     container, settings, by = open_reduced(
         reduced, _sample_dims_of(full, sample_dims), stated.as_memory()
     )

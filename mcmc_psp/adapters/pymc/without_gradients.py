@@ -21,6 +21,7 @@ from mcmc_psp.adapters.inputs.containers import Container
 from mcmc_psp.adapters.inputs.densities import GivenDensity, sampler_statistics
 from mcmc_psp.adapters.inputs.layout import Layout
 from mcmc_psp.adapters.inputs.reading import read_all
+from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.pymc.density import (
     observed_variables,
     plain_log_density,
@@ -41,7 +42,8 @@ from mcmc_psp.correction.density.densities import Densities, UnusableDensityErro
 _MISSING = (
     "The model has no gradient, and its log density could only be had by running its simulator for "
     "every draw. To have it without, store the simulator's result in a pm.Deterministic, or sample "
-    "with pm.DEMetropolisZ; or pass values of your own as log_density="
+    "with pm.DEMetropolisZ and pass every draw, not a stride; or pass values of your own as "
+    "log_density="
 )
 
 
@@ -116,7 +118,7 @@ def _computed(
             var.name: pytensor.shared(array[0, ...], shape=var.type.shape)
             for var, array in zip(simulated, results, strict=True)
         }
-        model = pm.do(model, held)
+        model = pm.do(_ready_for_do(model), held)
     sampled = [model[name] for name in names]
     likelihood = _stored_likelihood(model, container, layout)
     terms = [
@@ -132,6 +134,20 @@ def _computed(
     function = compile_function([*inputs, *stand_ins.values()], outputs, on_unused_input="ignore")
     (values,) = _for_each_draw(function, [*unconstrained, *results], advance)
     return values if likelihood is None else values + likelihood
+
+
+def _ready_for_do(model: Any) -> Any:
+    """A shallow copy without the two things that ``pm.do`` refuses.
+
+    Those are starting values, and a Deterministic that is also a Potential.
+    """
+    plain = object.__new__(type(model))
+    vars(plain).update(vars(model))
+    plain.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
+    plain.potentials = [
+        term.copy(name=free_name(term.name, model.named_vars)) for term in model.potentials
+    ]
+    return plain
 
 
 def _stored_likelihood(model: Any, container: Container, layout: Layout) -> Floats | None:

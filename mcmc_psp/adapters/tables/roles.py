@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
@@ -77,6 +77,12 @@ class Stated:
         none = [False if given is False else None for given in (self.chain, self.draw)]
         statistics = None if self.statistics is None or self.statistic_names else False
         return Stated(none[0], none[1], statistics, {**self.remembered, **named})
+
+    def with_density(self, log_density: object) -> Stated:
+        """The same, where a column that ``log_density=`` names is known to be a statistic."""
+        if not isinstance(log_density, str):
+            return self
+        return replace(self, remembered={**self.remembered, log_density: Role.STATISTIC.value})
 
     def refuse(self, what: str) -> None:
         """Refuse named columns for draws that are no table."""

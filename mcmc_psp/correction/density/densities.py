@@ -108,8 +108,17 @@ class Distinct:
         and the larger error counts.
         """
         count, centred = len(self.of_row), values - self.shares @ values
-        variances = []
-        for batch in batch_numbers(count), batch_numbers_by_time(self.chain):
+        batches, variances = [batch_numbers(count), batch_numbers_by_time(self.chain)], []
+        if (walkers := self._interleaved_walkers()) > 1:
+            by_walker = np.argsort(np.arange(count) % walkers, kind="stable")
+            batches.append(batch_numbers(count)[np.argsort(by_walker)])
+        for batch in batches:
             sums = [np.bincount(batch, column[self.of_row]) for column in centred.T]
             variances.append(batch_variance(np.column_stack(sums) / count))
         return np.asarray(np.sqrt(np.max(variances, axis=0).clip(1e-300)))
+
+    def _interleaved_walkers(self) -> int:
+        """How many walkers take turns in the rows: a draw is repeated so many rows later."""
+        rows = np.argsort(self.of_row, kind="stable")
+        gaps = np.diff(rows)[np.diff(self.of_row[rows]) == 0]
+        return int(np.bincount(gaps).argmax()) if len(gaps) else 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg
@@ -41,18 +42,35 @@ def parameter_columns(
         parameters, guessed = _find_parameters(
             points[:, columns], values, segment[some], named, rng
         )
+        _refuse_twins(points, columns[parameters], columns[guessed], densities.names)
         if len(guessed):
             warn(
                 InputWarning,
                 f"{listing(repr(densities.names[j]) for j in columns[guessed])} seem derived from "
                 f"{listing(repr(densities.names[j]) for j in columns[parameters])}, and the log "
-                "density is taken to be that of the latter. To settle it, name the parameters in "
-                "var_names.",
+                "density is taken to be that of the latter. If the sampler moved others, the "
+                "result is biased. To settle it, name the parameters in var_names.",
             )
         columns = columns[parameters]
     _require_few(len(columns))
     _require_draws(count, tuning.DRAWS_PER_COEFFICIENT * (len(columns) + 2) * (len(columns) + 1))
     return columns
+
+
+def _refuse_twins(
+    points: Floats, parameters: Integers, guessed: Integers, names: Sequence[str]
+) -> None:
+    """Refuse to choose between a quantity and, say, its logarithm. Either may have been sampled."""
+    for column in guessed:
+        steps = np.diff(points[np.argsort(points[:, column])][:, parameters], axis=0)
+        # Rounding can swap neighbours, but takes back only a tiny part of the whole way.
+        monotone = np.abs(steps.sum(0)) > 0.999 * np.abs(steps).sum(0)
+        if monotone.any():
+            raise UnusableDensityError(
+                f"{names[parameters[monotone.argmax()]]!r} and {names[column]!r} are functions of "
+                "each other, and the log density can belong to only one of them. Name the "
+                "parameters that were sampled in var_names"
+            )
 
 
 def _require_draws(count: int, needed: int) -> None:

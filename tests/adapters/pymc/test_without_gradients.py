@@ -86,3 +86,12 @@ def test_what_is_missing_is_said_and_the_simulator_is_not_run(exact):
         result = thin_psp(exact, 100, model=model)
     assert Simulator.calls == 0
     assert result["rate"].equals(thin_psp(exact, 100)["rate"].assign_coords(result.coords))
+
+
+def test_a_stored_result_may_be_a_potential_as_it_stands(exact):
+    with pm.Model() as model:
+        pm.Normal("other", 5, 2)
+        rate = pm.Gamma("rate", 2, 1, initval=2.0)
+        pm.Potential("data", pm.Deterministic("fit", Simulator()(8 * pt.log(rate) - 3 * rate)))
+    fit = 8 * np.log(exact["rate"]) - 3 * exact["rate"]
+    assert_corrected(make_idata(posterior=exact.assign({model.deterministics[0].name: fit})), model)

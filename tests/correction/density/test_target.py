@@ -143,3 +143,24 @@ def test_the_error_bar_shrinks_and_still_holds_the_truth():
         shrinkage.append(se / np.sqrt(batch_variance(plain)))
     assert np.mean(shrinkage) < 0.35
     assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 1.3
+
+
+@pytest.mark.parametrize("first", [True, False])
+def test_a_parameter_is_not_guessed_from_its_own_transform(skewed, first):
+    draws, values = skewed
+    twin = np.exp(-draws[..., :1] / 9).astype(np.float32)
+    with pytest.warns(CorrectionWarning, match="functions of each other.*var_names"):
+        assert correct(np.dstack([twin, draws] if first else [draws, twin]), values) is None
+
+
+def test_walkers_that_take_turns_in_one_chain_may_stay_in_their_modes(rng):
+    def log_density(x):
+        return np.logaddexp(*(-np.sum((x - centre) ** 2, axis=1) / 2 for centre in (0, 12)))
+
+    def exact(rng, count):  # Six of the eight walkers start in one mode.
+        return rng.normal(size=(count, 2)) + 12 * (np.arange(count) % 4 == 0)[:, None]
+
+    draws, values = metropolis(Target(log_density, exact, reach=0.3), rng, steps=1200)
+    flat = draws.swapaxes(0, 1).reshape(1, -1, 2)
+    weights = correct(flat, values.T.reshape(1, -1)).weights()
+    assert weights @ (flat[0, :, 0] > 6) == pytest.approx(0.5, abs=0.08)
