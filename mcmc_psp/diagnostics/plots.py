@@ -30,10 +30,14 @@ class _ShownOnce(Figure):
         return {}
 
 
-def new_figure(panels: int, width: float) -> tuple[Figure, list[Axes]]:
-    """A row of panels."""
-    figure = plt.figure(figsize=(width, 4), layout="constrained", FigureClass=_ShownOnce)
-    axes = figure.subplots(1, panels, squeeze=False)
+def new_figure(panels: int, width: float, rows: int = 1) -> tuple[Figure, list[Axes]]:
+    """Rows of so many panels."""
+    figure = plt.figure(
+        figsize=(width, 4 if rows == 1 else 3.5 * rows),
+        layout="constrained",
+        FigureClass=_ShownOnce,
+    )
+    axes = figure.subplots(rows, panels, squeeze=False)
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, list(axes.flat)

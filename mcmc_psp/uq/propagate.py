@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import numbers
 import os
 from collections.abc import Callable
@@ -12,28 +11,32 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp._utils.checks import Seed, check_size
+from mcmc_psp._utils.array_types import Integers
+from mcmc_psp._utils.checks import Seed, check_option, check_size
 from mcmc_psp._utils.progress import counter, progress
-from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
 from mcmc_psp.adapters.inputs.columns import VarNames
-from mcmc_psp.adapters.inputs.containers import describe_group, open_container
+from mcmc_psp.adapters.inputs.containers import describe_group, open_container, record_coords
 from mcmc_psp.adapters.inputs.layout import find_layout
 from mcmc_psp.adapters.inputs.reading import read_all
 from mcmc_psp.adapters.inputs.stored_record import stored_settings, stored_slices
 from mcmc_psp.adapters.outputs.groups import take_everywhere
 from mcmc_psp.adapters.outputs.take import KEPT, make_grid
+from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.correction.choice import Request
 from mcmc_psp.execution.draws import LabelledDraws
 from mcmc_psp.reduction.run import Reduction
 from mcmc_psp.thinning import describe_correction, describe_result
 from mcmc_psp.uq.full_draws import FullDraws
-from mcmc_psp.uq.results.estimate_class import Estimate, Study
-from mcmc_psp.uq.results.output_groups import OutputGroups
+from mcmc_psp.uq.results.estimate_class import Estimate
+from mcmc_psp.uq.results.study import Study
+from mcmc_psp.uq.rounds import run_rounds
 from mcmc_psp.uq.runs import tuning
 from mcmc_psp.uq.runs.checkpoint import Checkpoint
 from mcmc_psp.uq.runs.execute import Runs
+from mcmc_psp.uq.runs.identity import digest, given_digests
+from mcmc_psp.uq.runs.output_labels import DrawLayout
 from mcmc_psp.uq.runs.planning import Planner
+from mcmc_psp.uq.runs.run_table import RunTable
 
 
 def propagate(
@@ -50,6 +53,8 @@ def propagate(
     log_density: Any = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    on_error: str = "raise",
+    retry: bool = False,
     random_seed: Seed = 0,
     progressbar: bool | None = None,
 ) -> Estimate:
@@ -62,7 +67,8 @@ def propagate(
     ----------
     function : callable
         It takes one draw, as a Dataset without draw dimensions. It returns a number, an array, a
-        DataArray, or a dict or Dataset of these; or NaN for a run that failed.
+        DataArray, a Series or a DataFrame, or a dict or Dataset of these; or NaN for a run that
+        failed. Runs are lined up by their labels, and masked cells are missing.
     data
         The full draws, of any type that `thin_psp` takes.
     n : int, optional
@@ -76,6 +82,10 @@ def propagate(
     checkpoint : path, optional
         A folder in which each run is stored at once. The same call then goes on where it stopped,
         and a larger n extends it. Use another folder if you change the function.
+    on_error : {"raise", "skip"}
+        ``"skip"`` records a run that raises, goes on, and says how many failed and where.
+    retry : bool
+        Make the checkpoint's failed and NaN runs again.
     random_seed, progressbar
         As in `thin_psp`.
 
@@ -86,8 +96,9 @@ def propagate(
     Raises
     ------
     RuntimeError
-        If the function raises. It names the draw, and has the finished runs as ``.draws`` and
-        ``.values``. So does the exception of Ctrl-C, or of a checkpoint that cannot be written.
+        If the function raises, or the runs' labels differ. It names the draw, and has the finished
+        runs as ``.draws`` and ``.values``. So does the exception of Ctrl-C, or of a checkpoint that
+        cannot be written. Runs that are under way on an executor are waited for, and kept.
 
     References
     ----------
@@ -104,7 +115,17 @@ def propagate(
         raise TypeError("Say when to stop: n= is the most runs, and tolerance= the error to reach.")
     if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 < tolerance < 1):
         raise ValueError(f"tolerance={tolerance!r} is not a share between 0 and 1. Try 0.02.")
-    container = open_container(data)
+    check_option("on_error", on_error, ["raise", "skip"])
+    check_option("retry", retry, [False, True])
+    if retry and checkpoint is None:
+        raise ValueError(
+            "retry=True repeats the failed runs of a checkpoint. Pass checkpoint= too."
+        )
+    if not callable(function):
+        raise TypeError(f"function is of type {type(function).__name__}. Pass it first.")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError("executor must be a concurrent.futures executor or a Dask client.")
+    container = open_container(data, stated=Stated().with_density(log_density))
     if stored_slices(container) or not stored_settings(container).get("joint", 1):
         raise ValueError("These draws are not joint. Pass the full chain, which propagate thins.")
     main = container.resolve("posterior")
@@ -117,13 +138,14 @@ def propagate(
         chain = full_draws.chain(advance=advance)
     n = min(len(chain.rows), tuning.MOST_RUNS if n is None else check_size(n))
     reduction = Reduction.checked(n, "draws", None, "balanced", random_seed)
-    stored = Checkpoint(checkpoint, _identity(full_draws, random_seed))
-    runs = Runs(function, full_draws.dataset, layout, executor, stored)
+    given = full_draws.dataset.drop_vars(record_coords(full_draws.dataset).values())
+    identity = {} if checkpoint is None else _identity(full_draws, given, random_seed)
+    stored = Checkpoint(checkpoint, identity)
+    runs = Runs(function, given, layout, executor, stored, skip=on_error == "skip", retry=retry)
 
-    def collect(rows: Integers) -> tuple[Any, Callable[[Floats], Any]]:
+    def collect(rows: Integers) -> tuple[Any, DrawLayout]:
         """The thinned object of sorted rows, and what lays a matrix of values out like it."""
-        assert runs.outputs is not None
-        outputs, grid = runs.outputs, make_grid(layout, len(rows), 1)
+        outputs, grid = runs.table.outputs(), make_grid(layout, len(rows), 1)
         draws = LabelledDraws(
             full_draws.dataset, layout, main, (), full_draws.columns, full_draws.weights
         )
@@ -131,91 +153,38 @@ def propagate(
         attrs |= describe_correction(chain.correction)
         chosen = xr.DataArray(rows, dims=KEPT)
         thinned = take_everywhere(full_draws.container, main, layout, chosen, grid, attrs)
-        shape = (-1,) if outputs.kind == "array" else tuple(map(len, grid.values()))
-        return thinned, lambda matrix: outputs.shaped(matrix.reshape(*shape, matrix.shape[1]), grid)
+        return thinned, DrawLayout(outputs, {"draw": rows} if outputs.kind == "array" else grid)
 
     try:
         with counter(progressbar, "Running", n) as report:
             planner = Planner(reduction, chain, full_draws.columns.weights(), tolerance, stored)
-            rows, groups = _run_rounds(planner, runs, report)
-    except (Exception, KeyboardInterrupt) as error:
-        done = np.array(sorted(runs.finished))
-        error.draws = error.values = None  # type: ignore[union-attr]
-        if len(done):
-            error.draws, reshape = collect(done)  # type: ignore[union-attr]
-            error.values = reshape(runs.matrix(done))  # type: ignore[union-attr]
+            rows, groups = run_rounds(planner, runs, report)
+        thinned, like_values = collect(rows)
+        study = Study(
+            groups, like_values, full_draws.labels, layout, thinned, rows, runs.failures()
+        )
+        return Estimate(study, like_values(groups.values))
+    except BaseException as error:  # Also a warning that the user has made an error.
+        vars(error).update(_finished_runs(runs.table, collect))
         raise
-    thinned, reshape = collect(rows)
-    assert runs.outputs is not None
-    study = Study(groups, runs.outputs, full_draws.labels, thinned, reshape)
-    return Estimate(study, reshape(groups.values))
 
 
-def _run_rounds(
-    planner: Planner, runs: Runs, report: Callable[[int, str], None]
-) -> tuple[Integers, OutputGroups]:
-    """The sorted rows that were run, and their answer."""
-    rows, groups, status = np.empty(0, np.int64), None, ""
-    waiting = [np.array(r["rows"], np.int64) for r in planner.stored.rounds]
-    width = planner.chain.valid.sample.matrix.shape[1]
-
-    def show() -> None:
-        report(len(runs.finished), status)
-
-    while True:
-        if waiting:
-            new = waiting.pop(0)[: planner.n - len(rows)]
-        else:
-            new = planner.next_round(rows, None if groups is None else groups.relevance(width))
-        runs.run(new, show)
-        rows = np.sort(np.hstack([rows, new]))
-        values = runs.matrix(rows)
-        assert runs.outputs is not None
-        groups = OutputGroups(
-            values, runs.outputs.events(values), [(planner.chain, rows, np.arange(values.shape[1]))]
-        )
-        thinning, own = _relative_errors(groups)
-        status = f"error {np.hypot(thinning, own):.3f} sd"
-        show()
-        tolerance = planner.tolerance
-        if len(rows) == planner.n or (tolerance is not None and thinning < tolerance):
-            break
-    if tolerance is not None and not thinning < tolerance:
-        warn(
-            PrecisionWarning,
-            f"After {len(runs.finished)} runs the thinning's error is {thinning:.3g} posterior "
-            f"sds, above tolerance={tolerance}. Raise n; with a checkpoint no run is repeated.",
-        )
-    elif tolerance is not None and own > tolerance:
-        warn(
-            PrecisionWarning,
-            f"The chain's own error, {own:.3g} posterior sds, has become the limit, and is above "
-            f"tolerance={tolerance}. More runs cannot lower it: sample for longer, or pass model= "
-            "or log_density=.",
-        )
-    return rows, groups
+def _finished_runs(
+    table: RunTable, collect: Callable[[Integers], tuple[Any, DrawLayout]]
+) -> dict[str, Any]:
+    """``draws`` and ``values`` for an exception. Runs that do not line up come as a list."""
+    rows = sorted(table.runs)
+    if not rows:
+        return {"draws": None, "values": None}
+    draws, like_values = collect(np.array(rows))
+    if table.odd_rows(settle=True):
+        runs = [table.runs[row] for row in rows]
+        return {"draws": draws, "values": [run.shaped(run.flatten(run)) for run in runs]}
+    return {"draws": draws, "values": like_values(table.matrix(rows))}
 
 
-def _relative_errors(groups: OutputGroups) -> tuple[float, float]:
-    """The largest standard error of the thinning and of the chain, in sds of the runs."""
-    means, sds = groups.means(), groups.gather(1, lambda _, part: part.values.std(0))[0]
-    errors = np.array([means.thinning_se, means.chain_se])[:, ~np.isnan(sds)]
-    if not errors.size:
-        return np.inf, np.inf
-    # An output that has not varied yet has no sd to be measured in, and holds up no other.
-    varies = sds[~np.isnan(sds)] > 0
-    if not varies.any():
-        return (np.inf, np.inf) if errors.any() else (0.0, 0.0)
-    thinning, own = (errors[:, varies] / sds[sds > 0]).max(axis=1)
-    return float(thinning), float(own)
-
-
-def _identity(full_draws: FullDraws, random_seed: Seed) -> dict[str, Any]:
+def _identity(full_draws: FullDraws, given: xr.Dataset, random_seed: Seed) -> dict[str, Any]:
     """What a checkpoint must share with this call."""
-
-    def digest(array: np.ndarray, dtype: str) -> str:
-        return hashlib.sha256(np.ascontiguousarray(array, dtype).data).hexdigest()
-
     names, layout = sorted(full_draws.columns.names, key=str), full_draws.layout
     arrays = (read_all(full_draws.dataset.variables[name], layout).real for name in names)
     weights = full_draws.weights
@@ -224,4 +193,5 @@ def _identity(full_draws: FullDraws, random_seed: Seed) -> dict[str, Any]:
         "draws": [digest(array, "<f8") for array in arrays],
         "weights": None if weights is None else digest(read_all(weights, layout), "<f4"),
         "random_seed": int(random_seed) if isinstance(random_seed, numbers.Integral) else None,
+        "given": given_digests(given, layout),
     }

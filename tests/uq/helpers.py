@@ -1,3 +1,7 @@
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+
 import numpy as np
 import xarray as xr
 
@@ -5,6 +9,7 @@ from tests.helpers import DRAWS
 
 FULL = xr.Dataset({"x": ((*DRAWS, "k"), np.random.default_rng(0).normal(size=(2, 400, 8)))})
 FULL = FULL.assign_coords(chain=[0, 1], draw=range(400))
+SMALL = xr.Dataset({"a": FULL["x"][..., 0] + 1, "b": FULL["x"][..., 1] / 2 + 3})
 
 
 def sparse(draw):
@@ -21,3 +26,26 @@ class Counted:
         if len(self.calls) == self.fail_at:
             raise self.error("no")
         return self.function(draw)
+
+
+def never(draw):
+    raise AssertionError("this run should not have been made")
+
+
+EXECUTORS = "threads", "processes", "cluster"
+
+
+@contextmanager
+def open_executor(kind):
+    """With two workers."""
+    with ExitStack() as stack:
+        if kind == "cluster":
+            from distributed import Client, LocalCluster
+
+            options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+            executor = Client(stack.enter_context(LocalCluster(n_workers=2, **options)))
+        elif kind == "processes":
+            executor = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
+        else:
+            executor = ThreadPoolExecutor(2)
+        yield stack.enter_context(executor)

@@ -167,9 +167,11 @@ def test_what_cannot_be_trusted_is_said(normal, rng):
         few = thin_psp(normal, n)
         with pytest.warns(UserWarning, match="too few"):
             assert not estimate(normal, few, smooth(few)).se < 0.01
-    from_zero = estimate(normal, thinned, values * xr.DataArray([0, 1], dims="time"))
+    from_zero = estimate(normal, thinned, values * xr.DataArray(range(8), dims="time"))
     assert from_zero.se[0] == 0
-    assert estimate(normal, thinned, np.full(40, 7.0)).table.iloc[0, :2].tolist() == [7, 0]
+    assert "own error is now the limit" in str(from_zero)
+    with pytest.warns(UserWarning, match="All 40 runs gave the same value"):
+        assert estimate(normal, thinned, np.full(40, 7.0)).table.iloc[0, :2].tolist() == [7, 0]
 
 
 @pytest.mark.parametrize(

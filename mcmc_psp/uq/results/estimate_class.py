@@ -2,42 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from mcmc_psp._utils.array_types import Floats, Mask
 from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
+from mcmc_psp._version import __version__
 from mcmc_psp.adapters.names import free_name
-from mcmc_psp.uq.results import printing
+from mcmc_psp.uq.results import printing, saving
 from mcmc_psp.uq.results.cautions import cautions
 from mcmc_psp.uq.results.means import Means, posterior_sds
-from mcmc_psp.uq.results.output_groups import OutputGroups
+from mcmc_psp.uq.results.study import Study
 from mcmc_psp.uq.results.tails import probabilities, quantiles
-from mcmc_psp.uq.runs.output_labels import Outputs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True)
-class Study:
-    """What an estimate shares with the probabilities that are asked of it.
-
-    ``parameters`` names the columns of the full draws, and ``draws`` holds those that were run.
-    ``like_values`` lays a (runs, outputs) matrix out as the function's values are.
-    """
-
-    groups: OutputGroups
-    outputs: Outputs
-    parameters: list[str]
-    draws: Any
-    like_values: Callable[[Floats], Any]
 
 
 class Estimate:
@@ -54,7 +39,7 @@ class Estimate:
         The posterior standard deviation.
     table : DataFrame
         For each output, ``mean`` and ``se``; the part of that error which more runs would lower
-        (``thinning_se``) and the chain's own (``chain_se``); and how many ``runs`` were finite.
+        (``thinning_se``) and the chain's own (``chain_se``); and how many ``runs`` had a value.
     importance : Series
         The parameters, by the share of the outputs' variance that each was found to explain.
     draws
@@ -86,16 +71,21 @@ class Estimate:
         self.se: Any = outputs.shaped(se)
         self.table: pd.DataFrame = pd.DataFrame(
             {"mean": means.mean, "se": se, "thinning_se": means.thinning_se}
-            | {"chain_se": means.chain_se, "runs": np.isfinite(runs).sum(0)},
+            | {"chain_se": means.chain_se, "runs": (~np.isnan(runs)).sum(0)},
             pd.Index(labels, name="quantity"),
         )
-        self._cautions = cautions(runs, means, labels, events)
+        self._cautions = [*self._study.cautions, *cautions(runs, means, labels, events)]
         for line in self._cautions:
             warn(PrecisionWarning, line)
 
     @cached_property
     def _sds(self) -> Floats:
-        return np.asarray(self._study.groups.gather(1, lambda _, part: posterior_sds(part))[0])
+        groups = self._study.groups
+        return np.where(
+            groups.infinities.present,
+            np.inf,
+            groups.gather(1, lambda _, part: posterior_sds(part))[0],
+        )
 
     @property
     def sd(self) -> Any:
@@ -121,7 +111,10 @@ class Estimate:
         return outputs.shaped(found, {free_name("quantile", taken): levels})
 
     def _quantiles(self, levels: Floats) -> Floats:
-        return self._study.groups.gather(len(levels), lambda _, part: quantiles(part, levels))
+        groups = self._study.groups
+        return groups.infinities.from_finite(
+            groups.gather(len(levels), lambda _, part: quantiles(part, levels))
+        )
 
     def probability(self, *, above: Any = None, below: Any = None) -> Estimate:
         """The chance of lying above a limit, below one, or between the two, as an `Estimate`.
@@ -137,17 +130,43 @@ class Estimate:
             raise ValueError(f"A limit must be a number, or fit the values ({error}).") from None
         if not (low < high).all():
             raise ValueError("above must be less than below, and each must cover every label.")
-        return Probability(self._study, low, high)
+        return Probability(
+            self._study, None if above is None else low, None if below is None else high
+        )
+
+    def to_dataset(self) -> xr.Dataset:
+        """The answer and the runs, with their labels and units, ready for ``to_netcdf``.
+
+        Each output has the variables ``<name>_mean``, ``_se``, ``_thinning_se``, ``_chain_se``,
+        ``_sd``, ``_quantile`` and ``_values``. The last has the dimension ``run``, along which
+        ``source_chain``, ``source_draw`` and any ``error`` are coordinates.
+        """
+        figures = {
+            name: self.table[name].to_numpy() for name in ("mean", "se", "thinning_se", "chain_se")
+        }
+        attrs = {"mcmc_psp_version": __version__, "cautions": "\n".join(self._cautions)}
+        spread = self._spread([0.01, 0.05, 0.5, 0.95, 0.99])
+        study = self._study
+        return saving.to_dataset(
+            study.outputs,
+            figures | {"sd": self._sds},
+            spread,
+            self._runs,
+            study.about_runs(),
+            attrs,
+        )
 
     def plot(self) -> Figure:
-        """The answer with its error bar, and the parameters that matter."""
+        """A panel for each output, with its error bar; and the parameters that matter."""
         from mcmc_psp.uq.results.plots import overview
 
-        return overview(self.table, self._runs, self._spread(), self.importance)
+        figures = {name: self.table[name].to_numpy() for name in ("mean", "se")} | {"sd": self._sds}
+        figures |= dict(zip(["low", "high"], self._spread([0.05, 0.95]).values(), strict=False))
+        return overview(self._study.outputs, figures, self._runs, self.importance)
 
-    def _spread(self) -> Floats | None:
-        """The 5% and 95% points of each output, where those are worth showing."""
-        return self._quantiles(np.array([0.05, 0.95]))
+    def _spread(self, levels: list[float]) -> dict[float, Floats]:
+        """The quantiles at these levels, where those are worth showing."""
+        return dict(zip(levels, self._quantiles(np.array(levels)), strict=True))
 
     def __repr__(self) -> str:
         return printing.as_text(self._account(), self.table)
@@ -165,11 +184,18 @@ class Probability(Estimate):
 
     _TITLE = "Probabilities"
 
-    def __init__(self, study: Study, low: Floats, high: Floats) -> None:
-        self._study, groups = study, study.groups
+    def __init__(self, study: Study, above: Floats | None, below: Floats | None) -> None:
+        like_values = replace(study.like_values, outputs=study.outputs.without_attributes())
+        self._study, groups = replace(study, like_values=like_values), study.groups
+        width, inside = groups.values.shape[1], groups.known.copy()
+        low, high = np.full(width, -np.inf), np.full(width, np.inf)
+        if above is not None:
+            low, inside = groups.infinities.limits(above), inside & (groups.values > above)
+        if below is not None:
+            high, inside = groups.infinities.limits(below), inside & (groups.values < below)
         means = Means(*groups.gather(3, lambda at, part: probabilities(part, low[at], high[at])))
-        seen = np.where(groups.finite, (groups.values > low) & (groups.values < high), np.nan)
-        self._describe(study.like_values(seen), seen, means, np.ones(len(low), bool))
+        seen = np.where(groups.known, inside, np.nan)
+        self._describe(like_values(seen), seen, means, np.ones(width, bool))
 
     @cached_property
     def _sds(self) -> Floats:
@@ -182,5 +208,5 @@ class Probability(Estimate):
         """Refuse, as an event has no limit of its own."""
         raise ValueError("This is a probability already. Call this on the first Estimate.")
 
-    def _spread(self) -> None:
-        return None
+    def _spread(self, levels: list[float]) -> dict[float, Floats]:
+        return {}

@@ -36,11 +36,15 @@ class FittedRuns:
         The surrogate works in units of ``(values - centre) / scale``.
     shares
         Each distinct point's share of the runs.
+    imbalance
+        See `Chain.imbalance`; 0 for runs that were chosen to spread evenly.
     surrogate
         None if all the runs are at one point.
     """
 
-    def __init__(self, chain: Chain, positions: Integers, values: Floats, events: Mask) -> None:
+    def __init__(
+        self, chain: Chain, positions: Integers, values: Floats, events: Mask, even: bool
+    ) -> None:
         self.chain, self.values, self.events = chain, values, events
         # Runs at one and the same point are merged, or leaving one out would leave its twin in.
         _, first, group, repeats = np.unique(
@@ -54,6 +58,7 @@ class FittedRuns:
         self.centre, self.scale = np.median(values, axis=0), np.ptp(values, axis=0)
         self.scale[self.scale == 0] = 1
         self._finite_population = max(1 - len(positions) / len(chain.rows), 0) if chain.equal else 1
+        self.imbalance = 0.0 if even else chain.imbalance(positions)
         self.surrogate = None
         if len(first) > 1:
             with single_threaded_blas():
@@ -96,6 +101,15 @@ class FittedRuns:
         """The surrogate at each run, as fitted without that run."""
         return np.asarray((self._merged(y) - fit.residuals)[self._group])
 
+    def mean_residual(self, fit: Fit) -> Floats:
+        """What is added to the surrogate's mean.
+
+        A surrogate falls short where runs are sparse. Evenly spread runs make up for that, and for
+        others the residuals of the runs that were left out do.
+        """
+        is_even = self.imbalance <= tuning.EVEN_IMBALANCE
+        return np.asarray(self.shares @ (fit.misfit if is_even else fit.residuals))
+
     def standard_errors(
         self, residuals: Floats, least: Floats, parts: Floats, discount: Floats | float
     ) -> Floats:
@@ -106,6 +120,8 @@ class FittedRuns:
         squares, count = residuals**2, len(residuals)
         mean_square = np.maximum(squares.mean(0), least)
         between = self.shares**2 @ self._merged(residuals) ** 2
+        if self.imbalance > tuning.EVEN_IMBALANCE:
+            discount = tuning.UNEVEN_WIDENING * max(self.imbalance, 1)
         thinning = np.maximum(between, mean_square / count) * discount
         # A few large residuals give a poor estimate of their variance. Satterthwaite's degrees of
         # freedom say how poor, and the bar is widened as Student's t would widen an interval.

@@ -29,7 +29,7 @@ def posterior_means(runs: FittedRuns) -> Means:
         same = np.mean(y[:, None] == y[None, :: max(1, len(y) // 16)], axis=0).max(axis=0)
         could_differ = y.any(axis=0) | runs.events[outputs]
         unseen = could_differ & (same > 1 - tuning.FEW_EVENTS / len(y))
-        mean = averages[0] + runs.shares @ fit.misfit
+        mean = averages[0] + runs.mean_residual(fit)
         least = unseen * tuning.UNSEEN / len(y)
         unexplained = np.minimum(np.mean(residuals**2, axis=0) / y.var(0).clip(1e-300), 1)
         discount = np.interp(unexplained, *tuning.DISCOUNT)
@@ -48,7 +48,7 @@ def posterior_sds(runs: FittedRuns) -> Floats:
     """The posterior standard deviations."""
 
     def work(_: slice, y: Floats, fit: Fit, predicted: Floats) -> Floats:
-        mean = runs.chain.weights @ predicted + runs.shares @ fit.misfit
+        mean = runs.chain.weights @ predicted + runs.mean_residual(fit)
         excess = np.mean((y - mean) ** 2 - (runs.left_out(y, fit) - mean) ** 2, axis=0)
         variance = runs.chain.weights @ (predicted - mean) ** 2 + excess
         return np.sqrt(np.where(variance > 0, variance, y.var(0)))

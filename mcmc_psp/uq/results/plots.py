@@ -1,58 +1,178 @@
-"""The figure of an `Estimate`."""
+"""The figure of an `Estimate`: a panel for each output, and one for the parameters that matter."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
+
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp.diagnostics.plots import BLUE, GREY, new_figure, plain_text
+from mcmc_psp.uq.runs.output_labels import Outputs
+from mcmc_psp.uq.runs.reading_values import label_values
 
-_MOST_NAMED = 12
+_MOST_NAMED, _MOST_PANELS, _PANELS_IN_A_ROW = 12, 11, 3
+_MOST_SPLIT = 6  # So many named elements get a panel each, as their scales may differ.
+_FIGURE = "__figure__"
+_BAND, _BAR = "90% of the posterior", "mean ± 2 se"
 
 
 def overview(
-    table: pd.DataFrame, runs: Floats, spread: Floats | None, importance: pd.Series
+    outputs: Outputs, figures: dict[str, Floats], runs: Floats, importance: pd.Series
 ) -> Figure:
-    """``spread`` has the 5% and 95% points of each output, unless those are probabilities."""
-    figure, (answer, parameters) = new_figure(2, 11)
-    if len(table) == 1 and spread is not None:
-        _draw_one(answer, table, runs[:, 0], spread[:, 0])
-    else:
-        _draw_many(answer, table, spread)
-    answer.legend(fontsize="small", framealpha=1)
-    leading = importance[:_MOST_NAMED]
-    parameters.barh(range(len(leading)), leading, color=BLUE)
-    parameters.set_yticks(range(len(leading)), map(plain_text, leading.index))
-    parameters.set(title="What matters", xlabel="share of the variance explained", xlim=(0, None))
-    parameters.invert_yaxis()
+    """``figures`` has rows for mean, se and sd; and for low and high, unless these are chances."""
+    rows = np.vstack([*figures.values(), runs])
+    names = [*figures, *["run"] * len(runs)]
+    dataset = outputs.as_dataset(np.where(np.isfinite(rows), rows, np.nan), {_FIGURE: names})
+    panels = [
+        panel for name, array in dataset.items() for panel in _panels(array, _title(name, array))
+    ]
+    left_out, panels = len(panels) - _MOST_PANELS, panels[:_MOST_PANELS]
+    panels.append(partial(_draw_importance, importance))
+    columns = 2 if len(panels) == 4 else min(len(panels), _PANELS_IN_A_ROW)
+    figure, grid = new_figure(columns, 4.8 * columns, rows=math.ceil(len(panels) / columns))
+    for axes, draw in zip(grid, panels, strict=False):
+        draw(axes)
+    for axes in grid[len(panels) :]:
+        axes.remove()
+    if left_out > 0:
+        figure.suptitle(f"{left_out} more panels are not shown. Plot those from to_dataset().")
     return figure
 
 
-def _draw_one(axes: Axes, table: pd.DataFrame, runs: Floats, spread: Floats) -> None:
-    mean, se = table["mean"].iloc[0], table["se"].iloc[0]
-    axes.hist(runs[np.isfinite(runs)], "sqrt", color=GREY, label="runs")
-    axes.axvspan(mean - 2 * se, mean + 2 * se, color=BLUE, alpha=0.4, label="mean ± 2 se")
-    axes.axvline(mean, color=BLUE, linewidth=1)
-    for point, label in zip(spread, ["90% of the posterior", None], strict=True):
-        axes.axvline(point, color="black", linestyle=":", label=label)
-    axes.set_ylim(0, 1.3 * axes.get_ylim()[1])  # Room for the legend.
-    axes.set(title="The answer", xlabel=plain_text(table.index[0]), ylabel="runs")
-
-
-def _draw_many(axes: Axes, table: pd.DataFrame, spread: Floats | None) -> None:
-    at, mean, bar = np.arange(len(table)), table["mean"], 2 * table["se"]
-    if len(table) <= _MOST_NAMED:
-        if spread is not None:
-            axes.vlines(at, spread[0], spread[1], GREY, linewidth=8, label="90% of the posterior")
-        axes.errorbar(at, mean, bar, fmt=".", color=BLUE, capsize=4, label="mean ± 2 se")
+def _panels(array: xr.DataArray, title: str) -> Iterator[Callable[[Axes], None]]:
+    dims = array.dims[1:]
+    for dim in dims:
+        labels = array.get_index(dim)
+        named = len(labels) <= _MOST_SPLIT and all(isinstance(label, str) for label in labels)
+        if named or len(labels) == 1 or (len(dims) > 2 and len(labels) == min(array.shape[1:])):
+            for k, label in enumerate(labels):
+                part = label if named else f"{dim} = {label}"
+                own = title if len(labels) == 1 and not named else f"{title}, {part}"
+                yield from _panels(array.isel({dim: k}), plain_text(own.removeprefix("output, ")))
+            return
+    if not dims:
+        yield partial(_draw_number, array, title)
+    elif len(dims) == 1:
+        yield partial(_draw_curve, array, title)
     else:
-        if spread is not None:
-            axes.fill_between(at, spread[0], spread[1], color=GREY, label="90% of the posterior")
-        axes.fill_between(at, mean - bar, mean + bar, color=BLUE, alpha=0.4, label="mean ± 2 se")
+        yield partial(_draw_map, array, title, "mean")
+        yield partial(_draw_map, array, title, "se" if _is_chance(array) else "sd")
+
+
+def _is_chance(array: xr.DataArray) -> bool:
+    return "low" not in array.get_index(_FIGURE)
+
+
+def _title(name: Hashable, array: xr.DataArray) -> str:
+    return plain_text(array.attrs.get("long_name", name))
+
+
+def _with_units(text: str, array: xr.DataArray) -> str:
+    return f"{text} [{plain_text(array.attrs['units'])}]" if "units" in array.attrs else text
+
+
+def _values(array: xr.DataArray, figure: str) -> Floats:
+    rows = array.values[array.get_index(_FIGURE) == figure]
+    return rows if figure == "run" else rows[0]
+
+
+def _draw_number(array: xr.DataArray, title: str, axes: Axes) -> None:
+    mean, se, runs = (_values(array, figure) for figure in ("mean", "se", "run"))
+    if _is_chance(array):
+        axes.errorbar([0], [mean], [2 * se], fmt="o", color=BLUE, capsize=6, label=_BAR)
+        axes.set(title=title, ylabel="probability", xticks=[], ylim=(0, None))
+    else:
+        runs = runs[np.isfinite(runs)]
+        varies = len(runs) and np.ptp(runs) > 1e-9 * np.abs(runs).max()
+        axes.hist(
+            runs if varies else np.full_like(runs, runs[:1].sum()), "sqrt", color=GREY, label="runs"
+        )
+        if np.isfinite([mean, se]).all():
+            axes.axvspan(
+                float(mean - 2 * se), float(mean + 2 * se), color=BLUE, alpha=0.4, label=_BAR
+            )
+            axes.axvline(float(mean), color=BLUE, linewidth=1)
+        for figure, label in ("low", _BAND), ("high", None):
+            axes.axvline(float(_values(array, figure)), color="black", linestyle=":", label=label)
+        axes.set_ylim(0, 1.3 * axes.get_ylim()[1])  # Room for the legend.
+        axes.set(title=title, xlabel=_with_units(title, array), ylabel="runs")
+    axes.legend(fontsize="small", framealpha=1)
+
+
+def _draw_curve(array: xr.DataArray, title: str, axes: Axes) -> None:
+    array, (at,) = _along_axes(array, axes, "x")
+    mean, bar, is_curve = _values(array, "mean"), 2 * _values(array, "se"), len(at) > _MOST_SPLIT
+    if not _is_chance(array):
+        low, high = _values(array, "low"), _values(array, "high")
+        if is_curve:
+            axes.fill_between(at, low, high, color=GREY, label=_BAND)
+        else:
+            axes.vlines(at, low, high, GREY, linewidth=8, label=_BAND)
+    if is_curve:
+        axes.fill_between(at, mean - bar, mean + bar, color=BLUE, alpha=0.4, label=_BAR)
         axes.plot(at, mean, color=BLUE, linewidth=1)
-    ticks = at[:: 1 if len(at) <= _MOST_NAMED else len(at) // 5]
-    axes.set_xticks(ticks, [plain_text(table.index[k]) for k in ticks], rotation=30, ha="right")
-    axes.set(title="The answer", ylabel="probability" if spread is None else None)
+    else:
+        axes.errorbar(at, mean, bar, fmt=".", color=BLUE, capsize=4, label=_BAR)
+    axes.set(title=title, ylabel="probability" if _is_chance(array) else _with_units(title, array))
+    axes.legend(fontsize="small", framealpha=1)
+
+
+def _draw_map(array: xr.DataArray, title: str, figure: str, axes: Axes) -> None:
+    """The first dimension runs upward, as in xarray's own plots."""
+    array, (y, x) = _along_axes(array, axes, "yx")
+    colours = "viridis" if figure == "mean" else "magma"
+    mesh = axes.pcolormesh(x, y, _values(array, figure), shading="nearest", cmap=colours)
+    name = "probability" if figure == "mean" and _is_chance(array) else figure
+    axes.figure.colorbar(mesh, ax=axes, label=_with_units(name, array))
+    axes.set_title(f"{title}: {name}")
+
+
+def _along_axes(
+    array: xr.DataArray, axes: Axes, which: str
+) -> tuple[xr.DataArray, list[np.ndarray]]:
+    """Label an axis for each dimension. Returns the array in the order of its places, and those."""
+    places = []
+    for dim, letter in zip(array.dims[1:], which, strict=True):
+        others = [name for name, coord in array.coords.items() if coord.dims == (dim,)]
+        # The nodes of a mesh may have no index, but one coordinate.
+        name = others[0] if len(others) == 1 else dim
+        values = label_values(array[name].variable)
+        labels = pd.Index(
+            values.tolist() if values.dtype == object else values, tupleize_cols=False
+        )
+        if isinstance(labels, pd.PeriodIndex):
+            labels = labels.to_timestamp()
+        axis = getattr(axes, f"{letter}axis")
+        axis.set_label_text(_with_units(_title(name, array[name]), array[name]))
+        if labels.dtype.kind not in "iufM":
+            at = np.arange(len(labels))
+            ticks = at[:: 1 if len(at) <= _MOST_NAMED else len(at) // 5]
+            turned = {"rotation": 30, "ha": "right"} if letter == "x" else {}
+            axis.set_ticks(ticks, [plain_text(labels[k]) for k in ticks], **turned)
+            places.append(at)
+            continue
+        order = labels.argsort()
+        array, labels = array.isel({dim: order}), labels[order]
+        if isinstance(labels, pd.DatetimeIndex):
+            labels = labels.tz_localize(None)
+            axis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
+        elif labels[0] > 0 and np.median(labels) < labels[-1] / 10:
+            axes.set(**{f"{letter}scale": "log"})
+        places.append(labels.to_numpy())
+    return array, places
+
+
+def _draw_importance(importance: pd.Series, axes: Axes) -> None:
+    leading = importance[:_MOST_NAMED]
+    axes.barh(range(len(leading)), leading, color=BLUE)
+    axes.set_yticks(range(len(leading)), map(plain_text, leading.index))
+    axes.set(title="What matters", xlabel="share of the variance", xlim=(0, None))
+    axes.invert_yaxis()

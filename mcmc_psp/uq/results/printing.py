@@ -12,12 +12,11 @@ _ROWS_SHOWN = 12
 def remarks(table: pd.DataFrame, importance: pd.Series) -> list[str]:
     """Whether more runs would help, and which parameters matter."""
     lines = []
-    if (table["chain_se"] > table["thinning_se"]).all():
-        lines.append("The chain's own error is now the limit: more runs would gain little.")
-    elif (table["se"] > 0).any():
-        count = (table["chain_se"] < table["thinning_se"]).sum()
+    if count := (table["chain_se"] < table["thinning_se"]).sum():
         share = f" of {count} of the {len(table)} outputs" if count < len(table) else ""
         lines.append(f"More runs would lower the error{share}.")
+    elif (table["se"] > 0).any():
+        lines.append("The chain's own error is now the limit: more runs would gain little.")
     if len(leading := importance[importance > 0.005][:5]):
         shares = ", ".join(f"{name} ({share:.0%})" for name, share in leading.items())
         lines.append(f"The parameters that matter most: {shares}.")

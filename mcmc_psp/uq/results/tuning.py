@@ -15,3 +15,10 @@ FEW_EVENTS, UNSEEN = 5, 1.0
 """An event seen less often than this is rare, and its variance is that of at least so many."""
 FEWEST_RUNS, HEAVY_KURTOSIS = 16, 7
 """With fewer runs, or a higher kurtosis among them, the bar comes with a warning."""
+EVEN_IMBALANCE, LOPSIDED = 0.4, 3
+"""Runs of unknown origin count as evenly spread below the first imbalance, and get a warning
+above the second. A random sample has 1."""
+UNEVEN_WIDENING = 1.4
+"""The surrogate is chosen by its residuals, so they understate the variance of uneven runs."""
+SHORTEST_CURVE = 8
+"""Along an axis of at least this length, equal values at either end get no warning."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import json
 import os
 from pathlib import Path
@@ -10,100 +9,120 @@ from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
-import xarray as xr
 
+from mcmc_psp._utils.checks import listing
 from mcmc_psp.uq.runs.output_labels import Outputs
+from mcmc_psp.uq.runs.run_files import read_run, run_to_bytes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _INDEX, _UNFINISHED = "checkpoint.json", ".partial"
 
 
 class Checkpoint:
     """The plan and the runs so far. With no folder, nothing is stored.
 
-    ``identity`` describes the draws and the options; a folder made for others is refused.
+    ``identity`` describes the draws and the options; a folder made for others is refused. Files
+    that are not the checkpoint's own are left alone.
     """
 
     def __init__(self, folder: str | os.PathLike[str] | None, identity: dict[str, Any]) -> None:
         self._folder = None if folder is None else Path(folder).expanduser()
         self._identity = identity
         self.rounds: list[dict[str, Any]] = []
+        self._begun_in_format_1 = self._has_plain_arrays = self._index_is_current = False
         if self._folder is None:
             return
         if (self._folder / _INDEX).exists():
-            self.rounds = self._read_index(self._folder / _INDEX)
-        elif self._folder.is_file() or any(p.suffix != _UNFINISHED for p in self._folder.glob("*")):
+            self._read_index(self._folder / _INDEX)
+        elif self._folder.is_file() or any(self._folder.glob("run-[0-9]*.npz")):
             raise ValueError(
-                f"{self._folder} exists, and is not a checkpoint. Name a new or an empty folder."
+                f"{self._folder} is not a checkpoint: it is a file, or holds runs without their "
+                f"{_INDEX}. Restore that, or name a new folder."
             )
         self._folder.mkdir(parents=True, exist_ok=True)
 
-    def _read_index(self, path: Path) -> list[dict[str, Any]]:
+    def _read_index(self, path: Path) -> None:
         try:
             index = json.loads(path.read_text())
-            version, stored, rounds = (
-                index["format_version"],
-                index.get("identity"),
-                index.get("rounds"),
-            )
+            version = int(index["format_version"])
+            if version <= FORMAT_VERSION:
+                stored, self.rounds = dict(index["identity"]), list(index["rounds"])
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"{path} is damaged. Restore it, or name another folder.") from None
-        if version != FORMAT_VERSION:
+        if version > FORMAT_VERSION:
             raise ValueError(
-                f"{path} has format {version}, and this version of mcmc-psp reads format "
+                f"{path} has format {version}, and this version of mcmc-psp reads up to format "
                 f"{FORMAT_VERSION}. Upgrade mcmc-psp."
             )
-        if changed := [key for key, value in self._identity.items() if stored.get(key) != value]:
+        self._begun_in_format_1 = version == 1 or index.get("begun_in_format_1", False)
+        # Format 1 has no digests of all that was given, so it takes on those of this call.
+        now = self._identity["given"]
+        then = stored.get("given", now)
+        changed = [
+            k for k, value in self._identity.items() if k != "given" and stored.get(k) != value
+        ]
+        if not changed:
+            changed = [
+                f"values of {name}" for name in then | now if then.get(name) != now.get(name)
+            ]
+        if changed:
             raise ValueError(
-                f"The checkpoint {path.parent} was made with other {' and '.join(changed)}. Repeat "
+                f"The checkpoint {path.parent} was made with other {listing(changed)}. Repeat "
                 "the call as it was, or name another folder."
             )
-        return list(rounds)
 
     def add_round(self, n: int, rows: list[int], adapted: bool) -> None:
         """Store the rows that are to be run next, before any of them is."""
         self.rounds.append({"n": n, "rows": rows, "adapted": adapted})
+        self._write_index()
+
+    def _write_index(self) -> None:
         index = {
             "format_version": FORMAT_VERSION,
+            "begun_in_format_1": self._begun_in_format_1,
             "identity": self._identity,
             "rounds": self.rounds,
         }
         self._write(_INDEX, json.dumps(index).encode())
+        self._index_is_current = True
 
-    def save(self, row: int, run: Outputs) -> None:
-        """Store one run's values, with their names and labels."""
+    def save(self, row: int, run: Outputs | str) -> None:
+        """Store one run's values, or its exception. Values that it had before are set aside."""
         if self._folder is None:
             return
-        arrays: dict[str, Any] = {}
-        description: dict[str, Any] = {"kind": run.kind, "variables": []}
-        for name, variable in run.template.variables.items():
-            values = variable.values
-            arrays[str(len(arrays))] = values.astype(str) if values.dtype == object else values
-            is_label = name in run.template.coords
-            description["variables"].append(
-                {"name": name, "dims": variable.dims, "label": is_label}
-            )
-        buffer = io.BytesIO()
-        np.savez(buffer, description=np.array(json.dumps(description, default=str)), **arrays)
-        self._write(f"run-{row}.npz", buffer.getvalue())
+        if not self._index_is_current:  # An older version must not misread the new runs.
+            self._write_index()
+        values, failure = self._folder / f"run-{row}.npz", self._folder / f"failed-{row}.txt"
+        if values.exists():
+            self._write(f"replaced-{row}.npz", values.read_bytes())
+        if isinstance(run, str):
+            self._write(failure.name, run.encode(errors="replace"))
+            values.unlink(missing_ok=True)
+        else:
+            self._write(values.name, run_to_bytes(run))
+            failure.unlink(missing_ok=True)
 
-    def load(self, row: int) -> Outputs | None:
-        """A stored run; None if it has not finished."""
-        if self._folder is None or not (path := self._folder / f"run-{row}.npz").exists():
+    def load(self, row: int) -> Outputs | str | None:
+        """A stored run, or its exception; None if it has not finished."""
+        if self._folder is None:
             return None
+        values, failure = self._folder / f"run-{row}.npz", self._folder / f"failed-{row}.txt"
+        if not values.exists():
+            return failure.read_text("utf-8", "replace") if failure.exists() else None
         try:
-            with np.load(path, allow_pickle=False) as file:
-                description = json.loads(file["description"].item())
-                values: dict[Any, Any] = {}
-                labels: dict[Any, Any] = {}
-                for k, entry in enumerate(description["variables"]):
-                    home = labels if entry["label"] else values
-                    home[entry["name"]] = tuple(entry["dims"]), file[str(k)]
-            return Outputs(xr.Dataset(values, labels), description["kind"])
-        except (ValueError, KeyError, EOFError, BadZipFile) as error:
+            run = read_run(values)
+        except (ValueError, KeyError, TypeError, EOFError, BadZipFile) as error:
             raise ValueError(
-                f"{path} is damaged ({error}). Delete it to repeat that run."
+                f"{values} is damaged ({error}). Delete it to repeat that run."
             ) from None
+        self._has_plain_arrays |= run.kind == "array" and not run.is_lone_nan
+        return run
+
+    def as_earlier_runs(self, run: Outputs) -> Outputs:
+        """A new run, without the labels that format 1 did not keep of the earlier ones."""
+        if self._begun_in_format_1 and self._has_plain_arrays and run.kind == "DataFrame":
+            return Outputs.of(np.asarray(next(iter(run.template.values()))))
+        return run
 
     def _write(self, name: str, content: bytes) -> None:
         """Whole or not at all, so that neither a kill nor a full disk harms what is stored."""

@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
-from concurrent.futures import Future, as_completed
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp.adapters.inputs.containers import record_coords
+from mcmc_psp._utils.array_types import Integers
 from mcmc_psp.adapters.inputs.layout import Layout
 from mcmc_psp.uq.runs.checkpoint import Checkpoint
 from mcmc_psp.uq.runs.output_labels import Outputs
+from mcmc_psp.uq.runs.run_table import OWN_LABELS_REMEDY, RunTable
+from mcmc_psp.uq.runs.stopping import NotStarted, call_unless_stopped, stop_signal
+
+_KEPT = "The finished runs are in this error's .draws and .values."
 
 
 class Runs:
-    """The function's values at the rows that have been run."""
+    """Makes the runs of one call, and holds them in ``table``.
+
+    With ``skip``, a run that fails is recorded and the rest go on. With ``retry``, such runs of the
+    checkpoint are made again.
+    """
 
     def __init__(
         self,
@@ -27,84 +35,155 @@ class Runs:
         layout: Layout,
         executor: Any,
         checkpoint: Checkpoint,
+        *,
+        skip: bool,
+        retry: bool,
     ) -> None:
-        if not callable(function):
-            raise TypeError(f"function is of type {type(function).__name__}. Pass it first.")
-        if hasattr(executor, "get_executor"):  # A Dask client, which must not share equal calls.
-            executor = executor.get_executor(pure=False)
-        if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError("executor must be a concurrent.futures executor or a Dask client.")
+        self._client = executor if hasattr(executor, "get_executor") else None
+        if self._client is not None:  # Dask must not share calls that look equal.
+            executor = self._client.get_executor(pure=False)
+        elif type(executor).__module__.startswith("distributed."):
+            self._client = executor._client
         self._function, self._executor, self._checkpoint = function, executor, checkpoint
-        self._dataset, self._layout = dataset.drop_vars(record_coords(dataset).values()), layout
-        self.outputs: Outputs | None = None
-        self.finished: dict[int, Floats] = {}
+        self._dataset, self._layout, self._skip, self._retry = dataset, layout, skip, retry
+        self.table = RunTable()
+        self._made_now: set[int] = set()
 
-    def matrix(self, rows: Integers) -> Floats:
-        """(rows, outputs)."""
-        return np.array([self.finished[row] for row in rows.tolist()])
+    def load(self, rows: list[int]) -> None:
+        """Take the checkpoint's runs of these rows, less those that are to be made again."""
+        for row in dict.fromkeys(rows):
+            if (stored := self._checkpoint.load(row)) is not None:
+                self.table.add(row, stored)
+        if self._retry:
+            differing = self.table.has_no_common_layout()
+            for row in list(self.table.runs) if differing else self.table.incomplete_rows():
+                self.table.forget(row)
+        self._check_layouts()
 
     def run(self, rows: Integers, report: Callable[[], None]) -> None:
         """Finish these rows, each once. ``report`` is called after each."""
-        todo = []
-        for row in [row for row in dict.fromkeys(rows.tolist()) if row not in self.finished]:
-            if (stored := self._checkpoint.load(row)) is None:
-                todo.append(row)
-            else:
-                self._record(row, stored)
-                report()
-        if self._executor is not None:
-            return self._run_on_executor(todo, report)
-        for row in todo:
-            self._finish(row, partial(self._function, self._draw(row)))
-            report()
+        wanted = list(dict.fromkeys(rows.tolist()))
+        self._make([row for row in wanted if row not in self.table], report)
+        if not self._skip:
+            # An odd run of an earlier call has failed as if it had raised, and so is made again.
+            self._make([row for row in self.table.odd_rows() if row not in self._made_now], report)
+        self._check_layouts(settle=True)
 
-    def _run_on_executor(self, rows: list[int], report: Callable[[], None]) -> None:
-        futures: dict[Future[Any], int] = {}
-        failure = None
-        try:
-            for row in rows:
-                futures[self._executor.submit(self._function, self._draw(row))] = row
-            waiting = set(futures)
-            while waiting:
-                future = next(as_completed(waiting))
-                waiting.remove(future)
-                try:
-                    self._finish(futures[future], future.result)
+    def failures(self) -> dict[int, str]:
+        """Why each run that raised, or was laid out unlike the rest, is left out."""
+        odd = self.table.odd_rows(settle=True)
+        return self.table.errors | {row: f"It gave {self.table.difference(row)}" for row in odd}
+
+    def _make(self, rows: list[int], report: Callable[[], None]) -> None:
+        if self._executor is not None and rows:
+            return self._make_on_executor(rows, report)
+        for row in rows:
+            self._finish(row, partial(self._function, self._draw(row)), self._skip)
+            report()
+            self._check_layouts()
+
+    def _make_on_executor(self, rows: list[int], report: Callable[[], None]) -> None:
+        waiting: dict[Future[Any], int] = {}
+        with stop_signal(self._client) as stop:
+            try:
+                call = partial(call_unless_stopped, self._function, stop)
+                for row in rows:
+                    waiting[self._executor.submit(call, self._draw(row))] = row
+                while waiting:
+                    self._collect(waiting, self._skip)
                     report()
-                except (RuntimeError, OSError) as error:
-                    # Start no more, but wait for the runs that are under way, and keep them.
-                    failure = failure or error
-                    waiting = {other for other in waiting if not other.cancel()}
-        finally:
-            for future in futures:
-                future.cancel()
-        if failure is not None:
-            raise failure
+                    self._check_layouts()
+            except BaseException as error:
+                stop.set(self._client)
+                if isinstance(error, KeyboardInterrupt):
+                    print(
+                        "\nWaiting for the runs under way. Ctrl-C again leaves at once.",
+                        file=sys.stderr,
+                    )
+                self._collect_the_rest(waiting, self._skip and isinstance(error, Exception))
+                raise
+            finally:
+                for future in waiting:
+                    future.cancel()
+
+    def _collect(self, waiting: dict[Future[Any], int], skip: bool) -> None:
+        """Store the next run that ends. It stays in ``waiting`` if Ctrl-C comes in between."""
+        future = next((future for future in waiting if future.done()), None)
+        if future is None:
+            wait(waiting, timeout=0.5, return_when=FIRST_COMPLETED)
+            return
+        try:
+            self._finish(waiting[future], partial(_result_of, future), skip)
+        except Exception:
+            del waiting[future]
+            raise
+        del waiting[future]
+
+    def _collect_the_rest(self, waiting: dict[Future[Any], int], skip: bool) -> None:
+        """Keep the runs under way. One that Ctrl-C made fail is not recorded as a failure."""
+        if self._client is None:
+            for future in [future for future in waiting if future.cancel()]:
+                del waiting[future]
+        while waiting:
+            try:
+                self._collect(waiting, skip)
+            except (RuntimeError, OSError):
+                continue  # The first error is the one that is raised.
 
     def _draw(self, row: int) -> xr.Dataset:
         positions = (int(at[0]) for at in self._layout.positions(np.array([row])))
         draw = self._dataset.isel(dict(zip(self._layout.dims, positions, strict=True)))
         return draw.compute().copy(deep=True)
 
-    def _finish(self, row: int, call: Callable[[], Any]) -> None:
+    def _finish(self, row: int, call: Callable[[], Any], skip: bool) -> None:
         try:
-            run = Outputs.of(call())
-            self._record(row, run)
-        except Exception as error:
-            at = np.array([row])
-            chain, draw = self._layout.chain_labels(at)[0], self._layout.draw_labels(at)[0]
-            raise RuntimeError(
-                f"The function failed at chain {chain}, draw {draw} ({type(error).__name__}: "
-                f"{error}). The finished runs are in this error's .draws and .values."
-            ) from error
+            value = call()
+            if isinstance(value, NotStarted):
+                return
+            run: Outputs | str = Outputs.of(value)
+        except (Exception, SystemExit) as error:
+            run = f"{type(error).__name__}: {error}"
+            # A broken executor fails every run, through no fault of their draws.
+            if not skip or isinstance(error, BrokenExecutor | CancelledError):
+                raise RuntimeError(
+                    f"The function failed at {self._name(row)} ({run}). {_KEPT}"
+                ) from error
+        try:
+            self._keep(row, run)
+        except KeyboardInterrupt:
+            self._keep(row, run)
+            raise
+
+    def _keep(self, row: int, run: Outputs | str) -> None:
+        if isinstance(run, Outputs):
+            run = self._checkpoint.as_earlier_runs(run)
+        self._made_now.add(row)
+        self.table.add(row, run)
         self._checkpoint.save(row, run)
 
-    def _record(self, row: int, run: Outputs) -> None:
-        # A lone NaN marks a failed run of any shape, so the first other value sets the shape.
-        values = [array.values for array in run.template.values()]
-        failed = run.kind == "array" and values[0].ndim == 0 and np.isnan(values[0])
-        if self.outputs is None or (not failed and np.isnan([*self.finished.values()]).all()):
-            self.outputs, width = run, run.columns.width
-            self.finished = {known: np.full(width, np.nan) for known in self.finished}
-        blank = np.full(self.outputs.columns.width, np.nan)
-        self.finished[row] = blank if failed else self.outputs.flatten(run)
+    def _check_layouts(self, *, settle: bool = False) -> None:
+        if self.table.has_no_common_layout():
+            row = self.table.odd_rows(settle=True)[0]
+            raise RuntimeError(
+                f"The runs differ in shape or labels: that of {self._name(row)} has "
+                f"{self.table.difference(row)}. {OWN_LABELS_REMEDY}. {_KEPT} A checkpoint has them "
+                "too, and retry=True replaces them."
+            )
+        odd = [row for row in self.table.odd_rows(settle=settle) if settle or row in self._made_now]
+        if odd and not self._skip:
+            raise RuntimeError(
+                f"The values at {self._name(odd[0])} differ in shape or labels from the other "
+                f"runs': they have {self.table.difference(odd[0])}. If that run was cut short, "
+                f"repeat the call, or pass on_error='skip'. {OWN_LABELS_REMEDY}. {_KEPT}"
+            )
+
+    def _name(self, row: int) -> str:
+        at = np.array([row])
+        return f"chain {self._layout.chain_labels(at)[0]}, draw {self._layout.draw_labels(at)[0]}"
+
+
+def _result_of(future: Future[Any]) -> Any:
+    """A worker's own Ctrl-C ends its run, and must not pass for the user's second one."""
+    if isinstance(future.exception(), KeyboardInterrupt):
+        raise CancelledError("it was interrupted")
+    return future.result()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,44 +12,83 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats, Mask
 from mcmc_psp.adapters.inputs.columns import Columns
+from mcmc_psp.uq.runs.label_matching import aligned
+from mcmc_psp.uq.runs.reading_values import as_labelled
 
 UNNAMED = "output"
 
 
 @dataclass(frozen=True)
 class Outputs:
-    """The shape and the labels of one draw's values.
+    """The shape, the labels and the attributes of one draw's values.
 
-    ``template`` has a variable for each output. ``kind`` is the user's type for one draw:
-    ``"array"``, ``"DataArray"``, ``"Dataset"`` or ``"Series"``.
+    Attributes
+    ----------
+    template
+        A variable for each output.
+    kind
+        The user's type for one draw: ``"array"``, ``"DataArray"``, ``"Dataset"``, ``"Series"`` or
+        ``"DataFrame"``.
+    axis_names
+        For the last two, the names of each axis's levels, which may be None.
     """
 
     template: xr.Dataset
     kind: str
+    axis_names: list[list[Hashable]] | None = None
 
     @classmethod
     def of(cls, value: Any) -> Outputs:
-        """From one draw's values, which the template then holds."""
-        if isinstance(value, xr.Dataset):
-            template, kind = value, "Dataset"
-        elif isinstance(value, Mapping):
-            arrays = {name: _labelled(item, name) for name, item in value.items()}
-            template, kind = xr.Dataset(arrays), "Dataset"
+        """From one draw's values, of which the template then holds a copy."""
+        if isinstance(value, xr.DataTree) and value.is_leaf:
+            value = value.to_dataset()
+        kind, axis_names = "array", None
+        attrs: dict[Hashable, Any] = {}
+        if isinstance(value, Mapping):
+            kind, named, attrs = "Dataset", value, getattr(value, "attrs", {})
         else:
-            name = getattr(value, "name", None) if isinstance(value, xr.DataArray) else None
-            name = UNNAMED if name is None or name in value.coords else name
-            template = xr.Dataset({name: _labelled(value, name)})
-            kinds = {xr.DataArray: "DataArray", pd.Series: "Series"}
-            kind = kinds.get(type(value), "array")
-        bad = [name for name, array in template.items() if array.dtype.kind not in "biuf"]
-        if bad or not sum(array.size for array in template.values()):
-            found = f"{bad[0]!r} has dtype {template[bad[0]].dtype}" if bad else "there are none"
+            name = None
+            if isinstance(value, xr.DataArray):
+                kind, name = "DataArray", None if value.name in value.coords else value.name
+            elif isinstance(value, pd.DataFrame | pd.Series):
+                kind = "Series" if value.ndim == 1 else "DataFrame"
+                axis_names = [list(axis.names) for axis in value.axes]
+                if (
+                    value.ndim == 1
+                    and isinstance(value.name, str)
+                    and value.name not in value.index.names
+                ):
+                    name = value.name
+            named = {UNNAMED if name is None else name: value}
+        arrays: dict[Hashable, xr.DataArray] = {}
+        taken: dict[Hashable, pd.Index] = {}
+        for name, item in named.items():
+            arrays[name] = as_labelled(item, name, taken)
+            taken = {**arrays[name].indexes, **taken}
+        bad = [name for name, array in arrays.items() if array.dtype.kind not in "biuf"]
+        if bad or not sum(array.size for array in arrays.values()):
+            found = f"{bad[0]!r} has dtype {arrays[bad[0]].dtype}" if bad else "there are none"
             raise TypeError(
                 f"The values must be real numbers, and {found}. Give a number, an array, a "
-                "DataArray, or a dict or Dataset of these."
+                "DataArray, a Series or a DataFrame, or a dict or Dataset of these."
             )
-        # A scalar label, such as the draw's own, does not describe the answer.
-        return cls(template.drop_vars([k for k, c in template.coords.items() if not c.ndim]), kind)
+        # A function may return the same buffer each time, or read it lazily from the same file.
+        return cls(xr.Dataset(arrays, attrs=attrs).compute().copy(deep=True), kind, axis_names)
+
+    @property
+    def is_lone_nan(self) -> bool:
+        """Whether this is the mark of a failed run, which stands for values of any shape."""
+        first = next(iter(self.template.values()))
+        return (
+            self.kind in ("array", "DataArray") and not first.ndim and bool(np.isnan(first.values))
+        )
+
+    def without_attributes(self) -> Outputs:
+        """The same layout for another quantity, such as a chance, which has no units."""
+        template = self.template.copy()
+        for name in template:
+            template[name].attrs = {}
+        return replace(self, template=template)
 
     @property
     def columns(self) -> Columns:
@@ -68,17 +107,13 @@ class Outputs:
         )
 
     def flatten(self, other: Outputs) -> Floats:
-        """Another draw's values as one row, if they are laid out like these."""
+        """Another draw's values as one row, lined up by their labels; or `OtherLayoutError`."""
         own, new = self.template, other.template
-        same = set(own) == set(new) and all(dict(own[k].sizes) == dict(new[k].sizes) for k in own)
-        if not same or not all(
-            index.equals(new.indexes.get(k)) for k, index in own.indexes.items()
-        ):
-            raise ValueError(
-                f"its values ({dict(new.sizes)} of {list(new)}) differ in shape or labels from "
-                f"another run's ({dict(own.sizes)} of {list(own)})"
-            )
-        return np.hstack([new[k].transpose(*own[k].dims).values.ravel() for k in own], dtype=float)
+        if len(own) == len(new) == 1 and "Dataset" not in (self.kind, other.kind):
+            new = new.rename_vars(dict(zip(new, own, strict=True)))  # A lone name may be the run's.
+        new = aligned(new, own)
+        parts = [new.variables[k].transpose(*own.variables[k].dims).values.ravel() for k in own]
+        return np.hstack(parts, dtype=float)
 
     def broadcast(self, limit: Any) -> Floats:
         """A number, or anything that lines up with the values, as one row."""
@@ -86,29 +121,48 @@ class Outputs:
         for name, array in self.template.items():
             own = limit[name] if isinstance(limit, Mapping) else limit
             if isinstance(own, pd.Series):
-                own = own.to_xarray().rename({own.index.name or "index": array.dims[0]})
+                own = own.reindex(array.get_index(array.dims[-1])).to_numpy()
+            if isinstance(own, pd.DataFrame):
+                rows, columns = map(array.get_index, array.dims)
+                own = own.reindex(index=rows, columns=columns).to_numpy()
             if isinstance(own, xr.DataArray):
                 own = own.reindex_like(array).variable.set_dims(array.sizes).values
             row.append(np.broadcast_to(np.asarray(own, float), array.shape).ravel())
         return np.hstack(row)
 
+    def as_dataset(self, rows: Floats, leading: Mapping[Hashable, Any] | None = None) -> xr.Dataset:
+        """One row with its labels; or many, along the ``leading`` dimensions and labels."""
+        leading, template = dict(leading or {}), self.template
+        variables = {
+            name: ((*leading, *template[name].dims), array, template[name].attrs)
+            for name, array in self.columns.split(rows, cast=False).items()
+        }
+        return xr.Dataset(variables, template.coords, template.attrs).assign_coords(leading)
+
     def shaped(self, rows: Floats, leading: Mapping[Hashable, Any] | None = None) -> Any:
-        """One row in the user's type; or many, along the ``leading`` dimensions and labels."""
-        leading, arrays = dict(leading or {}), self.columns.split(rows, cast=False)
+        """The same in the user's type, as far as that has enough dimensions."""
         if self.kind == "array":
-            return arrays[UNNAMED][()]
-        variables = {k: ((*leading, *self.template[k].dims), array) for k, array in arrays.items()}
-        dataset = xr.Dataset(variables, self.template.coords).assign_coords(leading)
+            return self.columns.split(rows, cast=False)[UNNAMED][()]
+        dataset = self.as_dataset(rows, leading)
         if self.kind == "Dataset":
             return dataset
         (only,) = dataset.values()
-        return only.to_pandas() if self.kind == "Series" and only.ndim < 3 else only
+        if self.kind == "DataArray" or only.ndim > 2:
+            return only
+        table = only.to_pandas()
+        table.attrs = dict(only.attrs)
+        for axis, names in zip(range(-1, -3, -1), reversed(self.axis_names or []), strict=False):
+            table = table.set_axis(table.axes[axis].set_names(names), axis=table.ndim + axis)
+        return table
 
 
-def _labelled(value: Any, name: Hashable) -> xr.DataArray:
-    if isinstance(value, xr.DataArray):
-        return value.drop_vars([key for key, coord in value.coords.items() if not coord.ndim])
-    if isinstance(value, pd.Series):
-        return xr.DataArray(value.to_numpy(), [(value.index.name or "column", value.index)])
-    array = np.asarray(value)
-    return xr.DataArray(array, dims=[f"{name}_dim_{k}" for k in range(array.ndim)])
+@dataclass(frozen=True)
+class DrawLayout:
+    """Lays (draws, outputs) out as the user's draws are: along ``labels``, one for each dim."""
+
+    outputs: Outputs
+    labels: Mapping[Hashable, Any]
+
+    def __call__(self, matrix: Floats) -> Any:
+        shape = [len(labels) for labels in self.labels.values()]
+        return self.outputs.shaped(matrix.reshape(*shape, matrix.shape[1]), self.labels)

@@ -17,7 +17,7 @@ from mcmc_psp.correction.stein.target import warn_of_fallback
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.preprocess.whiten import whitening_matrix
 
-_MOST_SIGNS = 64
+_MOST_SIGNS = _PROBES = 64
 
 
 class Chain:
@@ -123,3 +123,16 @@ class Chain:
         signs = np.sign(standard)
         np.add.at(parts, self._batch, weights[:, None] * (signs - weights @ signs))
         return float(max(np.mean(batch_variance(parts)), np.sum(self.weights**2)))
+
+    def imbalance(self, positions: Integers) -> float:
+        """The squared error of some draws' means of smooth functions, over a random sample's.
+
+        It is far below 1 for draws that were thinned, and above 1 for a short stretch of a sticky
+        chain or for draws from one corner.
+        """
+        standard, rng = self.scales[-1], np.random.default_rng(0)
+        directions = rng.normal(size=(standard.shape[1], _PROBES)) / np.sqrt(standard.shape[1])
+        probes = np.cos(standard @ directions + rng.uniform(0, 2 * np.pi, _PROBES))
+        probes -= self.weights @ probes
+        variances = (self.valid.sample.weights @ probes**2).clip(1e-300)
+        return float(len(positions) * np.mean(probes[positions].mean(0) ** 2 / variances))

@@ -195,3 +195,12 @@ def test_the_chains_part_of_an_error_bar_shrinks(run):
 def test_bad_input(run, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         thin_psp(as_idata(run), 40, **options)
+
+
+@pytest.mark.parametrize("name", ["lp", "score"])
+def test_a_named_column_is_known_to_be_a_statistic(run, name):
+    posterior, lp = run
+    table = posterior.assign({name: lp}).to_dataframe().reset_index()
+    kept = thin_psp(table, 100, log_density=name)
+    assert error(kept) < 0.03
+    assert name not in estimate(table, kept, kept["a"], log_density=name).importance

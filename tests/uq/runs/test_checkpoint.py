@@ -1,22 +1,20 @@
 import json
-import multiprocessing
 import os
 import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 from mcmc_psp import propagate
 from tests.helpers import DRAWS
-from tests.uq.helpers import FULL, Counted, sparse
+from tests.uq.helpers import EXECUTORS, FULL, SMALL, Counted, never, open_executor, sparse
 
 pytestmark = pytest.mark.filterwarnings("ignore:The runs show a heavy tail")
 
@@ -58,26 +56,16 @@ def test_a_checkpoint_of_something_else_is_refused(tmp_path):
         ({"data": FULL + 1}, "other draws"),
         ({"random_seed": 1}, "other random_seed"),
         ({"weights": np.arange(800)}, "other weights"),
-        ({"checkpoint": tmp_path.parent}, "not a checkpoint"),
+        ({"checkpoint": tmp_path / "checkpoint.json"}, "not a checkpoint"),
     ):
         with pytest.raises(ValueError, match=message):
             propagate(sparse, **{"data": FULL, "n": 20, "checkpoint": tmp_path} | change)
     next(tmp_path.glob("run-*")).write_bytes(b"PK\x03\x04")
     with pytest.raises(ValueError, match="Delete it to repeat that run"):
         propagate(sparse, FULL, 20, checkpoint=tmp_path)
-    (tmp_path / "checkpoint.json").write_text(json.dumps({"format_version": 2}))
+    (tmp_path / "checkpoint.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(ValueError, match="Upgrade"):
         propagate(sparse, FULL, 20, checkpoint=tmp_path)
-
-
-def test_a_checkpoint_of_format_1_opens(tmp_path):
-    stored = Path(__file__).parents[2] / "release" / "checkpoint_1"
-    for path in stored.iterdir():
-        (tmp_path / path.name).write_bytes(path.read_bytes())
-    full = xr.Dataset({"a": ("draw", np.arange(50.0) % 7)})
-    with pytest.warns(UserWarning, match="too few"):
-        result = propagate(Counted(fail_at=1), full, 3, checkpoint=tmp_path)
-    np.testing.assert_array_equal(result.values["twice"].sel(unit="m"), 2 * result.draws["a"])
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it limits the size of files")
@@ -113,22 +101,13 @@ def logged(folder, draw):
 
 
 def run_on(kind, folder):
-    with ExitStack() as stack:
-        if kind == "cluster":
-            from distributed import Client, LocalCluster
-
-            options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-            executor = Client(stack.enter_context(LocalCluster(n_workers=2, **options)))
-        elif kind == "processes":
-            executor = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
-        else:
-            executor = ThreadPoolExecutor(2)
-        options = {"executor": stack.enter_context(executor), "checkpoint": Path(folder, "runs")}
+    with open_executor(kind) as executor:
+        options = {"executor": executor, "checkpoint": Path(folder, "runs")}
         return propagate(partial(logged, str(folder)), FULL, 70, **options)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it kills a process group")
-@pytest.mark.parametrize("kind", ["threads", "processes", "cluster"])
+@pytest.mark.parametrize("kind", EXECUTORS)
 def test_a_killed_process_repeats_only_the_runs_in_flight(tmp_path, kind):
     (tmp_path / "hold").touch()
     script = (
@@ -158,3 +137,69 @@ def test_runs_stay_valid_whether_or_not_the_target_is_corrected(tmp_path):
     first = propagate(sparse, FULL, 20, gradients=-FULL, checkpoint=tmp_path)
     again = propagate(lambda draw: 1 / 0, FULL, 20, checkpoint=tmp_path)
     np.testing.assert_array_equal(again.values, first.values)
+
+
+WITH_EXTRAS = SMALL.assign(load=1.0, material="steel", c=SMALL["a"] ** 2).assign_coords(x=[0.5, 2])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda data: data.assign(load=10.0),
+        lambda data: data.assign(material="brass"),
+        lambda data: data.assign(c=data["c"] * 2),
+        lambda data: data.assign_coords(x=[0.5, 3]),
+        lambda data: data.assign_attrs(mesh="fine"),
+        lambda data: data.drop_vars("c"),
+    ],
+)
+def test_all_that_the_function_is_given_counts(tmp_path, change):
+    run = partial(propagate, n=20, var_names=["a", "b"], checkpoint=tmp_path / "runs")
+    run(lambda draw: draw["a"], WITH_EXTRAS)
+    with pytest.raises(ValueError, match="was made with other values of"):
+        run(never, change(WITH_EXTRAS))
+    WITH_EXTRAS.assign_attrs(created_at="today").to_netcdf(tmp_path / "draws.nc")
+    assert run(never, xr.load_dataset(tmp_path / "draws.nc")).table["runs"].item() == 20
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2024-03-30", periods=2, tz="Europe/Oslo"),
+        pd.Index(pd.date_range("2024-03-30", periods=2).date),
+        pd.period_range("2024-01", periods=2, freq="M"),
+        pd.to_timedelta([1, 90], "min"),
+        pd.interval_range(0, 2),
+        pd.MultiIndex.from_tuples([("pier", 1), ("deck", 2)], names=["part", "gauge"]),
+        pd.CategoricalIndex(["low", "high"], ["low", "high"], ordered=True),
+        pd.Index([1, "total"]),
+    ],
+    ids=lambda index: str(index.dtype),
+)
+def test_labels_of_any_type_survive_and_extend(tmp_path, index):
+    def function(draw):
+        return pd.Series([draw["a"].item(), draw["b"].item()], index)
+
+    first = propagate(function, SMALL, 16, checkpoint=tmp_path)
+    pd.testing.assert_series_equal(
+        propagate(never, SMALL, 16, checkpoint=tmp_path).mean, first.mean, check_freq=False
+    )
+    assert propagate(function, SMALL, 18, checkpoint=tmp_path).mean.index.equals(index)
+
+
+def test_a_short_first_run_is_blamed_and_made_again(tmp_path):
+    function = Counted(lambda draw: draw["x"].values[: 2 if len(function.calls) == 1 else 3])
+    with pytest.raises(RuntimeError) as caught:
+        propagate(function, FULL, 20, checkpoint=tmp_path)
+    assert "at chain {}, draw {} differ".format(*function.calls[0]) in str(caught.value)
+    assert propagate(function, FULL, 20, checkpoint=tmp_path).mean.shape == (3,)
+    assert len(function.calls) == 21
+
+
+def test_stray_files_are_left_alone(tmp_path):
+    strays = [tmp_path / name for name in (".DS_Store", "run-notes.npz", "run-3 (copy).txt")]
+    for path in strays:
+        path.write_text("mine")
+    first = propagate(sparse, FULL, 20, checkpoint=tmp_path)
+    assert propagate(never, FULL, 20, checkpoint=tmp_path).mean == first.mean
+    assert [path.read_text() for path in strays] == ["mine"] * 3
