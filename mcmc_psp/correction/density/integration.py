@@ -97,6 +97,23 @@ class Integration:
         self.nodes = Sample(nodes.points[kept], nodes.scores[kept], nodes.log_density[kept])
         self.masses = self.masses[:, kept]
 
+    def add_unseen_tails(self, fold: Integers) -> None:
+        """Make up for the mass beyond the draws' box, whose loss would shrink the variances.
+
+        This is Quenouille's jackknife. Without the stretch that reached furthest, a side of the box
+        would lose a further strip. So that strip counts for more, and stands for the tail beyond.
+        """
+        weights, stretches = self.node_weights(), np.unique(fold)
+        factors = np.ones(len(weights))
+        for sign in 1, -1:
+            points, nodes = sign * self.draws.points, sign * self.nodes.points
+            second_furthest = np.sort([points[fold == k].max(0) for k in stretches], axis=0)[-2]
+            strips = nodes > second_furthest
+            # A heavy strip is no tail, but a mode that only one stretch has found.
+            parts = np.minimum(tuning.HEAVIEST_TAIL / (weights @ strips).clip(1e-300), 1)
+            factors += (1 - 1 / len(stretches)) * (strips @ parts)
+        self.masses = self.masses * factors
+
     def node_weights(self) -> Floats:
         """The weights, adding up to 1, of the mixture of the stretches' stand-ins."""
         return np.asarray(self.fold_shares / self.masses.sum(axis=1) @ self.masses)

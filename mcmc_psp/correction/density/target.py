@@ -58,6 +58,7 @@ class DensityCorrection:
             points, values, segment, distinct, whitening, rng, portion(advance, 0.7)
         )
         trust = trusted_share(found, distinct, [densities.names[j] for j in columns], rng)
+        found.add_unseen_tails(distinct.fold)
         slope = trust * (distinct.shares @ found.ratios) / (distinct.shares @ found.ratios**2)
         # Each draw keeps a part of its own weight, and the stand-in replaces the rest.
         self._left = 1 - slope * found.ratios

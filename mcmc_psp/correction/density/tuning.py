@@ -55,6 +55,8 @@ REACH, REACH_QUANTILE = 2, 0.995
 WALL_SAMPLE, WALL_STARTS, WALL_STEPS, WALL_SOFTNESS = 4000, 8, 60, (0.6, 0.03)
 """The search for a wall: its nodes, its random starts, its steps, and how blurred the wall is at
 the first and the last step, in sds."""
+HEAVIEST_TAIL = 0.004
+"""At most so much mass is taken to lie beyond one side of the draws' box."""
 MOST_WALLS = 12
 """A constraint that so many planes do not cut off is taken for a curved one."""
 HARMLESS_MASS, HARMLESS_PAIR_MASS = 0.15, 0.3

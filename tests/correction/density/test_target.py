@@ -164,3 +164,12 @@ def test_walkers_that_take_turns_in_one_chain_may_stay_in_their_modes(rng):
     flat = draws.swapaxes(0, 1).reshape(1, -1, 2)
     weights = correct(flat, values.T.reshape(1, -1)).weights()
     assert weights @ (flat[0, :, 0] > 6) == pytest.approx(0.5, abs=0.08)
+
+
+def test_the_tail_beyond_the_draws_is_not_lost():
+    # Short chains leave much of the tail unseen. Cutting it off made this variance 0.96.
+    found = []
+    for seed in range(12):
+        draws, values = metropolis(normal(2), np.random.default_rng(seed), chains=4, steps=300)
+        found.append(correct(draws, values).weights() @ np.mean(draws**2, axis=-1).ravel())
+    assert np.mean(found) == pytest.approx(1, abs=0.018)
