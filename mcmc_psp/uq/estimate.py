@@ -84,12 +84,21 @@ def estimate(
     outputs = like_values.outputs
     groups = OutputGroups(
         matrix,
-        outputs.events(matrix),
+        outputs,
         _slices(full_draws, given, outputs),
         even=given.is_whole_result,
     )
     rows = None if by else given.subset.arrange(given.rows.values).ravel()
-    study = Study(groups, like_values, full_draws.labels, given.layout, thinned, rows, {})
+    study = Study(
+        groups,
+        like_values,
+        full_draws.labels,
+        given.layout,
+        full_draws.draw_labels(),
+        thinned,
+        rows,
+        {},
+    )
     return Estimate(study, values)
 
 

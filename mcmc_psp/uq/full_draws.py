@@ -6,6 +6,8 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.progress import Advance, silent
@@ -41,6 +43,14 @@ class FullDraws:
         self.columns = Columns.of(self.dataset, selected, (*layout.dims, *by))
         self.labels = self.columns.labels(self.dataset)
         self._evidence = find_evidence(self.container, main, layout, request, selected, silent)
+
+    def draw_labels(self) -> xr.Coordinates | pd.Index:
+        """The coordinates along the draws, or the index of a table."""
+        if self.container.table is not None:
+            return self.container.table.index
+        own = set(self.layout.dims)
+        others = [k for k, c in self.dataset.coords.items() if not c.dims or set(c.dims) - own]
+        return self.dataset.coords.to_dataset().drop_vars(others).coords
 
     def chain(
         self, where: Mapping[Hashable, int] | None = None, advance: Advance = silent

@@ -40,7 +40,8 @@ class GivenRuns:
     @property
     def is_whole_result(self) -> bool:
         """Whether the subset is all of a result of ``thin_psp``, and so is known to be even."""
-        return self.subset.settings.get("n") == self.subset.layout.count
+        settings = self.subset.settings
+        return settings.get("n") == self.subset.layout.count and not settings.get("focused")
 
 
 def find_runs(

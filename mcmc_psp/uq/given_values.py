@@ -16,7 +16,7 @@ from mcmc_psp.adapters.inputs.layout import Dims, Layout, find_layout
 from mcmc_psp.adapters.inputs.reading import read_all
 from mcmc_psp.adapters.outputs.record import PreviousResult
 from mcmc_psp.uq.runs.output_labels import UNNAMED, DrawLayout, Outputs
-from mcmc_psp.uq.runs.reading_values import as_numbers, without_fill_values
+from mcmc_psp.uq.runs.reading_values import as_numbers, decoded
 from mcmc_psp.uq.runs.run_table import OWN_LABELS_REMEDY, RunTable
 
 _LABELLED = Mapping, xr.DataArray, pd.Series, pd.DataFrame
@@ -126,9 +126,7 @@ def _from_xarray(values: xr.DataArray | xr.Dataset, thinned: Layout) -> tuple[Ou
                 f"The coordinate {name!r} of values differs between the draws. {OWN_LABELS_REMEDY}."
             )
     outputs, order = Outputs.of(values.isel(first)), _order_in(own, thinned)
-    arrays = [
-        read_all(without_fill_values(array).variable, own)[order] for array in dataset.values()
-    ]
+    arrays = [read_all(decoded(array).variable, own)[order] for array in dataset.values()]
     return outputs, outputs.columns.join(arrays)
 
 
@@ -196,8 +194,9 @@ def _in_order(values: Any, subset: PreviousResult, thinned: Any) -> Any:
 def _rows_at(values: Any, index: pd.Index) -> Any:
     if not (values.index.is_unique and index.isin(values.index).all()):
         raise ValueError(
-            "values does not have the index of thinned. Give it one row for each of its draws, or "
-            "pass values.to_numpy() to match them by position."
+            f"values does not have the index of thinned: it starts {values.index[:3].tolist()}, "
+            f"and that starts {index[:3].tolist()}. Give it one row for each of those labels. Only "
+            "if its rows are in that very order, pass values.to_numpy()."
         )
     return values.loc[index]
 

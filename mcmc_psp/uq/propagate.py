@@ -45,6 +45,7 @@ def propagate(
     n: int | None = None,
     *,
     tolerance: float | None = None,
+    tail: str | None = None,
     var_names: VarNames = None,
     filter_vars: str | None = None,
     weights: Any = None,
@@ -75,6 +76,9 @@ def propagate(
         The most calls that the function may get. With ``tolerance`` alone it is 1,000.
     tolerance : float, optional
         Stop once the thinning's standard error is below this share of each output's posterior sd.
+    tail : {"upper", "lower", "both"}, optional
+        Spend up to 40% of the runs where that tail of the outputs is in doubt. ``tolerance`` then
+        applies to the 99% or the 1% quantile too.
     var_names, filter_vars, weights, model, gradients, log_density
         As in `estimate`.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -115,6 +119,7 @@ def propagate(
         raise TypeError("Say when to stop: n= is the most runs, and tolerance= the error to reach.")
     if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 < tolerance < 1):
         raise ValueError(f"tolerance={tolerance!r} is not a share between 0 and 1. Try 0.02.")
+    check_option("tail", tail, [None, "upper", "lower", "both"])
     check_option("on_error", on_error, ["raise", "skip"])
     check_option("retry", retry, [False, True])
     if retry and checkpoint is None:
@@ -151,6 +156,8 @@ def propagate(
         )
         attrs = describe_result(replace(reduction, n=len(rows)), draws, full_draws.container, main)
         attrs |= describe_correction(chain.correction)
+        if any(plan.get("tail") for plan in stored.rounds):
+            attrs["focused"] = 1
         chosen = xr.DataArray(rows, dims=KEPT)
         thinned = take_everywhere(full_draws.container, main, layout, chosen, grid, attrs)
         return thinned, DrawLayout(outputs, {"draw": rows} if outputs.kind == "array" else grid)
@@ -158,10 +165,17 @@ def propagate(
     try:
         with counter(progressbar, "Running", n) as report:
             planner = Planner(reduction, chain, full_draws.columns.weights(), tolerance, stored)
-            rows, groups = run_rounds(planner, runs, report)
+            rows, groups = run_rounds(planner, runs, tail, report)
         thinned, like_values = collect(rows)
         study = Study(
-            groups, like_values, full_draws.labels, layout, thinned, rows, runs.failures()
+            groups,
+            like_values,
+            full_draws.labels,
+            layout,
+            full_draws.draw_labels(),
+            thinned,
+            rows,
+            runs.failures(),
         )
         return Estimate(study, like_values(groups.values))
     except BaseException as error:  # Also a warning that the user has made an error.

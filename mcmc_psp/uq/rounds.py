@@ -2,51 +2,55 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from mcmc_psp._utils.array_types import Integers
+from mcmc_psp._utils.array_types import Integers, Mask
+from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
 from mcmc_psp.uq.results.output_groups import OutputGroups
+from mcmc_psp.uq.runs import tuning
 from mcmc_psp.uq.runs.execute import Runs
 from mcmc_psp.uq.runs.planning import Planner
+from mcmc_psp.uq.surrogate.focusing import SIDES, focused_runs
+
+_MOST_FOCUSED_OUTPUTS = 32
 
 
 def run_rounds(
-    planner: Planner, runs: Runs, report: Callable[[int, str], None]
+    planner: Planner, runs: Runs, tail: str | None, report: Callable[[int, str], None]
 ) -> tuple[Integers, OutputGroups]:
     """The sorted rows that were run, and their answer."""
-    rows, groups, status = np.empty(0, np.int64), None, ""
-    waiting = [np.array(r["rows"], np.int64) for r in planner.stored.rounds]
-    runs.load([row for stored in waiting for row in stored.tolist()][: planner.n])
-    width, tolerance = planner.chain.valid.sample.matrix.shape[1], planner.tolerance
+    rows, fair, groups, status = np.empty(0, np.int64), np.empty(0, bool), None, ""
+    waiting, tolerance = list(planner.stored.rounds), planner.tolerance
+    runs.load([row for stored in waiting for row in stored["rows"]][: planner.n])
 
     def show() -> None:
         report(len(runs.table), status)
 
     while True:
-        if waiting:
-            new = waiting.pop(0)[: planner.n - len(rows)]
-        else:
-            new = planner.next_round(rows, None if groups is None else groups.relevance(width))
+        plan = waiting.pop(0) if waiting else _plan_round(planner, tail, rows, fair, groups)
+        new = np.array(plan["rows"][: planner.n - len(rows)], np.int64)
         runs.run(new, show)
-        rows = np.sort(np.hstack([rows, new]))
-        if (
-            waiting
-            and len(rows) < planner.n
-            and all(row in runs.table for row in waiting[0].tolist())
-        ):
+        rows, fair = np.hstack([rows, new]), np.hstack([fair, [not plan.get("tail")] * len(new)])
+        order = np.argsort(rows, kind="stable")
+        rows, fair, is_last = rows[order], fair[order], len(rows) == planner.n
+        if waiting and not is_last and all(row in runs.table for row in waiting[0]["rows"]):
             continue  # Runs that are stored cost nothing, so they are all used.
         values = runs.table.matrix(rows.tolist())
         slices = [(planner.chain, rows, np.arange(values.shape[1]))]
-        groups = OutputGroups(values, runs.table.outputs().events(values), slices)
+        # Screening alone plans the next even round, and that needs no kriging.
+        kriging = is_last or tolerance is not None or tail is not None
+        groups = OutputGroups(values, runs.table.outputs(), slices, fair=fair, kriging=kriging)
         if not groups.known.any():
             return rows, groups  # The function fails everywhere, and further runs would too.
-        thinning, own = _relative_errors(groups)
+        thinning, own = _relative_errors(groups, None if tolerance is None else tail)
         status = f"error {np.hypot(thinning, own):.3f} sd"
         show()
-        if len(rows) == planner.n or (tolerance is not None and thinning < tolerance):
+        if is_last or (tolerance is not None and thinning < tolerance):
             break
     if tolerance is not None and not thinning < tolerance:
         warn(
@@ -64,9 +68,62 @@ def run_rounds(
     return rows, groups
 
 
-def _relative_errors(groups: OutputGroups) -> tuple[float, float]:
-    """The largest standard error of the thinning and of the chain, in sds of the runs."""
-    means, sds = groups.finite_means(), groups.gather(1, lambda _, part: part.values.std(0))[0]
+def _plan_round(
+    planner: Planner, tail: str | None, rows: Integers, fair: Mask, groups: OutputGroups | None
+) -> dict[str, Any]:
+    """Choose the next round and store it. ``fair`` marks the rows that were spread evenly."""
+    even, focused = int(fair.sum()), int((~fair).sum())
+    n = most_even = planner.n - focused
+    if tail is not None:
+        most_even = min(n, max(math.ceil(tuning.EVEN_SHARE * planner.n), tuning.FEWEST_EVEN))
+    if (
+        tail is not None
+        and groups is not None
+        and (count := _tail_size(planner, even, focused, most_even))
+    ):
+        if len(new := _focused_rows(groups, tail, planner, rows, count)):
+            planner.stored.add_round(planner.n, new.tolist(), False, tail)
+            return planner.stored.rounds[-1]
+        most_even = n  # The surrogate cannot find the tail yet.
+    width = planner.chain.valid.sample.matrix.shape[1]
+    relevance = None if groups is None else groups.relevance(width)
+    # The even runs are always a part of the best n, so that they can go on to be all of it.
+    planner.next_round(rows[fair], relevance, n, planner.next_size(even, most_even))
+    return planner.stored.rounds[-1]
+
+
+def _tail_size(planner: Planner, even: int, focused: int, most_even: int) -> int:
+    """How many runs the tail should get now; 0 if it is the turn of even ones."""
+    left, ratio = planner.n - even - focused, 1 / tuning.EVEN_SHARE - 1
+    size = math.ceil(ratio * even / tuning.TAIL_ROUNDS)
+    if even >= most_even:
+        return min(size, left)
+    # A study that may stop at its tolerance cannot leave the tail until the end.
+    return min(size, left) if planner.tolerance is not None and focused < ratio * even else 0
+
+
+def _focused_rows(
+    groups: OutputGroups, tail: str, planner: Planner, rows: Integers, count: int
+) -> Integers:
+    chain, fits = planner.chain, []
+    step = math.ceil(groups.values.shape[1] / _MOST_FOCUSED_OUTPUTS)
+    variables = groups.variables
+    # Each variable's first output is among them, or a long field would hide a number beside it.
+    watched = (np.arange(len(variables)) % step == 0) | (np.diff(variables, prepend=-1) != 0)
+    with single_threaded_blas():
+        for columns, part in groups.parts:
+            if part.surrogate is not None and watched[columns].any():
+                fits.append(part.surrogate.fit(np.flatnonzero(watched[columns])))
+        return chain.rows[focused_runs(chain, fits, tail, chain.positions(rows), count)]
+
+
+def _relative_errors(groups: OutputGroups, tail: str | None) -> tuple[float, float]:
+    """The largest standard error of the thinning and of the chain, in sds of the runs.
+
+    With a ``tail``, the first also covers the quantile at 1% or 99%.
+    """
+    means = groups.finite_means()
+    sds = groups.gather(1, lambda _, part: part.values[part.fair].std(0))[0]
     if np.isnan(sds).all():
         return np.inf, np.inf
     # An output that has not varied yet has no sd to be measured in, and holds up no other.
@@ -75,4 +132,8 @@ def _relative_errors(groups: OutputGroups) -> tuple[float, float]:
         # If n runs agree, other values have a chance of at most 3 / n, with 95% confidence.
         return 3 / groups.known.sum(0).max(), 0.0
     thinning, own = (np.array(means[1:])[:, varies] / sds[varies]).max(axis=1)
+    if tail is not None:
+        levels = 0.5 + 0.49 * np.array(SIDES[tail])
+        errors = groups.quantile_errors(levels, groups.level_errors(levels)[0])
+        thinning = max(thinning, np.max(errors[:, varies] / sds[varies]))
     return float(thinning), float(own)

@@ -56,11 +56,12 @@ def test_where_all_parameters_matter_it_is_estimate():
 def test_tolerance():
     function = Counted()
     with pytest.warns(UserWarning, match="chain's own error.*has become the limit"):
-        result = propagate(function, FULL, 300, tolerance=0.02)
-    assert result.table["thinning_se"].item() < 0.02 * result.values.std()
+        result = propagate(function, FULL, 300, tolerance=0.002)
+    assert result.table["thinning_se"].item() < 0.002 * result.values.std()
+    assert abs(result.mean - sparse(FULL).mean()) < 0.006 * result.values.std()
     assert 32 < len(function.calls) < 200
     with pytest.warns(UserWarning, match="After 40 runs.*Raise n"):
-        propagate(sparse, FULL, 40, tolerance=1e-4)
+        propagate(sparse, FULL, 40, tolerance=1e-5)
 
 
 def test_a_draw_that_its_weight_repeats_is_run_once():
@@ -80,6 +81,9 @@ def test_progress_shows_the_runs_and_the_error(capsys):
     [
         ({"n": None}, "Say when to stop"),
         ({"tolerance": 5}, "between 0 and 1"),
+        ({"tail": "right"}, "upper"),
+        ({"on_error": "ignore"}, "skip"),
+        ({"retry": True}, "Pass checkpoint="),
         ({"function": 3}, "Pass it first"),
         ({"executor": 3}, "concurrent.futures"),
         ({"function": lambda draw: None}, "real numbers"),

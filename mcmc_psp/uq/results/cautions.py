@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Mask
@@ -12,11 +14,13 @@ from mcmc_psp.uq.results.output_groups import OutputGroups
 from mcmc_psp.uq.runs.output_labels import Outputs
 
 
+def _names(labels: list[str], mask: Mask) -> str:
+    return listing([labels[j] for j in np.flatnonzero(mask)], most=4)
+
+
 def cautions(values: Floats, means: Means, labels: list[str], binary: Mask) -> list[str]:
     """The reasons for which these standard errors may not be trusted."""
-
-    def of(mask: Mask) -> str:
-        return listing([labels[j] for j in np.flatnonzero(mask)], most=4)
+    of = partial(_names, labels)
 
     finite, lines = ~np.isnan(values), []
     runs = finite.sum(0)
@@ -42,11 +46,18 @@ def cautions(values: Floats, means: Means, labels: list[str], binary: Mask) -> l
     seen = np.minimum(filled.sum(0), runs - filled.sum(0))
     # Where the chain's own error is the larger, a doubt about the thinning's matters little.
     matters = means.thinning_se > means.chain_se / 2
-    if (rare := binary & (runs > 0) & (seen < tuning.FEW_EVENTS) & (matters | (seen == 0))).any():
+    rarer, se = np.minimum(means.mean, 1 - means.mean), np.hypot(*means[1:])
+    rough = (matters & (4 * means.thinning_se > rarer)) | (rarer == 0)
+    if (rare := binary & (runs > 0) & (seen < tuning.FEW_EVENTS) & rough).any():
         lines.append(
-            f"Under {tuning.FEW_EVENTS} runs saw the event, or all but that many did, in: "
-            f"{of(rare)}. The standard error was widened, and is only a rough bound. Make more "
-            "runs; and if your function returns a yes or a no, return the number behind it."
+            f"Under {tuning.FEW_EVENTS} runs saw the event, or under {tuning.FEW_EVENTS} missed "
+            f"it, in: {of(rare)}. The standard error is only a rough bound. Make more runs, with "
+            "tail=; and if your function returns a yes or a no, return the number behind it."
+        )
+    if (thin := binary & ~rare & ~matters & (2 * se > rarer)).any():
+        lines.append(
+            f"The chain has too few draws on one side of the event in {of(thin)}, so the chance "
+            "and its standard error are rough. More runs cannot help: sample for longer."
         )
     squares = (
         finite * (filled - filled.sum(0) / runs.clip(1)) / np.ptp(filled, axis=0).clip(1e-300)
@@ -60,6 +71,36 @@ def cautions(values: Floats, means: Means, labels: list[str], binary: Mask) -> l
     return lines
 
 
+def quantile_cautions(levels: Floats, errors: Floats, varies: Mask, labels: list[str]) -> list[str]:
+    """A line if a quantile's interval reaches the end of its distribution.
+
+    ``errors`` has the two standard errors of each (level, output).
+    """
+    beyond = varies & (1.96 * np.hypot(*errors) > np.minimum(levels, 1 - levels)[:, None])
+    if not beyond.any():
+        return []
+    remedy = "Sample for longer"
+    if (errors[0] > errors[1])[beyond].any():
+        remedy = "Make more runs, with tail="
+    return [
+        f"The quantile at {listing(f'{q:g}' for q in levels[beyond.any(axis=1)])} of "
+        f"{_names(labels, beyond.any(axis=0))} is further out than the runs and the chain can "
+        f"support. It may be off by more than its standard error. {remedy}."
+    ]
+
+
+def sensitivity_cautions(explained: Floats, labels: list[str]) -> list[str]:
+    """A line if the surrogate misses much of an output."""
+    if not (little := explained < tuning.LITTLE_EXPLAINED).any():
+        return []
+    return [
+        f"The surrogate explains as little as {explained[little].min():.0%} of the variance of "
+        f"{_names(labels, little)}. The sensitivities divide only that part, and are NaN if it is "
+        f"below {tuning.NOTHING_EXPLAINED:.0%}. The function may be noisy or rough. If it is not, "
+        "make more runs."
+    ]
+
+
 def study_cautions(groups: OutputGroups, outputs: Outputs) -> list[str]:
     """The reasons to doubt every answer from these runs."""
     lines = []
@@ -67,12 +108,17 @@ def study_cautions(groups: OutputGroups, outputs: Outputs) -> list[str]:
     # A yes or a no that never came has a warning, and a wider bar, of its own.
     if (equal := equal & ~groups.events).any():
         labels, count = outputs.labels(), len(groups.values)
-        names = listing([labels[j] for j in np.flatnonzero(equal)], most=4)
+        names = _names(labels, equal)
         lines.append(
             f"All {count} runs gave the same value of {names}. That is no proof that it is "
             f"constant: it may differ, by any amount, on up to {min(3 / count, 1):.1%} of the "
             "posterior. If it can, return the number behind it, such as the margin to damage, or "
             "make more runs."
+        )
+    if (absent := _absent_variables(groups.known, outputs)).any():
+        lines.append(
+            f"No run gave a value of {_names(outputs.labels(), absent)}. If that is a fault, mend "
+            "the function; with a checkpoint, then pass retry=True."
         )
     if max((part.imbalance for _, part in groups.parts), default=0) > tuning.LOPSIDED:
         lines.append(
@@ -80,6 +126,12 @@ def study_cautions(groups: OutputGroups, outputs: Outputs) -> list[str]:
             "was widened, and may still be too narrow. Add runs from the rest of the chain."
         )
     return lines
+
+
+def _absent_variables(known: Mask, outputs: Outputs) -> Mask:
+    """The columns of each variable that is missing everywhere, unless all of them are."""
+    absent = outputs.whole_variables(~known.any(axis=0))
+    return absent & ~absent.all()
 
 
 def _fixed_edges(constant: Mask, outputs: Outputs) -> Mask:

@@ -12,14 +12,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mcmc_psp._utils.array_types import Floats, Mask
+from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
 from mcmc_psp._version import __version__
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.uq.results import printing, saving
-from mcmc_psp.uq.results.cautions import cautions
+from mcmc_psp.uq.results.cautions import cautions, quantile_cautions, sensitivity_cautions
 from mcmc_psp.uq.results.means import Means, posterior_sds
 from mcmc_psp.uq.results.study import Study
-from mcmc_psp.uq.results.tails import probabilities, quantiles
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,8 +40,6 @@ class Estimate:
     table : DataFrame
         For each output, ``mean`` and ``se``; the part of that error which more runs would lower
         (``thinning_se``) and the chain's own (``chain_se``); and how many ``runs`` had a value.
-    importance : Series
-        The parameters, by the share of the outputs' variance that each was found to explain.
     draws
         The draws that were run.
     values
@@ -56,7 +54,7 @@ class Estimate:
     2
     """
 
-    _TITLE = "Posterior means"
+    _TITLE, _HAS_QUANTILES = "Posterior means", True
 
     def __init__(self, study: Study, values: Any) -> None:
         self._study = study
@@ -75,8 +73,7 @@ class Estimate:
             pd.Index(labels, name="quantity"),
         )
         self._cautions = [*self._study.cautions, *cautions(runs, means, labels, events)]
-        for line in self._cautions:
-            warn(PrecisionWarning, line)
+        _warn_of(self._cautions)
 
     @cached_property
     def _sds(self) -> Floats:
@@ -93,18 +90,67 @@ class Estimate:
         return self._study.outputs.shaped(self._sds.copy())
 
     @cached_property
+    def predicted(self) -> Any:
+        """The surrogate at every draw of the chain, laid out like the draws.
+
+        The runs' own values are in place. Use it for questions of your own, such as the chance that
+        two outputs pass their limits together. It has none of the function's noise, and is NaN at
+        padding and at draws of zero weight.
+        """
+        count, width = self._study.layout.count, len(self.table)
+        require_memory(
+            32 * count * width,
+            f"Predicting {width:,} outputs at {count:,} draws",
+            "Pass the outputs that you need to estimate.",
+        )
+        return self._study.like_draws(self._predicted())
+
+    def _predicted(self) -> Floats:
+        return self._study.groups.predicted(self._study.layout.count)
+
+    @cached_property
+    def sensitivity(self) -> pd.DataFrame:
+        """Shapley effects: each parameter's share of each output's variance, by the surrogate.
+
+        There is a row for each parameter, and each output's column adds up to 1. Correlated
+        parameters share the credit. A constant output has NaN, and so has one that is all noise.
+        """
+        _warn_of(self._sensitivity_cautions())
+        return self._effects()
+
+    @cached_property
     def importance(self) -> pd.Series:
-        """The parameters that matter most come first. Those not found to matter have 0."""
+        """The mean of `sensitivity` over the outputs, with the largest first."""
+        _warn_of(self._sensitivity_cautions())
+        return self._pooled_effects()
+
+    def _effects(self) -> pd.DataFrame:
         names = pd.Index(self._study.parameters, name="parameter")
-        series = pd.Series(self._study.groups.relevance(len(names)), names, name="importance")
-        return series.sort_values(ascending=False, kind="stable")
+        return pd.DataFrame(self._study.effects[0].copy(), names, self.table.index)
+
+    def _pooled_effects(self) -> pd.Series:
+        pooled = self._effects().mean(axis=1).fillna(0).rename("importance")
+        return pooled.sort_values(ascending=False, kind="stable")
+
+    def _sensitivity_cautions(self) -> list[str]:
+        return sensitivity_cautions(self._study.effects[1], self._study.outputs.labels())
 
     def quantile(self, q: ArrayLike) -> Any:
-        """The posterior quantile at a level from 0 to 1. Several levels add a first dimension."""
-        levels = np.asarray(q, float)
-        if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
-            raise ValueError(f"q={q!r} is not a level, or a list of them, between 0 and 1.")
-        found, outputs = self._quantiles(levels.ravel()), self._study.outputs
+        """The posterior quantile at a level from 0 to 1. Several levels add a first dimension.
+
+        Quantiles and chances are read from one distribution, so they agree with one another.
+        """
+        levels = _checked_levels(q)
+        self._quantile_errors(levels.ravel())  # For its warning.
+        return self._by_level(levels, self._quantiles(levels.ravel()))
+
+    def quantile_se(self, q: ArrayLike) -> Any:
+        """The standard error of ``quantile(q)``, with the chain's own error in it."""
+        levels = _checked_levels(q)
+        return self._by_level(levels, self._quantile_errors(levels.ravel()))
+
+    def _by_level(self, levels: Floats, found: Floats) -> Any:
+        outputs = self._study.outputs
         if not levels.ndim:
             return outputs.shaped(found[0])
         taken = [*outputs.template.variables, *outputs.template.dims]
@@ -112,9 +158,18 @@ class Estimate:
 
     def _quantiles(self, levels: Floats) -> Floats:
         groups = self._study.groups
-        return groups.infinities.from_finite(
-            groups.gather(len(levels), lambda _, part: quantiles(part, levels))
-        )
+        return groups.infinities.from_finite(groups.finite_quantiles(levels))
+
+    def _quantile_errors(self, levels: Floats, *, quiet: bool = False) -> Floats:
+        groups = self._study.groups
+        of_levels = groups.level_errors(levels)
+        errors = groups.quantile_errors(levels, np.hypot(*of_levels))
+        errors[np.isinf(self._quantiles(levels))] = np.nan
+        if not quiet:
+            _warn_of(
+                quantile_cautions(levels, of_levels, ~groups.constant, self._study.outputs.labels())
+            )
+        return errors
 
     def probability(self, *, above: Any = None, below: Any = None) -> Estimate:
         """The chance of lying above a limit, below one, or between the two, as an `Estimate`.
@@ -138,51 +193,51 @@ class Estimate:
         """The answer and the runs, with their labels and units, ready for ``to_netcdf``.
 
         Each output has the variables ``<name>_mean``, ``_se``, ``_thinning_se``, ``_chain_se``,
-        ``_sd``, ``_quantile`` and ``_values``. The last has the dimension ``run``, along which
-        ``source_chain``, ``source_draw`` and any ``error`` are coordinates.
+        ``_sd``, ``_quantile``, ``_quantile_se``, ``_sensitivity`` and ``_values``. The last has the
+        dimension ``run``, with the coordinates ``source_chain``, ``source_draw`` and ``error``.
         """
         figures = {
             name: self.table[name].to_numpy() for name in ("mean", "se", "thinning_se", "chain_se")
         }
         attrs = {"mcmc_psp_version": __version__, "cautions": "\n".join(self._cautions)}
-        spread = self._spread([0.01, 0.05, 0.5, 0.95, 0.99])
-        study = self._study
-        return saving.to_dataset(
-            study.outputs,
-            figures | {"sd": self._sds},
-            spread,
-            self._runs,
-            study.about_runs(),
-            attrs,
-        )
+        study, levels = self._study, np.array([0.01, 0.05, 0.5, 0.95, 0.99])
+        stacks = {}
+        if self._HAS_QUANTILES:
+            stacks["quantile"] = "quantile", levels, self._quantiles(levels)
+            stacks["quantile_se"] = "quantile", levels, self._quantile_errors(levels, quiet=True)
+        stacks["sensitivity"] = "parameter", np.array(study.parameters), study.effects[0]
+        stacks["values"] = "run", np.arange(len(self._runs)), self._runs
+        figures["sd"] = self._sds
+        return saving.to_dataset(study.outputs, figures, stacks, study.about_runs(), attrs)
 
     def plot(self) -> Figure:
-        """A panel for each output, with its error bar; and the parameters that matter."""
+        """A panel for each output, with its error bar; and bars of the `sensitivity`."""
         from mcmc_psp.uq.results.plots import overview
 
         figures = {name: self.table[name].to_numpy() for name in ("mean", "se")} | {"sd": self._sds}
-        figures |= dict(zip(["low", "high"], self._spread([0.05, 0.95]).values(), strict=False))
-        return overview(self._study.outputs, figures, self._runs, self.importance)
-
-    def _spread(self, levels: list[float]) -> dict[float, Floats]:
-        """The quantiles at these levels, where those are worth showing."""
-        return dict(zip(levels, self._quantiles(np.array(levels)), strict=True))
+        if self._HAS_QUANTILES:
+            figures["low"], figures["high"] = self._quantiles(np.array([0.05, 0.95]))
+        return overview(self._study.outputs, figures, self._runs, self._effects())
 
     def __repr__(self) -> str:
-        return printing.as_text(self._account(), self.table)
+        return printing.as_text(self._account(), self._shown())
 
     def _repr_html_(self) -> str:
-        return printing.as_html(self._account(), self.table)
+        return printing.as_html(self._account(), self._shown())
 
     def _account(self) -> list[str]:
         headline = f"{self._TITLE} from {len(self._runs):,} runs, with their standard errors."
-        return [headline, *printing.remarks(self.table, self.importance), *self._cautions]
+        remarks = printing.remarks(self.table, self._pooled_effects())
+        return [headline, *remarks, *self._sensitivity_cautions(), *self._cautions]
+
+    def _shown(self) -> pd.DataFrame:
+        return self.table
 
 
 class Probability(Estimate):
     """The estimate of an event: that each output lies strictly between its two limits."""
 
-    _TITLE = "Probabilities"
+    _TITLE, _HAS_QUANTILES = "Probabilities", False
 
     def __init__(self, study: Study, above: Floats | None, below: Floats | None) -> None:
         like_values = replace(study.like_values, outputs=study.outputs.without_attributes())
@@ -193,7 +248,7 @@ class Probability(Estimate):
             low, inside = groups.infinities.limits(above), inside & (groups.values > above)
         if below is not None:
             high, inside = groups.infinities.limits(below), inside & (groups.values < below)
-        means = Means(*groups.gather(3, lambda at, part: probabilities(part, low[at], high[at])))
+        self._limits, means = (above, below), groups.chances(low, high)
         seen = np.where(groups.known, inside, np.nan)
         self._describe(like_values(seen), seen, means, np.ones(width, bool))
 
@@ -208,5 +263,27 @@ class Probability(Estimate):
         """Refuse, as an event has no limit of its own."""
         raise ValueError("This is a probability already. Call this on the first Estimate.")
 
-    def _spread(self, levels: list[float]) -> dict[float, Floats]:
-        return {}
+    def _quantile_errors(self, levels: Floats, *, quiet: bool = False) -> Floats:
+        return np.full((len(levels), len(self.table)), np.nan)
+
+    def _predicted(self) -> Floats:
+        values, (above, below) = super()._predicted(), self._limits
+        inside = (True if above is None else values > above) & (
+            True if below is None else values < below
+        )
+        return np.where(np.isnan(values), np.nan, inside)
+
+    def _shown(self) -> pd.DataFrame:
+        return self.table.set_axis(printing.events(self.table.index, *self._limits))
+
+
+def _checked_levels(q: ArrayLike) -> Floats:
+    levels = np.asarray(q, float)
+    if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
+        raise ValueError(f"q={q!r} is not a level, or a list of them, between 0 and 1.")
+    return levels
+
+
+def _warn_of(lines: list[str]) -> None:
+    for line in lines:
+        warn(PrecisionWarning, line)

@@ -3,41 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
+from mcmc_psp.uq.results.distribution import Distribution, distributions
 from mcmc_psp.uq.results.fitted_runs import FittedRuns
 from mcmc_psp.uq.results.means import Means, posterior_means
 from mcmc_psp.uq.results.special_values import Infinities, constant_outputs
+from mcmc_psp.uq.results.tails import chance_errors, quantile_errors
+from mcmc_psp.uq.runs.output_labels import Outputs
 from mcmc_psp.uq.surrogate.chain import Chain
 
 
 class OutputGroups:
     """(runs, outputs), in slices that each have a chain, their runs' rows, and their outputs.
 
-    Outputs that are not missing in the same runs of one slice share a `FittedRuns`. ``events``
-    marks the outputs that are a yes or a no. ``even`` says that the runs were spread evenly.
+    Outputs that are not missing in the same runs of one slice share a `FittedRuns`. ``fair`` marks
+    the runs that were not aimed at a tail, and ``even`` says that those were spread evenly. Without
+    ``kriging``, only the plain surrogate is fitted, which is quick.
     """
 
     def __init__(
         self,
         values: Floats,
-        events: Mask,
+        outputs: Outputs,
         slices: Iterable[tuple[Chain, Integers, Integers]],
         *,
+        fair: Mask | None = None,
         even: bool = True,
+        kriging: bool = True,
     ) -> None:
-        self.values, self.events, self.known = values, events, ~np.isnan(values)
+        self.values, self.events, self.known = values, outputs.events(values), ~np.isnan(values)
+        self.variables = variables = outputs.columns.variable_numbers()
+        self.fair = fair = np.ones(len(values), bool) if fair is None else fair
         self.constant, self.infinities = constant_outputs(values), Infinities.of(values)
         values = self.infinities.to_finite(values)
         # Rounding is no signal, and must not be taken for something that a parameter explains.
         values[:, self.constant] = np.nanmedian(values[:, self.constant], axis=0)
         self._finite_means: Means | None = None
         self.parts: list[tuple[Integers, FittedRuns]] = []
-        for chain, rows, outputs in slices:
+        for chain, rows, own in slices:
             patterns: dict[bytes, list[int]] = {}
-            for j in outputs.tolist():
+            for j in own.tolist():
                 patterns.setdefault(self.known[:, j].tobytes(), []).append(j)
             for columns in patterns.values():
                 if (runs := self.known[:, columns[0]]).sum() > 1:
@@ -45,8 +54,10 @@ class OutputGroups:
                         chain,
                         chain.positions(rows[runs]),
                         values[np.ix_(runs, columns)],
-                        events[columns],
-                        even,
+                        events=self.events[columns],
+                        variables=variables[columns] if kriging else None,
+                        fair=fair[runs],
+                        even=even,
                     )
                     if part.surrogate is not None:
                         self.parts.append((np.array(columns), part))
@@ -71,10 +82,63 @@ class OutputGroups:
             self._finite_means = Means(*self.gather(3, lambda _, part: posterior_means(part)))
         return self._finite_means
 
+    @cached_property
+    def _distributions(self) -> dict[int, Distribution]:
+        """By output, for those that have a surrogate."""
+        return {
+            j: own
+            for columns, part in self.parts
+            for j, own in zip(columns.tolist(), distributions(part), strict=True)
+        }
+
+    def chances(self, above: Floats, below: Floats) -> Means:
+        """The chance that each output lies strictly between its two limits."""
+        found = np.full(len(above), np.nan)
+        for j, distribution in self._distributions.items():
+            found[j] = distribution.between(above[j], below[j])
+        errors = self.gather(
+            2, lambda at, part: chance_errors(part, above[None, at], below[None, at])[:, 0]
+        )
+        return Means(found, *errors)
+
+    def finite_quantiles(self, levels: Floats) -> Floats:
+        """(levels, outputs), with finite values in place of infinite ones."""
+        found = np.full((len(levels), self.values.shape[1]), np.nan)
+        for j, distribution in self._distributions.items():
+            found[:, j] = distribution.quantiles(levels)
+        return found
+
+    def level_errors(self, levels: Floats) -> Floats:
+        """(2, levels, outputs): the two standard errors of the chance of passing each quantile."""
+        cuts = self.finite_quantiles(levels)
+
+        def work(at: Integers, part: FittedRuns) -> Floats:
+            errors = chance_errors(part, cuts[:, at], np.full_like(cuts[:, at], np.inf))
+            return errors.reshape(-1, len(at))
+
+        return self.gather(2 * len(levels), work).reshape(2, *cuts.shape)
+
+    def quantile_errors(self, levels: Floats, level_errors: Floats) -> Floats:
+        """(levels, outputs): the quantiles' standard errors, from those of their levels."""
+        found = np.full(level_errors.shape, np.nan)
+        for j, distribution in self._distributions.items():
+            found[:, j] = quantile_errors(distribution, levels, level_errors[:, j])
+        return found
+
+    def predicted(self, count: int) -> Floats:
+        """(rows of the draws, outputs), with the runs' own values in place; NaN for padding."""
+        found = np.full((count, self.values.shape[1]), np.nan)
+        for columns, part in self.parts:
+            own = np.hstack(part.each(lambda _, __, fit: fit.predict())) * part.scale + part.centre
+            own[:, part.events] = own[:, part.events].clip(0, 1)
+            own[part.positions] = part.values
+            found[np.ix_(part.chain.rows, columns)] = own
+        return self.infinities.from_finite(found)
+
     def relevance(self, width: int) -> Floats:
         """For each column of the draws, the mean share of an output's variance that it explains."""
         shares = np.zeros(width)
         for columns, part in self.parts:
             if part.surrogate is not None and len(part.chain.columns):
-                shares[part.chain.columns] += part.surrogate.relevance * len(columns)
+                shares[part.chain.columns] += part.surrogate.ridge.relevance * len(columns)
         return shares / max(sum(len(columns) for columns, _ in self.parts), 1)

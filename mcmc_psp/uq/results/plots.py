@@ -25,7 +25,7 @@ _BAND, _BAR = "90% of the posterior", "mean ± 2 se"
 
 
 def overview(
-    outputs: Outputs, figures: dict[str, Floats], runs: Floats, importance: pd.Series
+    outputs: Outputs, figures: dict[str, Floats], runs: Floats, effects: pd.DataFrame
 ) -> Figure:
     """``figures`` has rows for mean, se and sd; and for low and high, unless these are chances."""
     rows = np.vstack([*figures.values(), runs])
@@ -35,7 +35,7 @@ def overview(
         panel for name, array in dataset.items() for panel in _panels(array, _title(name, array))
     ]
     left_out, panels = len(panels) - _MOST_PANELS, panels[:_MOST_PANELS]
-    panels.append(partial(_draw_importance, importance))
+    panels.append(partial(_draw_effects, effects))
     columns = 2 if len(panels) == 4 else min(len(panels), _PANELS_IN_A_ROW)
     figure, grid = new_figure(columns, 4.8 * columns, rows=math.ceil(len(panels) / columns))
     for axes, draw in zip(grid, panels, strict=False):
@@ -109,7 +109,10 @@ def _draw_number(array: xr.DataArray, title: str, axes: Axes) -> None:
 
 def _draw_curve(array: xr.DataArray, title: str, axes: Axes) -> None:
     array, (at,) = _along_axes(array, axes, "x")
-    mean, bar, is_curve = _values(array, "mean"), 2 * _values(array, "se"), len(at) > _MOST_SPLIT
+    mean, bar = _values(array, "mean"), 2 * _values(array, "se")
+    is_curve = len(at) > _MOST_SPLIT and not isinstance(
+        array.get_index(array.dims[1]), pd.MultiIndex
+    )
     if not _is_chance(array):
         low, high = _values(array, "low"), _values(array, "high")
         if is_curve:
@@ -170,9 +173,18 @@ def _along_axes(
     return array, places
 
 
-def _draw_importance(importance: pd.Series, axes: Axes) -> None:
-    leading = importance[:_MOST_NAMED]
-    axes.barh(range(len(leading)), leading, color=BLUE)
-    axes.set_yticks(range(len(leading)), map(plain_text, leading.index))
-    axes.set(title="What matters", xlabel="share of the variance", xlim=(0, None))
+def _draw_effects(effects: pd.DataFrame, axes: Axes) -> None:
+    """Bars for each of a few outputs, or else for their mean."""
+    pooled = effects.mean(axis=1).fillna(0)
+    if not 1 < effects.shape[1] <= _MOST_SPLIT:
+        effects = pooled.to_frame()
+    leading = effects.iloc[np.argsort(-pooled.to_numpy(), kind="stable")[:_MOST_NAMED]]
+    places, count = np.arange(len(leading)), effects.shape[1]
+    for k, (name, shares) in enumerate(leading.items()):
+        at = places + 0.8 * ((k + 0.5) / count - 0.5)
+        axes.barh(at, shares, 0.8 / count, color=f"C{k}" if k else BLUE, label=plain_text(name))
+    axes.set_yticks(places, map(plain_text, leading.index))
+    axes.set(title="What matters", xlabel="share of the variance (Shapley effect)", xlim=(0, None))
     axes.invert_yaxis()
+    if count > 1:
+        axes.legend(fontsize="small", framealpha=1)

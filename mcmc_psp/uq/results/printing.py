@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import html
 
+import numpy as np
 import pandas as pd
+
+from mcmc_psp._utils.array_types import Floats
 
 _ROWS_SHOWN = 12
 
@@ -21,6 +24,17 @@ def remarks(table: pd.DataFrame, importance: pd.Series) -> list[str]:
         shares = ", ".join(f"{name} ({share:.0%})" for name, share in leading.items())
         lines.append(f"The parameters that matter most: {shares}.")
     return lines
+
+
+def events(names: pd.Index, above: Floats | None, below: Floats | None) -> list[str]:
+    """Each output's name with its limits, such as ``load > 18``."""
+    if above is None or below is None:
+        sign, limits = (">", above) if below is None else ("<", below)
+        return [
+            f"{name} {sign} {limit:g}"
+            for name, limit in zip(names, np.asarray(limits), strict=True)
+        ]
+    return [f"{a:g} < {name} < {b:g}" for name, a, b in zip(names, above, below, strict=True)]
 
 
 def as_text(account: list[str], table: pd.DataFrame) -> str:

@@ -18,20 +18,21 @@ from mcmc_psp.uq.runs.reading_values import label_values
 def to_dataset(
     outputs: Outputs,
     figures: Mapping[str, Floats],
-    quantiles: Mapping[float, Floats],
-    runs: Floats,
+    stacks: Mapping[str, tuple[str, np.ndarray, Floats]],
     about_runs: Mapping[str, np.ndarray],
     attrs: Mapping[str, Any],
 ) -> xr.Dataset:
-    """A variable ``<output>_<figure>`` for each pair. Each figure is one row of outputs."""
+    """A variable ``<output>_<figure>`` for each pair.
+
+    Each of the ``figures`` is one row of outputs. Each of the ``stacks`` has a dimension's name,
+    its labels, and a row for each of those.
+    """
     taken = [*outputs.template.variables, *outputs.template.dims]
-    run, level = free_name("run", taken), free_name("quantile", taken)
+    run = free_name("run", taken)
     parts = {name: outputs.as_dataset(row) for name, row in figures.items()}
-    if quantiles:
-        parts["quantile"] = outputs.as_dataset(
-            np.array([*quantiles.values()]), {level: [*quantiles]}
-        )
-    parts["values"] = outputs.as_dataset(runs, {run: np.arange(len(runs))})
+    for name, (dim, along, rows) in stacks.items():
+        layout = outputs.without_attributes() if name == "sensitivity" else outputs
+        parts[name] = layout.as_dataset(rows, {free_name(dim, taken): along})
     variables = {
         f"{name}_{figure}": part[name]
         for name in outputs.template

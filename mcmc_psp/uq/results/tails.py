@@ -1,4 +1,4 @@
-"""Chances of passing a limit, and quantiles."""
+"""The standard errors of chances and quantiles."""
 
 from __future__ import annotations
 
@@ -6,62 +6,63 @@ import numpy as np
 from scipy.special import ndtr
 
 from mcmc_psp._utils.array_types import Floats
+from mcmc_psp.uq.results import tuning
+from mcmc_psp.uq.results.distribution import Distribution, Evidence, evidence
 from mcmc_psp.uq.results.fitted_runs import FittedRuns
-from mcmc_psp.uq.results.means import Means
-from mcmc_psp.uq.surrogate.kriging import Fit
+from mcmc_psp.uq.surrogate.blend import Fit
 
 
-def probabilities(runs: FittedRuns, above: Floats, below: Floats) -> Means:
-    """The chance of lying between two limits, which have an entry for each output.
+def chance_errors(runs: FittedRuns, above: Floats, below: Floats) -> Floats:
+    """(2, events, outputs): the thinning's and the chain's standard error of each chance.
 
-    The surrogate's own chance allows for its error, as a normal of its residuals' size.
+    The events are those of lying between the (events, outputs) limits.
     """
 
-    def work(outputs: slice, y: Floats, fit: Fit, predicted: Floats) -> Floats:
-        values, noise = runs.values[:, outputs], _noise(fit)
-        events = (values > above[outputs]) & (values < below[outputs])
-        low, high = (
-            (limit - runs.centre)[outputs] / runs.scale[outputs] for limit in (above, below)
+    def work(outputs: slice, y: Floats, fit: Fit) -> Floats:
+        each = zip(evidence(runs, outputs, y, fit), above.T[outputs], below.T[outputs], strict=True)
+        parts = [_event(runs, *arguments) for arguments in each]
+        chances, residuals, doubt, reliance, least = map(np.hstack, zip(*parts, strict=True))
+        of_runs, of_chain = runs.standard_errors(
+            residuals, least, runs.chain.average(chances)[1:], 1.0
         )
+        # What the runs' residual does not mend is left to the surrogate, whose errors go together.
+        of_surrogate = tuning.SHARED_ERROR * doubt + np.sqrt(doubt / len(chances))
+        of_surrogate *= runs.finite_population
+        of_thinning = np.hypot(reliance * of_runs, (1 - reliance) * of_surrogate)
+        return np.array([of_thinning, of_chain]).reshape(2, len(parts), -1).swapaxes(1, 2)
 
-        def chance(centres: Floats) -> Floats:
-            return np.asarray(ndtr((high - centres) / noise) - ndtr((low - centres) / noise))
-
-        chances, residuals = chance(predicted), events - chance(runs.left_out(y, fit))
-        averages, seen = (
-            runs.chain.average(chances),
-            np.minimum(events.sum(0), (~events).sum(0)),
-        )
-        # The runs may by luck show no residual, so the surrogate's own doubt is a floor.
-        doubt = np.abs(runs.chain.weights) @ (chances * (1 - chances))
-        unexplained = np.minimum(10 * noise / y.std(0).clip(1e-300), 1)
-        least = np.maximum(doubt, np.where(seen == 0, 1, unexplained) / len(y))
-        mean = (averages[0] + residuals.mean(0)).clip(0, 1)
-        return np.vstack([mean, runs.standard_errors(residuals, least, averages[1:], 1.0)])
-
-    return Means(*runs.each(work, along_chain=True))
+    return np.concatenate(runs.each(work, len(above) * len(runs.chain.rows)), axis=2)
 
 
-def quantiles(runs: FittedRuns, levels: Floats) -> Floats:
-    """(levels, outputs): where the chance that `probabilities` gives reaches each level."""
+def _event(runs: FittedRuns, known: Evidence, above: Floats, below: Floats) -> list[Floats]:
+    """For one output: each draw's chances, the runs' residuals, and what `chance_errors` needs."""
 
-    def work(_: slice, y: Floats, fit: Fit, predicted: Floats) -> Floats:
-        noise, left_out = _noise(fit), runs.left_out(y, fit)
-        found = np.empty((len(levels), y.shape[1]))
-        for out, level in zip(found, levels, strict=True):
-            low = np.minimum(predicted.min(0), y.min(0))
-            high = np.maximum(predicted.max(0), y.max(0))
-            for _step in range(26):  # Bisection.
-                cut = (low + high) / 2
-                correction = np.mean((y <= cut) - ndtr((cut - left_out) / noise), axis=0)
-                reached = runs.chain.weights @ ndtr((cut - predicted) / noise) + correction
-                low, high = np.where(reached < level, (cut, high), (low, cut))
-            out[:] = high
-        found[np.argsort(levels)] = np.sort(found, axis=0)
-        return found
+    def chance(centres: Floats, sds: Floats) -> Floats:
+        high, low = ((limit - centres[:, None]) / sds[:, None] for limit in (below, above))
+        return np.asarray(ndtr(high) - ndtr(low))
 
-    return np.asarray(runs.centre + runs.scale * runs.each(work, along_chain=True))
+    chances, weights = chance(known.centres, known.sds), np.abs(runs.chain.weights)
+    events = (known.values[:, None] > above) & (known.values[:, None] < below)
+    residuals = np.zeros((len(runs.fair), len(above)))
+    residuals[runs.fair] = events - chance(known.left_out, known.left_out_sds)
+    doubt = weights @ (chances * (1 - chances))
+    reliance = np.maximum(known.reliance(above, doubt), known.reliance(below, doubt))
+    # The runs may by luck show no residual, so the surrogate's own doubt is a floor.
+    least = np.maximum(doubt, min(10 * np.sqrt(known.unexplained), 1) * reliance / len(events))
+    # If neither the runs nor the surrogate reach the event, only the runs' number bounds it.
+    rarer = np.minimum(weights @ chances, weights @ (1 - chances))
+    unseen = (np.ptp(events.astype(int), axis=0) == 0) & (rarer < 0.5 / len(chances))
+    least[unseen], reliance[unseen] = tuning.UNSEEN / len(events), 1
+    return [chances, residuals, doubt, reliance, least]
 
 
-def _noise(fit: Fit) -> Floats:
-    return np.asarray(np.sqrt(np.mean(fit.residuals**2, axis=0)).clip(1e-12))
+def quantile_errors(distribution: Distribution, levels: Floats, errors: Floats) -> Floats:
+    """The standard errors of quantiles, from the errors of their levels (Woodruff, 1952).
+
+    A tail is skewed, so the longer side of the interval counts for more.
+    """
+    middle, low, high = (
+        distribution.quantiles((levels + z * errors).clip(0, 1)) for z in (0, -1.96, 1.96)
+    )
+    longer = np.maximum(middle - low, high - middle)
+    return np.asarray((longer + (high - low) / 2) / (2 * 1.96))

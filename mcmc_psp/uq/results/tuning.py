@@ -20,5 +20,17 @@ EVEN_IMBALANCE, LOPSIDED = 0.4, 3
 above the second. A random sample has 1."""
 UNEVEN_WIDENING = 1.4
 """The surrogate is chosen by its residuals, so they understate the variance of uneven runs."""
+CORRECTION_BIAS = 0.01
+"""A correction's ridge leaves a bias that batches cannot show: this share of the chain's error."""
 SHORTEST_CURVE = 8
 """Along an axis of at least this length, equal values at either end get no warning."""
+POOR_FOR_CHANCES, POOR_FOR_SD = ((0.02, 0.15), (0, 1)), ((0.001, 0.02), (0, 1))
+"""Between these shares of unexplained variance, the runs take over from the surrogate."""
+DOUBTFUL_RUNS = 1.0
+"""With so many runs expected to lie on a doubtful side of a limit, half their residual is added."""
+SHARED_ERROR = 1.5
+"""A surrogate's errors near a limit go together. This times its doubt is the error of a chance."""
+FEWEST_TIES, TIED_SHARE = 3, 0.04
+"""A value that so many runs share, and so large a part of them, has a chance of its own."""
+LITTLE_EXPLAINED, NOTHING_EXPLAINED = 0.7, 0.15
+"""Below the first share of the variance, sensitivities get a warning; below the second, NaN."""

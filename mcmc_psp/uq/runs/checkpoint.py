@@ -71,9 +71,9 @@ class Checkpoint:
                 "the call as it was, or name another folder."
             )
 
-    def add_round(self, n: int, rows: list[int], adapted: bool) -> None:
+    def add_round(self, n: int, rows: list[int], adapted: bool, tail: str | None = None) -> None:
         """Store the rows that are to be run next, before any of them is."""
-        self.rounds.append({"n": n, "rows": rows, "adapted": adapted})
+        self.rounds.append({"n": n, "rows": rows, "adapted": adapted, "tail": tail})
         self._write_index()
 
     def _write_index(self) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,8 @@ from mcmc_psp.uq.runs.output_labels import Outputs
 from mcmc_psp.uq.runs.run_table import OWN_LABELS_REMEDY, RunTable
 from mcmc_psp.uq.runs.stopping import NotStarted, call_unless_stopped, stop_signal
 
-_KEPT = "The finished runs are in this error's .draws and .values."
+_KEPT = "Any finished runs are in this error's .draws and .values."
+_MOST_UNREADABLE = 3
 
 
 class Runs:
@@ -48,6 +50,7 @@ class Runs:
         self._dataset, self._layout, self._skip, self._retry = dataset, layout, skip, retry
         self.table = RunTable()
         self._made_now: set[int] = set()
+        self._returned = 0
 
     def load(self, rows: list[int]) -> None:
         """Take the checkpoint's runs of these rows, less those that are to be made again."""
@@ -62,8 +65,8 @@ class Runs:
 
     def run(self, rows: Integers, report: Callable[[], None]) -> None:
         """Finish these rows, each once. ``report`` is called after each."""
-        wanted = list(dict.fromkeys(rows.tolist()))
-        self._make([row for row in wanted if row not in self.table], report)
+        wanted = [row for row in dict.fromkeys(rows.tolist()) if row not in self.table]
+        self._make(wanted, report)
         if not self._skip:
             # An odd run of an earlier call has failed as if it had raised, and so is made again.
             self._make([row for row in self.table.odd_rows() if row not in self._made_now], report)
@@ -86,7 +89,7 @@ class Runs:
         waiting: dict[Future[Any], int] = {}
         with stop_signal(self._client) as stop:
             try:
-                call = partial(call_unless_stopped, self._function, stop)
+                call = partial(call_unless_stopped, self._function, stop, self._skip)
                 for row in rows:
                     waiting[self._executor.submit(call, self._draw(row))] = row
                 while waiting:
@@ -103,8 +106,16 @@ class Runs:
                 self._collect_the_rest(waiting, self._skip and isinstance(error, Exception))
                 raise
             finally:
-                for future in waiting:
-                    future.cancel()
+                for future, row in waiting.items():
+                    if not future.cancel():
+                        future.add_done_callback(partial(self._store_late, row))
+
+    def _store_late(self, row: int, future: Future[Any]) -> None:
+        """A second Ctrl-C cannot end a thread. Its run is stored if this process is still there."""
+        with suppress(Exception):
+            self._checkpoint.save(
+                row, self._checkpoint.as_earlier_runs(Outputs.of(_result_of(future)))
+            )
 
     def _collect(self, waiting: dict[Future[Any], int], skip: bool) -> None:
         """Store the next run that ends. It stays in ``waiting`` if Ctrl-C comes in between."""
@@ -140,6 +151,9 @@ class Runs:
             value = call()
             if isinstance(value, NotStarted):
                 return
+            # Until a run has given numbers, any other value is likelier a slip than a failed run.
+            self._returned += 1
+            skip = skip and (bool(self.table.runs) or self._returned < _MOST_UNREADABLE)
             run: Outputs | str = Outputs.of(value)
         except (Exception, SystemExit) as error:
             run = f"{type(error).__name__}: {error}"

@@ -45,6 +45,17 @@ def aligned(new: xr.Dataset, own: xr.Dataset) -> xr.Dataset:
     return new
 
 
+def is_cut_short(short: xr.Dataset, whole: xr.Dataset) -> bool:
+    """Whether a run is the start of another, as when a solver stopped early."""
+    if dict(short.sizes) == dict(whole.sizes) or set(short.dims) != set(whole.dims):
+        return False
+    try:
+        aligned(whole.isel({dim: slice(size) for dim, size in short.sizes.items()}), short)
+    except OtherLayoutError:
+        return False
+    return True
+
+
 def _order(new: xr.Dataset, own: xr.Dataset, dim: Hashable) -> Integers | None:
     """Where each of one dimension's own labels is among the new; None if nothing need move.
 

@@ -67,10 +67,12 @@ class Outputs:
             taken = {**arrays[name].indexes, **taken}
         bad = [name for name, array in arrays.items() if array.dtype.kind not in "biuf"]
         if bad or not sum(array.size for array in arrays.values()):
-            found = f"{bad[0]!r} has dtype {arrays[bad[0]].dtype}" if bad else "there are none"
+            found = "there are none"
+            if bad := [name for name in bad if arrays[name].size]:
+                found = f"{bad[0]!r} holds {_first_non_number(arrays[bad[0]].values)}"
             raise TypeError(
-                f"The values must be real numbers, and {found}. Give a number, an array, a "
-                "DataArray, a Series or a DataFrame, or a dict or Dataset of these."
+                f"The values must be real numbers, and {found}. Return only numbers: an array, a "
+                "DataArray, a Series or a DataFrame of them, or a dict or Dataset of these."
             )
         # A function may return the same buffer each time, or read it lazily from the same file.
         return cls(xr.Dataset(arrays, attrs=attrs).compute().copy(deep=True), kind, axis_names)
@@ -102,8 +104,12 @@ class Outputs:
     def events(self, values: Floats) -> Mask:
         """The columns of (runs, outputs) that belong to a variable with no values but 0 and 1."""
         binary = (np.isin(values, (0, 1)) | np.isnan(values)).all(axis=0)
+        return self.whole_variables(binary)
+
+    def whole_variables(self, marked: Mask) -> Mask:
+        """The columns of the variables whose columns are all marked."""
         return np.hstack(
-            [np.full_like(binary[at], binary[at].all()) for at in self.columns.spans()]
+            [np.full_like(marked[at], marked[at].all()) for at in self.columns.spans()]
         )
 
     def flatten(self, other: Outputs) -> Floats:
@@ -154,6 +160,13 @@ class Outputs:
         for axis, names in zip(range(-1, -3, -1), reversed(self.axis_names or []), strict=False):
             table = table.set_axis(table.axes[axis].set_names(names), axis=table.ndim + axis)
         return table
+
+
+def _first_non_number(values: np.ndarray) -> str:
+    """For a message. One cell of stars makes text of a whole column, and is the one to show."""
+    cells = pd.Series(values.ravel(), dtype=object)
+    unread = pd.to_numeric(cells.map(str), errors="coerce").isna()
+    return repr(cells[unread.idxmax()])[:60]
 
 
 @dataclass(frozen=True)

@@ -28,48 +28,51 @@ class Planner:
     ) -> None:
         self.chain, self.n, self.tolerance, self.stored = chain, reduction.n, tolerance, stored
         self._reduction, self._column_weights = reduction, column_weights
-        self._last_best: tuple[tuple[bytes, bytes], Integers] | None = None
+        self._last_best: tuple[tuple[int, bytes, bytes], Integers] | None = None
 
-    def next_round(self, done: Integers, relevance: Floats | None) -> Integers:
-        """A round is a part of the best set of n, which is chosen anew if few parameters matter.
+    def next_size(self, done: int, n: int) -> int:
+        """How many even runs there should be after the next round."""
+        growth = tuning.GROWTH if self.tolerance is None else tuning.GROWTH_WITH_TOLERANCE
+        size = max(tuning.FIRST_RUNS, 0 if self.tolerance else n // 3, int(growth * done))
+        return n if size > 0.9 * n else size
 
+    def next_round(self, done: Integers, relevance: Floats | None, n: int, size: int) -> Integers:
+        """The rows that bring the even runs from ``done`` to ``size``, on the way to n.
+
+        A round is a part of the best set of n, which is chosen anew if few parameters matter.
         ``relevance`` has the share of the outputs' variance that each column explains so far.
         """
-        rounds = self.stored.rounds
-        growth = tuning.GROWTH if self.tolerance is None else tuning.GROWTH_WITH_TOLERANCE
-        first = max(tuning.FIRST_RUNS, 0 if self.tolerance else self.n // 3)
-        size = max(first, int(growth * len(done)))
-        size = self.n if size > 0.9 * self.n else size
+        rounds = [r for r in self.stored.rounds if not r.get("tail")]
         focus = None if relevance is None else self._focus(relevance)
         adapted = focus is not None or any(r["adapted"] for r in rounds)
         # Until then the best set stays the same, and is what `thin_psp` would have chosen.
-        fixed = [row for r in rounds if adapted or r["n"] != self.n for row in r["rows"]]
+        fixed = [row for r in rounds if adapted or r["n"] != n for row in r["rows"]]
         weights = self._column_weights if focus is None else focus
-        best = self._best(weights, np.array(fixed, np.int64))
+        best = self._best(n, weights, np.array(fixed, np.int64))
         if len(_without(done, best)):  # Another processor may have chosen the stored rounds.
-            best = self._best(weights, done)
+            best = self._best(n, weights, done)
         rest = _without(best, done)
-        if size < self.n:
+        if size < n:
             pool, matrix = np.hstack([done, rest]), self.chain.valid.sample.matrix
             part = replace(self._reduction, n=size, column_weights=weights)
             rest = pool[
                 part.run(matrix[pool], silent, None, np.arange(len(done))).result[len(done) :]
             ]
-        self.stored.add_round(self.n, rest.tolist(), adapted)
+        self.stored.add_round(n, rest.tolist(), adapted)
         return rest
 
-    def _best(self, column_weights: Floats, keep: Integers) -> Integers:
+    def _best(self, n: int, column_weights: Floats, keep: Integers) -> Integers:
         """The best set of n. Rounds that have learnt nothing new ask for the same one again."""
-        request = column_weights.tobytes(), keep.tobytes()
+        request = n, column_weights.tobytes(), keep.tobytes()
         if self._last_best is None or self._last_best[0] != request:
-            self._last_best = request, self._select(column_weights, keep)
+            self._last_best = request, self._select(n, column_weights, keep)
         return self._last_best[1]
 
-    def _select(self, column_weights: Floats, keep: Integers) -> Integers:
+    def _select(self, n: int, column_weights: Floats, keep: Integers) -> Integers:
         chain, sample = self.chain, self.chain.valid.sample
         weights = np.zeros(len(sample.matrix))
         weights[sample.rows] = chain.weights
-        reduction = replace(self._reduction, column_weights=column_weights)
+        reduction = replace(self._reduction, n=n, column_weights=column_weights)
         if chain.correction:
             reduction = replace(reduction, target=weights, correction=chain.correction)
         return reduction.run(

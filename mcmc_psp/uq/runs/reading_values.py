@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -33,9 +34,7 @@ def as_labelled(value: Any, name: Hashable, taken: Mapping[Hashable, pd.Index]) 
     """``taken`` has the labels of the dimensions that the function's other outputs use."""
     if isinstance(value, xr.DataArray):
         # A scalar label, such as the draw's own, does not describe the answer.
-        return without_fill_values(
-            value.drop_vars([k for k, c in value.coords.items() if not c.ndim])
-        )
+        return decoded(value.drop_vars([k for k, c in value.coords.items() if not c.ndim]))
     if isinstance(value, pd.DataFrame | pd.Series):
         return _from_pandas(value, name, taken)
     array = as_numbers(value)
@@ -44,15 +43,17 @@ def as_labelled(value: Any, name: Hashable, taken: Mapping[Hashable, pd.Index]) 
     return xr.DataArray(array, dims=[f"{name}_dim_{k}" for k in range(array.ndim)], attrs=attrs)
 
 
-def without_fill_values(array: xr.DataArray) -> xr.DataArray:
-    """NaN in the cells that the array's attributes mark as missing, by netCDF's conventions."""
-    markers = [key for key in ("_FillValue", "missing_value") if key in array.attrs]
-    if not markers or array.dtype.kind not in "iuf":
+def decoded(array: xr.DataArray) -> xr.DataArray:
+    """Unpacked, and NaN where it is missing, as its attributes say by netCDF's conventions."""
+    keys = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+    if keys.isdisjoint(array.attrs) or array.dtype.kind not in "iuf":
         return array
-    fills = np.hstack([array.attrs[key] for key in markers]).astype(array.dtype)
-    cleaned = array.copy(data=np.where(np.isin(array.values, fills), np.nan, array.values))
-    cleaned.attrs = {key: value for key, value in array.attrs.items() if key not in markers}
-    return cleaned
+    packing = {key: value for key, value in array.attrs.items() if key in keys}
+    packed = xr.Dataset({"values": (array.dims, array.values, packing)})
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+        plain = array.copy(data=xr.decode_cf(packed)["values"].values)
+    plain.attrs = {key: value for key, value in array.attrs.items() if key not in keys}
+    return plain
 
 
 def _from_pandas(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats
-from mcmc_psp.uq.runs.label_matching import OtherLayoutError
+from mcmc_psp.uq.runs.label_matching import OtherLayoutError, is_cut_short
 from mcmc_psp.uq.runs.output_labels import Outputs
 
 OWN_LABELS_REMEDY = (
@@ -27,7 +27,7 @@ class _Alike:
 
 
 class RunTable:
-    """Runs by their row in the chain. The layout that most of them have is the study's.
+    """Runs by their row in the chain. The study's layout is the commonest of the whole runs.
 
     ``runs`` has each one as it was returned, and ``errors`` the exception of each that was skipped.
     """
@@ -69,11 +69,16 @@ class RunTable:
         self._groups = [group for group in self._groups if group.rows]
 
     def _usual(self) -> _Alike:
-        return max(self._groups, key=lambda group: (len(group.rows), -min(group.rows)))
+        """The largest group, of those that are not merely the start of a longer one."""
+        whole = [
+            group
+            for group in self._groups
+            if not any(is_cut_short(group.first.template, g.first.template) for g in self._groups)
+        ]
+        return max(whole, key=lambda group: (len(group.rows), -min(group.rows)))
 
     def _has_majority(self) -> bool:
-        sizes = [len(group.rows) for group in self._groups]
-        return 2 * max(sizes, default=0) > sum(sizes)
+        return 2 * len(self._usual().rows) > sum(len(group.rows) for group in self._groups)
 
     def odd_rows(self, *, settle: bool = False) -> list[int]:
         """The runs that differ from most. Without ``settle``, none until there is a majority."""
@@ -84,8 +89,8 @@ class RunTable:
 
     def has_no_common_layout(self) -> bool:
         """Whether so many runs differ that each must have labels of its own."""
-        count = sum(len(group.rows) for group in self._groups)
-        return len(self._groups) >= 3 and count >= 4 and 2 * len(self._usual().rows) < count
+        sizes = [len(group.rows) for group in self._groups]
+        return len(sizes) >= 3 and sum(sizes) >= 4 and 2 * max(sizes) < sum(sizes)
 
     def difference(self, row: int) -> str:
         """What an odd run has that the others have not."""
@@ -96,16 +101,13 @@ class RunTable:
         return ""
 
     def incomplete_rows(self) -> list[int]:
-        """The runs that failed, or have a NaN where some other run has a number."""
+        """The runs that failed, or lack a whole variable, or a number that another run has."""
         if not self._groups:
             return sorted([*self.runs, *self.errors])
         usual = self._usual().rows
         known = ~np.isnan(list(usual.values())).all(axis=0)
-        whole = {
-            row
-            for row, values in usual.items()
-            if known.any() and not np.isnan(values[known]).any()
-        }
+        known |= self._usual().first.whole_variables(~known)
+        whole = {row for row, values in usual.items() if not np.isnan(values[known]).any()}
         return sorted({*self.runs, *self.errors} - whole)
 
     def outputs(self) -> Outputs:

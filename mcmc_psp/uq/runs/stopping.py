@@ -6,11 +6,14 @@ import os
 import signal
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+_PAUSE = 0.2
 
 
 class NotStarted:
@@ -41,7 +44,8 @@ class StopSignal:
 
     def set(self, client: Any) -> None:
         """Stop the study."""
-        (self.folder / "stop").touch()
+        with suppress(OSError):  # A worker on another machine has no such folder.
+            (self.folder / "stop").touch()
         if client is not None:
             from distributed import Event
 
@@ -84,7 +88,18 @@ def stop_signal(client: Any) -> Iterator[StopSignal]:
         yield stop
 
 
-def call_unless_stopped(function: Callable[[Any], Any], stop: StopSignal, draw: Any) -> Any:
-    """What a worker runs."""
+def call_unless_stopped(
+    function: Callable[[Any], Any], stop: StopSignal, skip: bool, draw: Any
+) -> Any:
+    """What a worker runs. After a failure, it starts no run before the study has heard of it."""
     stop.shield()
-    return NotStarted() if stop.is_set() else function(draw)
+    if stop.is_set():
+        return NotStarted()
+    try:
+        return function(draw)
+    except BaseException:
+        if skip:
+            time.sleep(_PAUSE)  # Ctrl-C may have ended the solver, and the study then stops.
+        else:
+            stop.set(None)
+        raise

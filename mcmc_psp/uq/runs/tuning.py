@@ -9,3 +9,6 @@ Smaller rounds adapt sooner and stop closer to the tolerance, but leave workers 
 """
 EXPLAINED, OTHERS = 0.7, 0.1
 """Draws are chosen for a few parameters once those explain this share. Others keep this weight."""
+EVEN_SHARE, FEWEST_EVEN, TAIL_ROUNDS = 0.6, 16, 3
+"""With ``tail=``, this share of the runs, and at least so many, are spread evenly. The others
+come in so many rounds."""

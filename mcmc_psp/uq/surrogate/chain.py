@@ -19,6 +19,9 @@ from mcmc_psp.preprocess.whiten import whitening_matrix
 
 _MOST_SIGNS = _PROBES = 64
 
+Points = list[Floats]
+"""Some points, as a (points, columns) matrix on each of a chain's ``scales``."""
+
 
 class Chain:
     """The valid draws of a matrix, with the weights under which they stand for the posterior.
@@ -75,14 +78,18 @@ class Chain:
         return np.asarray(centred / np.sqrt(self.weights @ centred**2).clip(1e-300))
 
     @cached_property
-    def whitened(self) -> Floats:
-        """The last of the scales, made uncorrelated."""
+    def whitening(self) -> Floats | None:
+        """The matrix that makes the last of the scales uncorrelated; None if there is none."""
         standard = self.scales[-1]
         valid = find_valid_draws(standard, self.valid.sample.weights)
         if len(valid.sample.columns) < standard.shape[1]:
-            return standard
+            return None
         equal, rng = np.ones(standard.shape[1]), np.random.default_rng(0)
-        return standard @ whitening_matrix(valid.sample, valid.standardizer(), equal, rng)
+        return whitening_matrix(valid.sample, valid.standardizer(), equal, rng)
+
+    def points(self, positions: slice | Integers) -> Points:
+        """Some of the valid draws."""
+        return [scale[positions] for scale in self.scales]
 
     def positions(self, rows: Integers) -> Integers:
         """Where rows of the matrix are among the valid draws."""

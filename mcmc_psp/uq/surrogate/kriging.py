@@ -1,138 +1,174 @@
-"""A cheap stand-in for the function: an average of kernel ridge regressions on the runs.
+"""Kriging, or Gaussian process regression, with a linear trend and a length for each input.
 
-The regressions differ in the scale of the inputs, the length of a Matern 5/2 kernel, and the ridge.
-Each output weighs them by their leave-one-out errors, which have a closed form: with
-``A = (K + ridge)^-1``, the residual of run i is ``(A y)[i] / A[i, i]`` (Dubrule, 1983).
+Each input is a mix of its raw and its logged values. The mixes, the lengths, the trend's size and
+the noise are those of greatest posterior density, with the amplitude profiled out. Rasmussen and
+Williams (2006), section 5.4, have the gradient and the closed form of leaving one run out.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg, optimize
 
 from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp._utils.parallel import spans, thread_map
+from mcmc_psp._utils.parallel import spans, stop_if_cancelled, thread_map
 from mcmc_psp.uq.surrogate import tuning
-from mcmc_psp.uq.surrogate.chain import Chain
-from mcmc_psp.uq.surrogate.screening import relevance
+from mcmc_psp.uq.surrogate.chain import Points
+from mcmc_psp.uq.surrogate.covariances import Covariance
 
-_BLOCK_VALUES = 2**17
-
-
-class Fit(NamedTuple):
-    """The surrogate of some outputs. All arrays have the outputs along their last axis.
-
-    The surrogate is ``level + sum(K[k] @ slopes[k])`` over the kernels. ``residuals`` are those of
-    the runs when each is left out, and ``misfit`` when it is not.
-    """
-
-    level: Floats
-    slopes: Floats
-    residuals: Floats
-    misfit: Floats
+_BLOCK_VALUES = 2**14
 
 
-@dataclass
-class _Kernel:
-    """One kernel among the runs, in the eigenvectors that are orthogonal to a constant."""
+class Model(NamedTuple):
+    """A kind of covariance, the inputs that it sees, and the length that its search starts from."""
 
-    space: int
+    covariance: type[Covariance]
+    columns: Integers
     length: float
-    row_means: Floats
-    values: Floats
-    vectors: Floats
-    averages: Floats
+
+    @property
+    def parameter_count(self) -> int:
+        """How many of its parameters can be tuned to the runs, roughly."""
+        return len(self.columns) * (1 + self.covariance.PARAMETERS_PER_INPUT) + 2
 
 
-class Surrogate:
-    """All that can be prepared for a set of runs, whatever their outputs are.
+class Kernel:
+    """A model with values for its parameters.
 
-    ``outputs`` is only used to find the relevant parameters.
+    Those are the logs of the inverse lengths, the mixes, the covariance's own, and the logs of the
+    trend's and the noise's variance.
     """
 
-    def __init__(self, chain: Chain, runs: Integers, outputs: Floats) -> None:
-        self.chain, self._runs = chain, runs
-        self.relevance = relevance(chain.scales[-1][runs], outputs)
-        spaces = list(chain.scales)
-        if chain.scales[0].shape[1] > 1:
-            spaces.append(chain.whitened)
-        self._first_screened = len(spaces)
-        if len(relevant := np.flatnonzero(self.relevance)):
-            stretch = self.relevance[relevant] ** tuning.RELEVANCE_POWER
-            spaces += [scale[:, relevant] * stretch for scale in chain.scales]
-        # In each space, two typical draws are then a distance of about 1 apart.
-        self._spaces = [x / np.sqrt(2 * np.mean(np.sum(x**2, axis=1)) + 1e-300) for x in spaces]
-        self._contrasts = np.linalg.qr(np.ones((len(runs), 1)), "complete")[0][:, 1:]
-        pairs = [(k, length) for k in range(len(spaces)) for length in tuning.LENGTHS]
-        self._kernels = list(thread_map(lambda pair: self._prepare(*pair), pairs))
+    def __init__(self, model: Model, parameters: Floats) -> None:
+        self.model, width = model, len(model.columns)
+        self._rates, self._mixes = np.exp(parameters[:width]), parameters[width : 2 * width]
+        self._own = parameters[2 * width : -2]
+        self._trend, self.noise = math.exp(parameters[-2]) / width, math.exp(parameters[-1])
 
-    def _matrix(self, space: int, length: float, rows: slice | Integers) -> Floats:
-        """The Matern 5/2 kernel, ``(1 + r + r**2 / 3) exp(-r)``, between draws and the runs."""
-        x, y = self._spaces[space][rows], self._spaces[space][self._runs]
-        squares = np.sum(x**2, axis=1)[:, None] + np.sum(y**2, axis=1) - 2 * x @ y.T
-        r = np.sqrt(squares.clip(0) * (5 / length**2))
-        return np.asarray((1 + r + r * r / 3) * np.exp(-r))
+    def inputs(self, points: Points) -> Floats:
+        """The model's columns, each on its mixed scale."""
+        raw, logged = (points[k][:, self.model.columns] for k in (0, -1))
+        return np.asarray(raw + self._mixes * (logged - raw))
 
-    def _blocks(self) -> list[slice]:
-        return spans(len(self.chain.rows), max(64, _BLOCK_VALUES // len(self._runs)))
+    def _covariance(self, x: Floats, y: Floats) -> Covariance:
+        return self.model.covariance(x * self._rates, y * self._rates, self._own)
 
-    def _prepare(self, space: int, length: float) -> _Kernel:
-        gram = self._matrix(space, length, self._runs)
-        values, vectors = np.linalg.eigh(self._contrasts.T @ gram @ self._contrasts)
-        parts = (self.chain.averages(b) @ self._matrix(space, length, b) for b in self._blocks())
-        averages = np.asarray(sum(parts))
-        vectors, values = self._contrasts @ vectors, values.clip(0)
-        return _Kernel(space, length, gram.mean(0), values, vectors, averages)
+    def __call__(self, x: Floats, y: Floats) -> Floats:
+        """The prior covariance between two sets of `inputs`, without the noise."""
+        return np.asarray(self._covariance(x, y).matrix + (1 + self._trend * x @ y.T))
 
-    def fit(self, y: Floats) -> Fit:
-        """The surrogate of (runs, outputs)."""
-        count, ridges = len(y), np.array(tuning.RIDGES)
-        centred = y - y.mean(0)
+    def diagonal(self, x: Floats) -> Floats:
+        """The prior variances."""
+        return np.asarray(2 + self._trend * np.sum(x**2, axis=1))
 
-        def regressions(kernel: _Kernel) -> tuple[Floats, Floats]:
-            """For each ridge: the slopes, and the diagonal of A."""
-            inverse = 1 / (kernel.values + ridges[:, None])
-            slopes = kernel.vectors @ (inverse[:, :, None] * (kernel.vectors.T @ centred))
-            return slopes, (inverse @ kernel.vectors.T**2)[:, :, None]
+    def loss(self, points: Points, y: Floats) -> tuple[float, Floats]:
+        """Minus the log likelihood of (runs, outputs), and its gradient for the parameters."""
+        x, (count, outputs) = self.inputs(points), y.shape
+        covariance, trend = self._covariance(x, x), self._trend * x @ x.T
+        root = linalg.cholesky(
+            covariance.matrix + trend + 1 + self.noise * np.eye(count), True, check_finite=False
+        )
+        inverse = _inverse(root)
+        slopes = linalg.cho_solve((root, True), y, check_finite=False)
+        squares = np.sum(y * slopes, axis=0)
+        loss = count / 2 * np.log(squares).sum() + outputs * np.log(np.diag(root)).sum()
+        g = (outputs * inverse - count * (slopes / squares) @ slopes.T) / 2
+        for_scaled, for_own = covariance.gradients(g)
+        for_inputs = for_scaled * self._rates + 2 * self._trend * g @ x
+        shifts = (points[-1] - points[0])[:, self.model.columns]
+        for_rates, for_mixes = (
+            np.sum(for_scaled * x, 0) * self._rates,
+            np.sum(for_inputs * shifts, 0),
+        )
+        sizes = np.sum(g * trend), self.noise * np.trace(g)
+        return float(loss), np.hstack([for_rates, for_mixes, for_own, sizes])
 
-        errors = np.array([np.mean(np.divide(*regressions(k)) ** 2, axis=1) for k in self._kernels])
-        # Chosen parameters fit the runs a little better than they would fit new ones.
-        is_screened = np.array([kernel.space >= self._first_screened for kernel in self._kernels])
-        optimism = 1 + tuning.OPTIMISM * np.count_nonzero(self.relevance) / count
-        errors[is_screened] *= optimism
-        logs = -count * tuning.SHARPNESS * np.log(errors.clip(1e-300))
-        weights = np.exp(logs - logs.max(axis=(0, 1)))
-        weights /= weights.sum(axis=(0, 1))
 
-        slopes = np.zeros((len(self._kernels), *y.shape))
-        level, residuals, misfit = y.mean(0), np.zeros(y.shape), np.zeros(y.shape)
-        for kernel, own, out in zip(self._kernels, weights, slopes, strict=True):
-            if own.max() > 1e-12:
-                each, diagonal = regressions(kernel)
-                each *= own[:, None]
-                out[:] = each.sum(0)
-                level -= kernel.row_means @ out
-                residuals += (each / diagonal).sum(0)
-                misfit += np.tensordot(ridges, each, 1)
-        screened = weights[is_screened].sum(axis=(0, 1))
-        residuals *= np.sqrt(1 + (optimism - 1) * screened)
-        return Fit(level, slopes, residuals, misfit)
+def _inverse(root: Floats) -> Floats:
+    lower = linalg.lapack.dpotri(root, lower=1)[0]
+    return np.asarray(lower + np.tril(lower, -1).T)
 
-    def averages(self, fit: Fit) -> Floats:
-        """The surrogate's `Chain.averages`, without evaluating it at each draw."""
-        pairs = zip(self._kernels, fit.slopes, strict=True)
-        averages = np.sum([kernel.averages @ slopes for kernel, slopes in pairs], axis=0)
-        averages[0] += fit.level
-        return np.asarray(averages)
 
-    def predict(self, fit: Fit) -> Floats:
-        """The surrogate at every draw of the chain."""
-        used = [pair for pair in zip(self._kernels, fit.slopes, strict=True) if pair[1].any()]
+def learn_kernel(model: Model, points: Points, y: Floats) -> Kernel:
+    """The most probable kernel for (runs, outputs) that share one."""
+    some = np.linspace(0, len(y) - 1, min(len(y), tuning.LEARNING_RUNS)).astype(int)
+    points, y, width = [scale[some] for scale in points], y[some], len(model.columns)
+    counts = width, width, width * model.covariance.PARAMETERS_PER_INPUT, 1, 1
+    table = np.repeat(np.array(tuning.PRIORS, float), counts, axis=0)
+    table[:width, 1] = -math.log(model.length)
+    # Lengths are given for the distance between two draws, which grows with the inputs' number.
+    table[:width, :2] -= math.log(width) / 2
+    mean, start, sd, low, high = table.T
 
-        def of_block(rows: slice) -> Floats:
-            parts = (self._matrix(k.space, k.length, rows) @ slopes for k, slopes in used)
-            return sum(parts, np.tile(fit.level, (rows.stop - rows.start, 1)))
+    def objective(parameters: Floats) -> tuple[float, Floats]:
+        stop_if_cancelled()
+        try:
+            loss, gradient = Kernel(model, parameters).loss(points, y)
+        except linalg.LinAlgError:  # The step was too long, and the search will take a shorter one.
+            return 1e10, np.zeros(len(parameters))
+        z = (parameters - mean) / sd
+        return loss + z @ z / 2, gradient + z / sd
 
-        return np.vstack(list(thread_map(of_block, self._blocks())))
+    options = {"maxiter": tuning.MOST_STEPS, "ftol": 1e-5}
+    bounds = optimize.Bounds(low, high)
+    found = optimize.minimize(
+        objective, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options
+    )
+    return Kernel(model, found.x)
+
+
+class Kriging:
+    """The regression of (runs, outputs) under a kernel.
+
+    Attributes
+    ----------
+    residuals, misfit
+        The runs' residuals when each is left out, and when it is not.
+    run_doubts
+        The variance at each run when it is left out, over the mean of those.
+    """
+
+    def __init__(self, kernel: Kernel, points: Points, y: Floats) -> None:
+        self.kernel, self._x = kernel, kernel.inputs(points)
+        gram = kernel(self._x, self._x)
+        # Rounding in a large matrix may ask for more noise than the kernel was learnt with.
+        self.noise = max(kernel.noise, 1e-14 * np.trace(gram))
+        self._root = linalg.cholesky(gram + self.noise * np.eye(len(y)), lower=True)
+        self._slopes = linalg.cho_solve((self._root, True), y)
+        variances = 1 / np.diag(_inverse(self._root))
+        self.residuals, self.misfit = self._slopes * variances[:, None], self._slopes * self.noise
+        self._unit = variances.mean()
+        self.run_doubts = variances / self._unit
+
+    def _blocks(self, points: Points) -> list[Floats]:
+        x = self.kernel.inputs(points)
+        return [x[rows] for rows in spans(len(x), max(256, _BLOCK_VALUES // len(self._x)))]
+
+    def predict(self, points: Points) -> Floats:
+        """(points, outputs)."""
+        parts = thread_map(lambda x: self.kernel(x, self._x) @ self._slopes, self._blocks(points))
+        return np.vstack(list(parts))
+
+    def _explained(self, x: Floats) -> Floats:
+        between = self.kernel(self._x, x)
+        return np.asarray(
+            linalg.solve_triangular(self._root, between, lower=True, check_finite=False)
+        )
+
+    def doubts(self, points: Points) -> Floats:
+        """The variance of a run at each point, in the units of ``run_doubts``."""
+
+        def variances(x: Floats) -> Floats:
+            return np.asarray(self.kernel.diagonal(x) - np.sum(self._explained(x) ** 2, axis=0))
+
+        found = np.hstack(list(thread_map(variances, self._blocks(points))))
+        return np.asarray((found.clip(0) + self.noise) / self._unit)
+
+    def covariance(self, points: Points) -> Floats:
+        """That of the function between the points, given the runs."""
+        x = self.kernel.inputs(points)
+        explained = self._explained(x)
+        return np.asarray(self.kernel(x, x) - explained.T @ explained)

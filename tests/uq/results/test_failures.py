@@ -43,3 +43,29 @@ def test_a_function_that_always_fails_gets_one_round():
     with pytest.warns(PrecisionWarning, match="there is no answer"):
         assert np.isnan(propagate(function, SMALL, tolerance=0.05).mean)
     assert len(function.calls) == 32
+
+
+def test_whole_runs_outvote_a_majority_that_was_cut_short(tmp_path):
+    options = {"data": SMALL, "n": 30, "checkpoint": tmp_path, "on_error": "skip"}
+    full_disk = Counted(
+        lambda d: d["a"].item() * np.arange(1, 4 if len(full_disk.calls) < 9 else 3)
+    )
+    with pytest.warns(PrecisionWarning):
+        assert propagate(full_disk, **options).table["runs"].tolist() == [8] * 3
+    mended = Counted(lambda draw: draw["a"].item() * np.arange(1, 4))
+    assert propagate(mended, retry=True, **options).table["runs"].tolist() == [30] * 3
+    assert sorted(mended.calls) == sorted(full_disk.calls[8:])
+
+
+def test_a_value_that_is_never_a_number_ends_even_a_study_that_skips():
+    function = Counted(lambda draw: {"heat": 1.5, "cells": ["2.5", "*****"]})
+    with pytest.raises(RuntimeError, match=r"'cells' holds .*\*\*\*"):
+        propagate(function, SMALL, 30, on_error="skip")
+    assert len(function.calls) == 3
+
+
+def test_an_output_that_is_always_missing_is_named_and_retried(tmp_path):
+    options = {"data": SMALL, "n": 20, "checkpoint": tmp_path}
+    with pytest.warns(PrecisionWarning, match="No run gave a value of b"):
+        propagate(lambda draw: {"a": draw["a"], "b": np.nan}, **options)
+    assert propagate(lambda draw: draw, retry=True, **options).table["runs"].tolist() == [20, 20]

@@ -36,3 +36,10 @@ def test_a_function_that_overwrites_its_draw_leaves_the_chain_alone():
     result = propagate(in_place, full, 20)
     xr.testing.assert_identical(full, FULL)
     np.testing.assert_array_equal(result.values, 2 * result.draws["x"][0, :, 0])
+
+
+def test_no_run_starts_after_one_has_failed():
+    function = Counted(fail_at=2)
+    with ThreadPoolExecutor(1) as pool, pytest.raises(RuntimeError):
+        propagate(function, FULL, 20, executor=pool)
+    assert len(function.calls) == 2

@@ -139,3 +139,15 @@ def test_the_values_of_estimate_are_lined_up_by_their_index():
         assert np.asarray(estimate(SMALL, thinned, form).mean).item() == pytest.approx(expected)
     with pytest.raises(ValueError, match="does not have the index of thinned"):
         estimate(SMALL, thinned, shuffled.rename(lambda label: label + 1, level="draw"))
+
+
+def test_packed_values_are_unpacked():
+    def packed(draw):
+        attrs = {"scale_factor": float(draw["b"]) / 100, "add_offset": 7.0, "units": "K"}
+        return xr.DataArray(np.int16(100), attrs=attrs)
+
+    mean = propagate(packed, SMALL, 20).mean
+    assert (float(mean), mean.attrs) == (
+        pytest.approx(float(SMALL["b"].mean()) + 7),
+        {"units": "K"},
+    )

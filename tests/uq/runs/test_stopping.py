@@ -106,8 +106,11 @@ def test_after_ctrl_c(tmp_path, kind):
     assert_nothing_lost(tmp_path, 6)
 
 
-def test_a_second_ctrl_c_leaves_at_once(tmp_path):
+def test_a_second_ctrl_c_leaves_at_once_and_late_runs_are_stored(tmp_path):
     with study_in_a_terminal("threads", tmp_path) as press:
         press()
-    assert len(marks(tmp_path, "finished")) == 4
-    assert_nothing_lost(tmp_path, 4)
+        wait_until((tmp_path / "left").exists)
+        assert len(marks(tmp_path, "finished")) == 4
+        (tmp_path / "go").touch()
+        wait_until(lambda: len(list(tmp_path.glob("runs/run-*.npz"))) == 6)
+    assert_nothing_lost(tmp_path, 6)

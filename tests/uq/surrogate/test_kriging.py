@@ -1,31 +1,31 @@
 import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-from mcmc_psp.uq.surrogate.chain import Chain
-from mcmc_psp.uq.surrogate.kriging import Surrogate
+from mcmc_psp.uq.surrogate.covariances import Anova, Gaussian, Matern
+from mcmc_psp.uq.surrogate.kriging import Kernel, Kriging, Model
 
 
-def test_leave_one_out_residuals_are_those_of_refitting(rng, monkeypatch):
-    monkeypatch.setattr("mcmc_psp.uq.surrogate.tuning.LENGTHS", [2])
-    monkeypatch.setattr("mcmc_psp.uq.surrogate.tuning.RIDGES", [0.01])
-    chain, y = Chain(rng.normal(size=(200, 1)), None, None), rng.normal(size=(12, 2))
-    surrogate = Surrogate(chain, np.arange(12), y)
-    assert not surrogate.relevance.any()
-    fit = surrogate.fit(y)
-    r = np.sqrt(5 / 2) / 2 * np.abs(chain.scales[0] - chain.scales[0][:12].T)
-    kernel = (1 + r + r**2 / 3) * np.exp(-r)
+@pytest.mark.parametrize("covariance", [Gaussian, Matern, Anova])
+def test_the_gradient_is_that_of_the_loss(rng, covariance):
+    points, y = list(rng.normal(size=(2, 15, 4))), rng.normal(size=(15, 2))
+    model = Model(covariance, np.array([0, 1, 3]), 1)
+    parameters = rng.normal(-0.5, 0.5, model.parameter_count + 3)
+    numerical = approx_fprime(parameters, lambda at: Kernel(model, at).loss(points, y)[0], 1e-6)
+    np.testing.assert_allclose(Kernel(model, parameters).loss(points, y)[1], numerical, atol=1e-3)
 
-    def kriging(runs):
-        ones = np.ones((len(runs), 1))
-        system = np.block(
-            [[kernel[np.ix_(runs, runs)] + 0.01 * np.eye(len(runs)), ones], [ones.T, 0]]
-        )
-        solved = np.linalg.solve(system, np.vstack([y[runs], [0, 0]]))
-        return kernel[:, runs] @ solved[:-1] + solved[-1]
 
-    left_out = [kriging(np.delete(np.arange(12), i))[i] for i in range(12)]
-    np.testing.assert_allclose(y - fit.residuals, left_out, atol=1e-8)
-    np.testing.assert_allclose(surrogate.predict(fit), kriging(np.arange(12)), atol=1e-8)
-    np.testing.assert_allclose(y - fit.misfit, kriging(np.arange(12))[:12], atol=1e-8)
-    np.testing.assert_allclose(
-        surrogate.averages(fit), chain.average(surrogate.predict(fit)), atol=1e-8
-    )
+@pytest.mark.parametrize("covariance", [Gaussian, Matern])
+def test_it_agrees_with_scikit_learn(rng, covariance):
+    x, new, y = rng.normal(size=(20, 2)), rng.normal(size=(5, 2)), rng.normal(size=(20, 1))
+    parameters = np.log([1 / 2, 1 / 3, 1, 1, 2, 0.01])
+    kriging = Kriging(Kernel(Model(covariance, np.arange(2), 1), parameters), [x], y)
+    shape = kernels.Matern([2, 3], nu=np.inf if covariance is Gaussian else 2.5)
+    process = GaussianProcessRegressor(shape + kernels.DotProduct(1), alpha=0.01, optimizer=None)
+    mean, spread = process.fit(x, y).predict(new, return_cov=True)
+    np.testing.assert_allclose(kriging.predict([new]).ravel(), mean, atol=1e-8)
+    np.testing.assert_allclose(kriging.covariance([new]), spread, atol=1e-8)
+    ratios = kriging.doubts([new]) / (np.diag(spread) + 0.01)
+    np.testing.assert_allclose(ratios, ratios[0])
+    assert y[0] - kriging.residuals[0] == pytest.approx(process.fit(x[1:], y[1:]).predict(x[:1]))

@@ -1,0 +1,89 @@
+"""Where further runs would teach the surrogate most about a tail.
+
+As in AK-MCS (Echard, Gayton and Lemaire, 2011), the draws whose side of a quantile is in doubt
+matter most. But a run is chosen for the variance that it removes at all of those, and from the mean
+(Picheny and others, 2010), so that a batch spreads out and the rest of the answer does not suffer.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtr
+
+from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp.uq.surrogate import tuning
+from mcmc_psp.uq.surrogate.blend import Fit
+from mcmc_psp.uq.surrogate.chain import Chain
+from mcmc_psp.uq.surrogate.kriging import Kriging
+
+SIDES = {"upper": [1], "lower": [-1], "both": [1, -1]}
+
+
+def tail_weights(chain: Chain, fit: Fit, tail: str) -> Floats:
+    """(draws, outputs): each draw's chance of lying in the tail's bands, which count equally."""
+    centres, weights = fit.predict(), chain.weights.clip(0)
+    sds, found = fit.doubts(centres), np.zeros(centres.shape)
+    for sign in SIDES[tail]:
+        cuts = np.quantile(sign * centres, tuning.BANDS, 0, weights=weights, method="inverted_cdf")
+        bands = np.diff(ndtr((cuts[:, None] - sign * centres) / sds), axis=0) * weights[:, None]
+        found += np.sum(bands / bands.sum(axis=1, keepdims=True).clip(1e-300), axis=0)
+    return found
+
+
+def focused_runs(chain: Chain, fits: list[Fit], tail: str, done: Integers, count: int) -> Integers:
+    """The positions of at most ``count`` new draws; none if kriging has learnt no output."""
+    goals: list[tuple[float, Kriging, Floats]] = []
+    for fit in fits:
+        weights = tail_weights(chain, fit, tail) if fit.members else np.empty(0)
+        for member in fit.members:
+            unexplained = fit.unexplained[member.here]
+            # Outputs that are known less well need the runs more, unless they are mostly noise.
+            needs = member.weights * np.sqrt(unexplained) * (unexplained < tuning.FOCUS_UNEXPLAINED)
+            errors = member.emulator.errors[:, member.there]
+            for part, share in zip(member.emulator.parts, errors / errors.sum(0), strict=True):
+                if (need := needs @ share) > 0:
+                    goals.append((need, part, weights[:, member.here] @ (needs * share)))
+    goals = sorted(goals, key=lambda goal: -goal[0])[: tuning.MOST_GOALS]
+    if not goals:
+        return np.empty(0, np.int64)
+
+    in_tail, in_bulk = (
+        _spread(weights, tuning.CANDIDATES)
+        for weights in (np.sum([goal[2] for goal in goals], axis=0), chain.weights.clip(0))
+    )
+    pool = np.flatnonzero(in_tail + in_bulk)
+    # A sticky chain repeats its draws, and a repeat would teach nothing.
+    _, point = np.unique(chain.scales[0][np.hstack([pool, done])], axis=0, return_inverse=True)
+    point, run = np.split(point.ravel(), [len(pool)])
+    covariances = [part.covariance(chain.points(pool)) for _, part, _ in goals]
+    tails = [weights[pool] for _, _, weights in goals]
+    chosen: list[int] = []
+    free = ~np.isin(point, run)
+    while len(chosen) < count and free.any():
+        gains = sum(
+            need * _gains(covariance, part.noise, weights, in_bulk[pool])
+            for (need, part, _), covariance, weights in zip(goals, covariances, tails, strict=True)
+        )
+        best = int(np.argmax(np.where(free, gains, -np.inf)))
+        chosen.append(pool[best])
+        free &= point != point[best]
+        for (_, part, _), covariance in zip(goals, covariances, strict=True):
+            row = covariance[best].copy()
+            covariance -= np.outer(row, row / (max(row[best], 0) + part.noise))
+    return np.array(chosen, np.int64)
+
+
+def _spread(weights: Floats, count: int) -> Floats:
+    """Each draw's share of a systematic sample of ``count``."""
+    totals = np.cumsum(weights)
+    picks = np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])
+    return np.bincount(picks, minlength=len(weights)) / count
+
+
+def _gains(covariance: Floats, noise: float, tail: Floats, bulk: Floats) -> Floats:
+    """For a run at each point: the shares that it removes of the tail's and the mean's variance."""
+    variances = np.diag(covariance).clip(0) + noise
+    of_tail = tail @ covariance**2 / (tail @ variances)
+    with_mean = covariance @ bulk
+    of_mean = with_mean**2 / (max(float(bulk @ with_mean), 0) + noise * (bulk @ bulk))
+    return np.asarray((of_tail + tuning.MEAN_WEIGHT * of_mean) / variances)

@@ -1,0 +1,140 @@
+"""Shapley effects (Owen, 2014): each input's fair share of an output's variance.
+
+The inputs become known one by one, in a random order, and each is credited with the variance that
+it removes. The shares add up to 1, also for dependent inputs (Song, Nelson and Staum, 2016).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import stats
+from scipy.spatial import KDTree
+from scipy.special import ndtr, ndtri
+
+from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp.uq.surrogate import tuning
+from mcmc_psp.uq.surrogate.chain import Chain, Points
+
+Predict = Callable[[Points], Floats]
+
+
+class Shapley:
+    """The points at which a surrogate is asked for its effects, over one chain.
+
+    New points come from a Gaussian copula of the chain. If the inputs depend on one another in a
+    way that it misses, and are few, then neighbouring draws of the chain are compared instead.
+    ``columns`` are the inputs that get a share.
+    """
+
+    def __init__(self, chain: Chain, columns: Integers, size: int) -> None:
+        self._rng, self._columns = np.random.default_rng(0), columns
+        weights = chain.weights.clip(0).cumsum()
+        count = min(len(weights), tuning.SHAPLEY_DRAWS)
+        places = (np.arange(count) + 0.5) / count * weights[-1]
+        self._draws = chain.points(np.searchsorted(weights, places))
+        x = self._draws[0][:, columns]
+        self._order, scores = (
+            np.argsort(x, axis=0),
+            ndtri((stats.rankdata(x, axis=0) - 0.5) / count),
+        )
+        scores -= scores.mean(0)
+        self._scores = scores / scores.std(0).clip(1e-300)
+        self.is_curved = _is_curved(self._scores[np.unique(x, axis=0, return_index=True)[1]])
+        self.uses_neighbours = self.is_curved and len(columns) <= tuning.MOST_NEIGHBOUR_INPUTS
+        if self.uses_neighbours:
+            self._find_neighbours()
+        else:
+            self._draw_twins(size)
+
+    def effects(self, predict: Predict) -> Floats:
+        """(columns, outputs). Each output's add up to 1, or are NaN if it is constant."""
+        y = predict(self._draws)
+        found = self._by_neighbours(y) if self.uses_neighbours else self._by_twins(predict, y)
+        found = found.clip(0)
+        return np.divide(found, found.sum(0), np.full_like(found, np.nan), where=found.sum(0) > 0)
+
+    def _draw_twins(self, size: int) -> None:
+        """For each order, points that share 0, 1, 2, ... first inputs with the last point."""
+        width, rng = len(self._columns), self._rng
+        correlation = self._scores.T @ self._scores / len(self._scores)
+        correlation += np.diag(1 + 1e-8 - np.diag(correlation))
+        count = max(size // (width + 1), 32)
+        half = [rng.permutation(width) for _ in range(min(count // 2, tuning.MOST_ORDERS // 2))]
+        self._orders = np.array([*half, *(order[::-1] for order in half)])
+        # Column k of a root is what the k-th input of its order adds to all the inputs.
+        self._roots = np.array(
+            [np.linalg.cholesky(correlation[np.ix_(o, o)])[np.argsort(o)] for o in self._orders]
+        )
+        new, old = rng.normal(size=(2, len(self._orders), count // len(self._orders), width))
+        roots = self._roots.swapaxes(1, 2)
+        steps = ((new - old)[..., None] * roots[:, None]).cumsum(axis=2)
+        start = (old @ roots)[:, :, None]
+        self._twins = np.concatenate([start, start + steps], axis=2)
+        ranks = (ndtr(self._twins) * len(self._order)).astype(int).clip(max=len(self._order) - 1)
+        rows = np.take_along_axis(self._order, ranks.reshape(-1, width), axis=0)
+        # Inputs that get no share are the same in all the twins of a set.
+        others = np.repeat(rng.integers(len(self._order), size=len(rows) // (width + 1)), width + 1)
+        self._points = [scale[others] for scale in self._draws]
+        for points, scale in zip(self._points, self._draws, strict=True):
+            points[:, self._columns] = scale[rows, self._columns]
+
+    def _by_twins(self, predict: Predict, y: Floats) -> Floats:
+        def credits(values: Floats) -> Floats:
+            left = np.mean((values - values[:, :, -1:]) ** 2, axis=1) / 2
+            return np.asarray(-np.diff(left, axis=1))
+
+        # A linear function's effects are known exactly, so only the rest is left to chance.
+        slopes = np.linalg.lstsq(self._scores, y - y.mean(0), rcond=1e-3)[0]
+        exact = (self._roots.swapaxes(1, 2) @ slopes) ** 2
+        found = credits(predict(self._points).reshape(*self._twins.shape[:3], -1))
+        found += exact - credits(self._twins @ slopes)
+        places = np.argsort(self._orders, axis=1)[:, :, None]
+        return np.asarray(np.take_along_axis(found, places, axis=1).mean(0))
+
+    def _find_neighbours(self) -> None:
+        """For each set of inputs, each distinct draw's nearest other one in those inputs."""
+        width = len(self._columns)
+        points, self._distinct, self._counts = np.unique(
+            self._scores, axis=0, return_index=True, return_counts=True
+        )
+        # A little noise breaks the ties of a discrete input at random.
+        points = points + self._rng.normal(0, 1e-9, points.shape)
+        self._neighbours = [self._rng.permutation(len(points))]
+        for subset in range(1, 2**width):
+            known = points[:, [j for j in range(width) if subset >> j & 1]]
+            self._neighbours.append(KDTree(known).query(known, [2])[1][:, 0])
+
+    def _by_neighbours(self, y: Floats) -> Floats:
+        """As Broto, Bachoc and Depecker (2020) do."""
+        width, y = len(self._columns), y[self._distinct]
+        left = [self._counts @ (y - y[near]) ** 2 / 2 for near in self._neighbours]
+        left[0] = self._counts @ (y - np.average(y, 0, self._counts)) ** 2
+        found = np.zeros((width, y.shape[1]))
+        for j in range(width):
+            for subset in (s for s in range(2**width) if not s >> j & 1):
+                orders = width * math.comb(width - 1, subset.bit_count())
+                found[j] += (left[subset] - left[subset | 1 << j]) / orders
+        return found
+
+
+def _is_curved(scores: Floats) -> bool:
+    """Whether products of other inputs explain much of an input that those inputs do not."""
+    count, width = scores.shape
+    if not 1 < width <= tuning.MOST_CURVED_INPUTS or count < 10 * width**2:
+        return False
+
+    def left(terms: Floats, column: Floats) -> float:
+        terms = np.column_stack([np.ones(count), terms])
+        residuals = column - terms @ np.linalg.lstsq(terms, column)[0]
+        return float(residuals @ residuals / (count - terms.shape[1]))
+
+    first, second = np.triu_indices(width - 1)
+    for j, column in enumerate(scores.T):
+        others = np.delete(scores, j, axis=1)
+        both = np.column_stack([others, others[:, first] * others[:, second]])
+        if left(others, column) - left(both, column) > tuning.CURVED_SHARE:
+            return True
+    return False

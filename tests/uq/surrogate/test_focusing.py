@@ -1,0 +1,56 @@
+"""``tail=`` spends the later runs on the tail."""
+
+import numpy as np
+import pytest
+
+from mcmc_psp import propagate
+from tests.uq.helpers import FULL, Counted, never, open_executor
+
+FEW = FULL.isel(k=slice(4))
+pytestmark = pytest.mark.filterwarnings("ignore::mcmc_psp.PrecisionWarning")
+
+
+def load(draw):
+    x = draw["x"].values
+    return x[..., 0] + np.sqrt(1 + (x[..., 1] + x[..., 2] / 2) ** 2) + 0.3 * np.sin(2 * x[..., 3])
+
+
+@pytest.mark.parametrize(("tail", "sides"), [("upper", [1]), ("lower", [-1]), ("both", [1, -1])])
+def test_the_runs_go_to_the_tail_and_the_mean_is_not_drawn_there(tail, sides):
+    function, every = Counted(load), load(FEW)
+    result = propagate(function, FEW, 60, tail=tail)
+    assert len(function.calls) == len(set(function.calls)) == 60
+    beyond = [np.sum(sign * result.values > np.quantile(sign * every, 0.93)) for sign in sides]
+    assert sum(beyond) > 1.8 * 0.07 * 60 * len(sides)
+    for sign in sides:
+        level = 0.5 + 0.48 * sign
+        assert result.quantile(level) == pytest.approx(np.quantile(every, level), abs=0.12)
+    assert result.mean == pytest.approx(every.mean(), abs=0.04)
+
+
+def test_noise_has_no_tail_to_aim_at():
+    def noise(draw):
+        return 1e6 * draw["x"].values.sum() % 1
+
+    found, plain = (propagate(noise, FEW, 40, tail=tail) for tail in ("upper", None))
+    assert found.draws.equals(plain.draws)
+
+
+def test_it_resumes_and_extends_on_an_executor(tmp_path):
+    options = {"data": FEW, "tail": "upper", "checkpoint": tmp_path}
+    broken, rest = Counted(load, fail_at=33), Counted(load)
+    with pytest.raises(RuntimeError):
+        propagate(broken, n=40, **options)
+    with open_executor("threads") as pool:
+        resumed = propagate(rest, n=40, executor=pool, **options)
+    assert resumed.table.equals(propagate(load, FEW, 40, tail="upper").table)
+    assert propagate(never, FEW, 40, checkpoint=tmp_path).table.equals(resumed.table)
+    propagate(rest, n=50, **options)
+    calls = broken.calls[:-1] + rest.calls
+    assert len(calls) == len(set(calls)) == 50
+
+
+def test_a_tolerance_holds_for_the_tail_too():
+    plain, found = (propagate(load, FEW, 200, tolerance=0.05, tail=t) for t in (None, "upper"))
+    assert len(plain.values) < len(found.values) < 200
+    assert found.quantile(0.99) == pytest.approx(np.quantile(load(FEW), 0.99), abs=0.12)
