@@ -68,7 +68,8 @@ class Request:
             )
         elif not joint:
             conflict = (
-                f"{option('by')} or {option('per_variable', True)}, whose draws are not joint"
+                f"{option('by')} or {option('per_variable', True)}, because the correction is for "
+                "joint draws only"
             )
         elif points:
             conflict = "free points, because only real draws can be chosen for the corrected target"

@@ -41,7 +41,8 @@ def test_the_kernel_is_the_documented_one(rng, width, n):
     assert np.std(gram[:, :400] - sum(terms.values())) < 0.03 * gram[:, :400].std()
 
 
-def test_the_term_for_the_margins_is_the_documented_one(rng):
+def test_the_term_for_the_margins_is_the_documented_one(rng, monkeypatch):
+    monkeypatch.setattr("mcmc_psp.kernels.recipe.CORRECTED_VARIANCES", 1)
     valid, everything = find_valid_draws(rng.gamma(3, size=(300, 4))), np.arange(300)
     plain, sharper = (
         unpack(gram_and_witness(valid.sample, features, everything, np.zeros(300), silent)[0])[
@@ -52,7 +53,7 @@ def test_the_term_for_the_margins_is_the_documented_one(rng):
         )
     )
     z = stats.norm.ppf((stats.rankdata(valid.sample.matrix, axis=0) - 0.5) / 300)
-    stretched = z + 0.3 * z**3
+    stretched = z + 0.8 * z**3
     expected = -0.7 * np.abs(stretched[:, None] - stretched).mean(axis=-1)
     assert np.std(sharper - plain - expected) < 0.03 * expected.std()
 

@@ -128,6 +128,7 @@ def test_a_size_that_follows_the_posterior_draw():
 
 
 def test_a_model_with_named_dims_is_balanced():
+    pytest.importorskip("pymc", "6", "PyMC 5 draws such a model's parameters anew.")
     pmd = pytest.importorskip("pymc.dims")
     with pm.Model(coords={"pair": range(2), "site": range(3)}):
         pmd.Normal("y", pmd.Normal("k", dims="pair"), 5, dims=("site", "pair"))

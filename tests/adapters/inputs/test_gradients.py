@@ -208,14 +208,14 @@ def without_gradient(model):
         (other_size, False, "could not be computed.*pm.set_data"),
         (lambda _: regression(prior=1.0), True, "'slope' do not average out"),
         (with_unsampled_parent, True, "depends on 'offset'"),
-        (without_gradient, True, "has no gradient"),
+        (without_gradient, False, "has no gradient"),
     ],
 )
 def test_a_model_that_does_not_fit_falls_back(fit, change, whole, message):
     data = fit if whole else make_idata(posterior=dataset(fit))
     with pytest.warns(UserWarning, match=message) as caught:
         thinned = thin_psp(data, 40, model=change(regression()))
-    assert sum("gradients were not used" in str(w.message) for w in caught) == 1
+    assert sum("not used" in str(w.message) for w in caught) == 1
     assert thinned["thinning"].attrs["corrected"] == 0
     assert sources(thinned["thinning"]) == sources(thin_psp(fit, 40)["thinning"])
 

@@ -5,6 +5,7 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from pytensor.graph.op import Op
+from scipy import stats
 
 from mcmc_psp import CorrectionWarning, compare, estimate, propagate, sample_predictive, thin_psp
 from mcmc_psp._utils.progress import silent
@@ -93,7 +94,12 @@ def test_kinks_are_corrected(rng):
         lambda v: -pt.switch(v[0] > 0, v[0], -v[0]) - pt.maximum(v[1], -v[1]),
         lambda v: -abs(v).sum(0),
     )
-    assert abs(thin_psp(draws, 300, model=model)["v"].mean(DRAWS)).max() < 0.005
+    variance = 2 - stats.norm.pdf(1) / stats.norm.sf(1)
+    plain, corrected = (
+        abs((some["v"] ** 2).mean(DRAWS) - variance).max()
+        for some in (draws, thin_psp(draws, 300, model=model))
+    )
+    assert corrected < plain / 3
 
 
 def test_a_smooth_black_box_passes_after_few_more_calls(rng):
