@@ -19,6 +19,7 @@ from mcmc_psp.adapters.corrections import find_evidence
 from mcmc_psp.adapters.inputs.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.inputs.containers import Container, describe_group, open_container
 from mcmc_psp.adapters.inputs.layout import Dims, Layout, SampleDims, find_layout
+from mcmc_psp.adapters.inputs.padding import with_plain_padding
 from mcmc_psp.adapters.inputs.stored_record import stored_record, stored_settings, stored_slices
 from mcmc_psp.adapters.inputs.weights import DROPPED, drop_weights, extract_weights
 from mcmc_psp.adapters.outputs.groups import (
@@ -91,7 +92,7 @@ def thin_psp(
         The group to choose the draws from. Groups with the same draws are thinned alike.
     sample_dims : str or pair of str, optional
         The dimensions that hold the draws, if they are not chain and draw, or ``sample``. For a
-        dict, ``("chain", "draw")`` says that its arrays have a chain axis.
+        dict, they name the leading axes in order: ``("chain", "draw")``, or ``("draw", "chain")``.
     combined : bool, optional
         True gives one chain, and False ``n / chains`` draws from each. By default the chains are
         kept where that is possible, unless a log density shows that they deserve unequal shares.
@@ -176,8 +177,9 @@ def thin_psp(
     container, weight_values = extract_weights(container, main, layout, weights, slices)
     tied = reduction.ties is not None
     chains = len(layout.chains) if tied else _chain_count(layout, n, combined, weights is not None)
-    dataset = container.groups[main]
     names = selection_names(container, main, layout, var_names, filter_vars)
+    numbers = with_plain_padding(container, main, layout)
+    dataset = numbers.groups[main]
     columns = Columns.for_selection(dataset, names, layout, slices)
     draws = LabelledDraws(dataset, layout, where, slices, columns, weight_values)
     previous = None if keep is None else read_previous(keep, "keep")
@@ -192,7 +194,7 @@ def thin_psp(
     with progress(progressbar) as advance, single_threaded_blas():
         if request:
             advance = portion(advance, 1 / 3)  # Gathering the evidence, fitting, and choosing.
-            found = find_evidence(container, main, layout, request, names, advance)
+            found = find_evidence(numbers, main, layout, request, names, advance)
             reduction, draws = with_corrected_target(reduction, draws, found, advance)
             if combined is None and not tied and _upsets_chains(reduction, layout):
                 chains = 1
@@ -268,8 +270,13 @@ def _ancestry(container: Container, layout: Layout) -> dict[str, int]:
     """Whether the input's labels are those of an earlier thinning, and how many draws had them."""
     settings = stored_settings(container)
     if settings.get("labels") == "source":  # Its labels are still those of its own input.
-        return {key: settings[key] for key in ("thinned_again", "source_size")}
-    return {"thinned_again": int(stored_record(container) is not None), "source_size": layout.count}
+        keys = "thinned_again", "source_size", "source_from_zero"
+        return {key: settings[key] for key in keys if key in settings}
+    return {
+        "thinned_again": int(stored_record(container) is not None),
+        "source_size": layout.count,
+        "source_from_zero": int(layout.counts_from_zero),
+    }
 
 
 def _check_slices(

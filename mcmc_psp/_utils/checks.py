@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.options import either, option
+from mcmc_psp._utils.terminal import printable
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 
 Seed = int | np.random.Generator | np.random.RandomState | None
@@ -20,16 +21,16 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     """Names for a message, cut short where there are many."""
     texts = [str(name) for name in names]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return (", ".join(texts[:most]) or "none") + rest
+    return (", ".join(map(printable, texts[:most])) or "none") + rest
 
 
-def warn_if_steps_first(shape: tuple[int, ...], what: str) -> None:
+def warn_if_steps_first(shape: tuple[int, ...], what: str, remedy: str) -> None:
     """Warn of a (chain, draw, ...) array that has more chains than draws."""
     if shape[0] > shape[1]:
         warn(
             InputWarning,
             f"{what} was read as {shape[0]} chains of {shape[1]} draws. If steps come first, as in "
-            "emcee's get_chain(), use array.swapaxes(0, 1).",
+            f"emcee's get_chain(), {remedy}.",
         )
 
 

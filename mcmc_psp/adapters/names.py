@@ -1,4 +1,4 @@
-"""Variables' names: the elements of an array, their order, and the usual names of weights."""
+"""Variables' names: the elements of an array, and their order."""
 
 from __future__ import annotations
 
@@ -7,19 +7,6 @@ from collections.abc import Collection, Hashable, Iterable
 
 _ELEMENT = re.compile(r"(.+?)\s*\[([^\[\]]+)\]")
 _SUFFIXES = re.compile(r"(.+?)(\.\d+)*(\.real|\.imag)?")
-_WEIGHT = re.compile(
-    r"\.?(importance[_. ])?((log|ln)[_. ]?)?(weights?|wt)|(log|ln)[_. ]?w", re.IGNORECASE
-)
-
-
-def is_weight_like(name: Hashable) -> bool:
-    """Whether samplers give this name to weights or their logarithms."""
-    return bool(_WEIGHT.fullmatch(str(name).strip()))
-
-
-def is_log_weight_like(name: Hashable) -> bool:
-    """Whether samplers give this name to the logarithms of weights."""
-    return is_weight_like(name) and bool(re.search("log|ln", str(name).lower()))
 
 
 def free_name(name: str, taken: Collection[Hashable]) -> str:

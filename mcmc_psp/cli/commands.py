@@ -63,9 +63,10 @@ def thin(options: Namespace) -> str:
     after = read_previous(thinned, "the result").layout
     selected = json.loads(thinned[RECORD_GROUP].attrs["var_names"])
     what = "draws" if options.method == "draws" else "free points"
+    offered = before.describe() if len(before.dims) == 2 else before.count
     lines = [
         account,
-        f"Kept {after.count} {what} ({after.describe()}) of {before.describe()} draws, "
+        f"Kept {after.count} {what} ({after.describe()}) of {offered} draws, "
         f"selected by {listing(selected)}.",
         f"Wrote {output}. To check them, run mcmc-psp compare with --reduced {output}.",
     ]

@@ -15,9 +15,9 @@ from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.inputs.containers import Container, Groups, open_container
 from mcmc_psp.adapters.inputs.layout import Layout, find_layout
 from mcmc_psp.adapters.inputs.weights import set_element_apart
-from mcmc_psp.adapters.names import is_log_weight_like
 from mcmc_psp.adapters.outputs.groups import family
 from mcmc_psp.adapters.tables.roles import Stated
+from mcmc_psp.adapters.weight_names import is_log_weight_like
 from mcmc_psp.io.paths import ChainFiles
 from mcmc_psp.io.read import read_files
 from mcmc_psp.io.source import Contents
@@ -45,7 +45,7 @@ def read_input(paths: list[Path], files: ChainFiles, options: Namespace) -> Inpu
     """Read the files that the user's ``paths`` stand for, as the options say."""
     stated = Stated(options.chain, options.draw, options.statistics)
     stated = stated.with_density(getattr(options, "log_density", None))
-    contents = read_files(files, options.encoding, options.decimal, stated)
+    contents = read_files(files, options.encoding, options.decimal, stated, options.sample_dims)
     with naming(paths):
         container = open_container(xr.DataTree.from_dict(contents.groups))
         main = container.resolve(options.group)

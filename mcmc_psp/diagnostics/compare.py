@@ -20,7 +20,7 @@ from mcmc_psp.adapters.tables.frames import remembered_roles
 from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.correction.choice import Request
 from mcmc_psp.diagnostics.corrected import Reference
-from mcmc_psp.diagnostics.inputs import Draws, Functionals, open_full, open_reduced
+from mcmc_psp.diagnostics.inputs import Draws, Functionals, is_array, open_full, open_reduced
 from mcmc_psp.diagnostics.matching import each_slice, match_reduced
 from mcmc_psp.diagnostics.measurements import measure_draws
 from mcmc_psp.diagnostics.report import Comparison
@@ -87,7 +87,7 @@ def compare(
     check_functionals(functionals)
     stated = Stated(chain, draw, statistics, remembered_roles(reduced)).with_density(log_density)
     container, settings, by = open_reduced(
-        reduced, _sample_dims_of(full, sample_dims), stated.as_memory()
+        reduced, _sample_dims_of(full, reduced, sample_dims), stated.as_memory()
     )
     if settings.get("weighted") and weights is None:
         raise ValueError(
@@ -140,8 +140,12 @@ def _is_sticky(draws: Draws) -> bool:
     return bool(len(first) > 1 and np.mean(first[1:] == first[:-1]) > 0.2)
 
 
-def _sample_dims_of(full: Any, sample_dims: SampleDims) -> SampleDims:
-    """The leading axes of reduced draws that come as a dict: those of the full draws."""
+def _sample_dims_of(full: Any, reduced: Any, sample_dims: SampleDims) -> SampleDims:
+    """The leading axes of reduced draws that come without labels: those of the full draws."""
+    if is_array(reduced):
+        # Beside anything but another matrix, a matrix has a row for each draw.
+        alike = np.ndim(reduced) == 3 or (is_array(full) and np.ndim(full) == 2)
+        return sample_dims if alike else None
     if sample_dims is None and type(full) is dict:
         return open_container(full, "full").groups[BARE].attrs["sample_dims"]
     return sample_dims

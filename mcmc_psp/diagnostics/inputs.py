@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.checks import check_matrix, warn_if_steps_first
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.options import option
@@ -18,7 +18,8 @@ from mcmc_psp.adapters.corrections import find_evidence
 from mcmc_psp.adapters.inputs.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.inputs.containers import BARE, Container, describe_group, open_container
 from mcmc_psp.adapters.inputs.densities import suggested_option
-from mcmc_psp.adapters.inputs.layout import Dims, Layout, SampleDims, find_layout
+from mcmc_psp.adapters.inputs.layout import Dims, Layout, SampleDims, find_layout, is_steps_first
+from mcmc_psp.adapters.inputs.padding import hidden_padding, with_nan_at
 from mcmc_psp.adapters.inputs.reading import read_all
 from mcmc_psp.adapters.inputs.stored_record import stored_settings, stored_slices
 from mcmc_psp.adapters.inputs.weights import extract_weights
@@ -47,7 +48,8 @@ class Draws:
 class Source:
     """One side of a comparison, before it is read.
 
-    ``suggestion`` is an option that was not given, and could correct these draws.
+    ``suggestion`` is an option that was not given, and could correct these draws. ``padding`` marks
+    the rows that are padding although they hold integers.
     """
 
     dataset: xr.Dataset
@@ -56,6 +58,7 @@ class Source:
     weights: xr.Variable | None = None
     evidence: Evidence | None = None
     suggestion: str | None = None
+    padding: Mask | None = None
 
     def read(self, functionals: Functionals, role: str) -> Draws:
         """Load the variables and evaluate the functionals."""
@@ -66,7 +69,8 @@ class Source:
             f"Comparing {layout.count:,} draws of {columns.width:,} parameters",
             f"Compare fewer variables at a time, with {option('var_names')}.",
         )
-        arrays = [read_all(self.dataset.variables[name], layout) for name in self.names]
+        numbers = with_nan_at(self.padding, self.dataset, layout)
+        arrays = [read_all(numbers.variables[name], layout) for name in self.names]
         parts, labels = [columns.join(arrays)], columns.labels(self.dataset)
         weights = None if self.weights is None else read_all(self.weights, layout)
         sample = find_valid_draws(parts[0], weights).sample
@@ -109,13 +113,21 @@ class Source:
         return result.reset_coords(drop=True)
 
 
-def _is_array(data: Any) -> bool:
+def is_array(data: Any) -> bool:
+    """Whether the draws are a plain array."""
     return isinstance(data, np.ndarray | list | tuple)
 
 
-def _as_chains(data: Any, name: str) -> np.ndarray:
-    """A plain array as (chain, draw, column)."""
+def _as_chains(data: Any, name: str, sample_dims: SampleDims) -> np.ndarray:
+    """A plain array as (chain, draw, column). Two ``sample_dims`` name its first two axes."""
     array = np.asarray(data)
+    if sample_dims is not None and not isinstance(sample_dims, str) and len(sample_dims) == 2:
+        if array.ndim not in (2, 3):
+            raise ValueError(
+                f"{name} has shape {array.shape}, which {option('sample_dims', sample_dims)} does "
+                "not fit. Pass an array with those two axes, and at most one more."
+            )
+        array = np.atleast_3d(array.swapaxes(0, 1) if is_steps_first(sample_dims) else array)
     chains = len(array) if array.ndim == 3 else 1
     matrix = check_matrix(array.reshape(-1, array.shape[-1]) if array.ndim == 3 else array, name)
     return matrix.reshape(chains, -1, matrix.shape[1])
@@ -133,10 +145,12 @@ def open_full(
     stated: Stated | None = None,
 ) -> tuple[Source, int]:
     """The full draws, and how many of them diverged."""
-    if _is_array(data):
-        array = _as_chains(data, "full")
-        warn_if_steps_first(array.shape, "The array of full draws")
-        data = xr.Dataset({"x": (("chain", "draw", "x_dim_0"), array)})
+    if is_array(data):
+        array = _as_chains(data, "full", sample_dims)
+        if not is_steps_first(sample_dims or ()):
+            remedy = f"pass {option('sample_dims', ('draw', 'chain'))}"
+            warn_if_steps_first(array.shape, "The array of full draws", remedy)
+        data, sample_dims = xr.Dataset({"x": (("chain", "draw", "x_dim_0"), array)}), None
     container = open_container(data, "full", sample_dims, stated)
     main = container.resolve(group)
     layout = find_layout(container.groups[main], sample_dims, describe_group(main))
@@ -146,18 +160,21 @@ def open_full(
     divergences = sum(
         int(stats[name].sum()) for name in ("diverging", "divergent__") if name in stats
     )
-    found = find_evidence(container, main, layout, request or Request(), names, silent)
+    dataset, padding = container.groups[main], hidden_padding(container, main, layout)
+    groups = container.groups | {main: with_nan_at(padding, dataset, layout)}
+    found = find_evidence(
+        replace(container, groups=groups), main, layout, request or Request(), names, silent
+    )
     correctable = not (request or by or weights is not None or stored_settings(container))
     suggestion = suggested_option(container, main) if correctable else None
-    source = Source(container.groups[main], layout, names, weight_values, found, suggestion)
-    return source, divergences
+    return Source(dataset, layout, names, weight_values, found, suggestion, padding), divergences
 
 
 def open_reduced(
     data: Any, sample_dims: SampleDims, stated: Stated
 ) -> tuple[Container | np.ndarray, dict[str, Any], Dims]:
     """The reduced draws, their recorded settings, and the dimensions of their slices."""
-    if _is_array(data):
-        return _as_chains(data, "reduced"), {}, ()
+    if is_array(data):
+        return _as_chains(data, "reduced", sample_dims), {}, ()
     container = open_container(data, "reduced", sample_dims, stated)
     return container, stored_settings(container), stored_slices(container)

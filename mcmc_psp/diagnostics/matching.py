@@ -15,6 +15,7 @@ from mcmc_psp.adapters.inputs.alignment import layout_like
 from mcmc_psp.adapters.inputs.columns import Columns, numeric_names
 from mcmc_psp.adapters.inputs.containers import UNNAMED, Container
 from mcmc_psp.adapters.inputs.layout import Dims, find_layout
+from mcmc_psp.adapters.inputs.padding import hidden_padding
 from mcmc_psp.diagnostics.inputs import Source
 
 
@@ -35,7 +36,8 @@ def match_reduced(
         dataset = dataset.rename_vars({unnamed[0]: full.names[0]})
     layout = layout_like(dataset, full.layout, main) or find_layout(dataset, None, "reduced")
     own = numeric_names(dataset, layout)
-    missing = [name for name in full.names if name not in own]
+    shared = set(own).intersection(full.names)
+    missing = [name for name in full.names if name not in shared]
     statistics = reduced.statistics
     extra = [name for name in own if name not in full.dataset and name not in statistics]
     if missing and (named or missing == full.names):
@@ -44,11 +46,11 @@ def match_reduced(
             f"{listing(extra)}. Name shared ones in {option_name('var_names')}, or read "
             "a table's columns as arrays with read_draws."
         )
-    full = replace(full, names=[name for name in full.names if name in own])
+    full = replace(full, names=[name for name in full.names if name in shared])
     for name in full.names:
-        in_full = [dim for dim in full.dataset[name].dims if dim not in full.layout.dims]
+        in_full = [dim for dim in full.dataset.variables[name].dims if dim not in full.layout.dims]
         dataset = _borrow_dims(dataset, name, in_full, full.dataset)
-        in_reduced = set(dataset[name].dims) - set(layout.dims)
+        in_reduced = set(dataset.variables[name].dims) - set(layout.dims)
         if in_reduced - set(by) != set(in_full) - set(by):
             raise ValueError(
                 f"{name!r} has dimensions {tuple(in_full)} in full and {tuple(in_reduced)} in "
@@ -56,9 +58,12 @@ def match_reduced(
             )
         for dim in set(in_full) - set(by):
             dataset = _align(dataset, full.dataset, dim, name)
-        if dataset[name].dims != (order := (*layout.dims, *in_full, *(in_reduced - set(in_full)))):
+        if dataset.variables[name].dims != (
+            order := (*layout.dims, *in_full, *(in_reduced - set(in_full)))
+        ):
             dataset = dataset.assign({name: dataset[name].variable.transpose(*order)})
-    return Source(dataset, layout, full.names), {} if named else {"full": missing, "reduced": extra}
+    source = Source(dataset, layout, full.names, padding=hidden_padding(reduced, main, layout))
+    return source, {} if named else {"full": missing, "reduced": extra}
 
 
 def _borrow_dims(
@@ -66,7 +71,7 @@ def _borrow_dims(
 ) -> xr.Dataset:
     """Rename the placeholder dimensions of a table's variable, such as ``x_dim_0``, to ``dims``."""
     own = [f"{name}_dim_{axis}" for axis in range(len(dims))]
-    if own == dims or not set(own) <= set(dataset[name].dims):
+    if own == dims or not set(own) <= set(dataset.variables[name].dims):
         return dataset
     array = dataset[name].rename(dict(zip(own, dims, strict=True)))
     for dim in dims:
@@ -128,15 +133,17 @@ def each_slice(
         whole = full.dataset.isel(there)
         part = reduced.dataset.isel({dim: slice(i, i + 1) for dim, i in at.items()})
         for name in set(whole.data_vars) & set(part.data_vars):
-            if repeated := [d for d in by if d in part[name].dims and d not in whole[name].dims]:
+            if repeated := [
+                d
+                for d in by
+                if d in part.variables[name].dims and d not in whole.variables[name].dims
+            ]:
                 part[name] = part[name].variable.squeeze(repeated)
         weights = None if full.weights is None else full.weights.isel(there, missing_dims="ignore")
         yield (
             {dim: reduced.dataset.get_index(dim)[i] for dim, i in at.items()},
-            Source(
-                whole, full.layout, full.names, weights if weights is None else _flat(weights, by)
-            ),
-            Source(part, reduced.layout, full.names),
+            replace(full, dataset=whole, weights=None if weights is None else _flat(weights, by)),
+            replace(reduced, dataset=part),
         )
 
 

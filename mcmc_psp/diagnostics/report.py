@@ -12,6 +12,7 @@ import pandas as pd
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
+from mcmc_psp._utils.terminal import printable
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.diagnostics.measurements import Measurements
 from mcmc_psp.diagnostics.statistics import ratio
@@ -136,7 +137,7 @@ class Comparison:
     def __repr__(self) -> str:
         headline, *rest = self._account()
         summary = self._short_summary().to_string(index_names=False)
-        return "\n".join([headline, "", summary, "", *rest])
+        return "\n".join([headline, "", summary, "", *map(printable, rest)])
 
     def _repr_html_(self) -> str:
         headline, *rest = map(html.escape, self._account())
@@ -190,9 +191,9 @@ class Comparison:
             )
         if self._corrected:
             return (
-                "These draws were corrected, so they differ from the chain by the chain's own "
-                f"error, on purpose. Pass the same model=, gradients= or {option('log_density')} "
-                "to see the gain."
+                "These draws were corrected by gradients or log densities, so they differ from the "
+                "chain by the chain's own error, on purpose. Pass the same model=, gradients= or "
+                f"{option('log_density')} to see the gain."
             )
         if len(weak := kept[kept < _GOOD_PRECISION]):
             return (

@@ -40,7 +40,7 @@ def choose_rows(
         draws = replace(draws, keep=None if kept is None else kept.variable)
         return xr.DataArray(_reduce(reduction, draws, notes, advance), coords)
 
-    names = [name for name, data in dataset.items() if has_draws(data.variable, draws.layout)]
+    names = [name for name in dataset if has_draws(dataset.variables[name], draws.layout)]
     variables = group_by_variable(names)
     each: dict[Hashable, xr.Variable] = {}
     share = portion(advance, 1 / len(variables))
@@ -66,7 +66,7 @@ def place_points(
 ) -> dict[Hashable, xr.Variable]:
     """The free points of each selected variable, with ``KEPT`` in place of the draws."""
     dataset, selected = draws.dataset, draws.columns.names
-    discrete = [name for name in selected if dataset[name].dtype.kind in "biu"]
+    discrete = [name for name in selected if dataset.variables[name].dtype.kind in "biu"]
     refuse_points(reduction, discrete, "is discrete")
     sets = group_by_variable(selected) if per_variable else {None: selected}
     found, share = {}, portion(advance, 1 / len(sets))

@@ -119,7 +119,8 @@ def _join_group(holders: list[tuple[str, xr.Dataset]]) -> xr.Dataset:
         odd |= {
             key
             for key in set(first.data_vars) - odd
-            for dim in set(first[key].dims + dataset[key].dims) - {"chain", "draw"}
+            for dim in set(first.variables[key].dims + dataset.variables[key].dims)
+            - {"chain", "draw"}
             if dim not in dataset.dims
             or dim not in first.dims
             or not first.get_index(dim).equals(dataset.get_index(dim))
@@ -135,17 +136,18 @@ def _join_group(holders: list[tuple[str, xr.Dataset]]) -> xr.Dataset:
     if len(set(chains)) < len(chains):
         chains = np.arange(len(chains))
     variables = {}
-    for key, array in first.data_vars.items():
+    for key in first.data_vars:
+        array = first.variables[key]
         if {"chain", "draw"} <= set(array.dims):
-            dims = array.variable.transpose("chain", "draw", ...).dims
+            dims = array.transpose("chain", "draw", ...).dims
             parts = [
-                dataset[key].variable.to_base_variable().load().transpose(*dims).values
+                dataset.variables[key].to_base_variable().load().transpose(*dims).values
                 for dataset in datasets
             ]
             variables[key] = xr.Variable(dims, stack_padded(parts, len(draws)), array.attrs)
         elif "chain" in array.dims:
-            variables[key] = xr.Variable.concat([d[key].variable for d in datasets], "chain")
+            variables[key] = xr.Variable.concat([d.variables[key] for d in datasets], "chain")
         else:
-            variables[key] = array.variable
+            variables[key] = array
     coords = {**first.drop_dims(["chain", "draw"]).coords, "chain": chains, "draw": draws}
     return xr.Dataset(variables, coords, first.attrs)

@@ -1,13 +1,11 @@
-"""Folding a table's rows into chains and its columns into arrays, by the roles that they have."""
+"""A table as ArviZ's groups: its rows folded into chains, and its columns sorted by role."""
 
 from __future__ import annotations
 
 import contextlib
 import json
-import math
 import re
-from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -31,7 +29,8 @@ from mcmc_psp.adapters.tables.roles import (
 )
 from mcmc_psp.adapters.tables.samplers import SOURCE_NAMES, Sampler, column_values, columns_by_chain
 from mcmc_psp.io.chains import shared_draw_labels, stack_padded, statistic_names, to_group
-from mcmc_psp.io.limits import MOST_INDEX_DIGITS, MOST_NAME_CHARACTERS, require_room
+from mcmc_psp.io.elements import Element, join_complex, join_elements
+from mcmc_psp.io.limits import MOST_NAME_CHARACTERS, require_room
 from mcmc_psp.io.source import Contents, Source
 from mcmc_psp.io.text.dialect import MISSING
 
@@ -44,15 +43,20 @@ _ACCOUNT = {
 
 
 def read_frame(
-    frame: pd.DataFrame, source: Source, sampler: Sampler | None = None, format: str = "a table"
+    frame: pd.DataFrame,
+    source: Source,
+    sampler: Sampler | None = None,
+    format: str = "a table",
+    elements: Mapping[str, Element] | None = None,
 ) -> Contents:
     """ArviZ's groups from a table, whose index holds the line numbers for messages.
 
-    A reader passes ``sampler`` where its format defines the columns.
+    A reader passes ``sampler`` where its format defines the columns, and ``elements`` where it
+    knows exactly which variable and indices each name stands for.
     """
     if not len(frame):
         raise ValueError("there are no rows of draws. Check that the sampler ran.")
-    frame = frame.set_axis(_storable_names(frame.columns), axis=1)
+    frame = frame.set_axis(_storable_names(frame.columns, elements or {}), axis=1)
     stated = source.stated
     if sampler is None and stated.chain is None and (long := _stack_chains(frame, stated)):
         frame, stated, format = long[0], replace(stated, chain=long[1]), "a wide table"
@@ -62,7 +66,7 @@ def read_frame(
         sure = [name for name in roles.having(Role.STATISTIC) if name not in doubtful]
         doubts.append(doubt_of_statistics(doubtful, sure))
     statistics = statistic_names(map(str, roles.having(Role.STATISTIC)))
-    groups = _fold(frame, roles, statistics)
+    groups = _fold(frame, roles, statistics, elements or {})
     labels = roles.having(Role.CHAIN, Role.DRAW, Role.BOOKKEEPING)
     if unusual := [name for name in labels if not is_label_name(name)]:
         groups["posterior"].attrs[SET_ASIDE] = json.dumps(unusual)
@@ -91,14 +95,15 @@ def numbers_from_text(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.rename(columns=str).assign(**converted)
 
 
-def _storable_names(columns: Iterable[Hashable]) -> list[str]:
+def _storable_names(columns: Iterable[Hashable], elements: Mapping[str, Element]) -> list[str]:
     names = list(map(str, columns))
     if len(longest := max(names, key=len, default="")) > MOST_NAME_CHARACTERS:
         raise ValueError(
             f"the name {longest[:20]!r}... has {len(longest):,} characters, and the limit is "
             f"{MOST_NAME_CHARACTERS:,}. Check that the header has the separator of the rows."
         )
-    if slashed := {name for name in names if "/" in str(split_element(name)[0])}:
+    suspects = {name: elements.get(name) or split_element(name) for name in names if "/" in name}
+    if slashed := {name for name, (variable, _) in suspects.items() if "/" in str(variable)}:
         warn(
             InputWarning,
             f"'/' cannot stand in a name, and became '_' in: {listing(sorted(slashed))}.",
@@ -149,7 +154,9 @@ def _bracketed(name: str) -> str:
     return f"{match[1]}[{','.join(re.findall('[0-9]+', match[2]))}]" if match else name
 
 
-def _fold(frame: pd.DataFrame, roles: Roles, statistics: dict[str, str]) -> Groups:
+def _fold(
+    frame: pd.DataFrame, roles: Roles, statistics: dict[str, str], elements: Mapping[str, Element]
+) -> Groups:
     chain, draw = roles.chain, roles.draw
     for name in chain, draw:
         if name is not None and frame[name].isna().any():
@@ -172,8 +179,8 @@ def _fold(frame: pd.DataFrame, roles: Roles, statistics: dict[str, str]) -> Grou
     def on_grid(values: np.ndarray) -> np.ndarray:
         return stack_padded([values[own][None] for own in rows], len(draws))
 
-    columns = {str(name): column_values(frame[name]) for name in roles.having(Role.PARAMETER)}
-    arrays = _join_elements(_join_complex(columns), labels)
+    columns = _column_arrays(frame, roles.having(Role.PARAMETER))
+    arrays = join_elements(join_complex(columns), labels, elements)
     if not arrays:
         raise ValueError(
             f"there are no parameters among the columns: {listing(frame.columns)}. Say what they "
@@ -195,51 +202,20 @@ def _fold(frame: pd.DataFrame, roles: Roles, statistics: dict[str, str]) -> Grou
     return datasets
 
 
+def _column_arrays(frame: pd.DataFrame, names: list[Hashable]) -> dict[str, np.ndarray]:
+    """The named columns. Numbers are taken a type at a time, as a table may have a million."""
+    arrays: dict[Hashable, np.ndarray] = {}
+    dtypes = frame.dtypes
+    for dtype in set(dtypes):
+        if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+            alike = frame.loc[:, (dtypes == dtype).to_numpy()]
+            arrays.update(zip(alike.columns.tolist(), alike.to_numpy().T, strict=True))
+    return {
+        str(name): arrays[name] if name in arrays else column_values(frame[name]) for name in names
+    }
+
+
 def _labels(column: pd.Series) -> np.ndarray:
     values = column_values(column)
     whole = values.dtype.kind == "f" and ((values == np.rint(values)) & (abs(values) < 2**53)).all()
     return values.astype(np.int64) if whole else values
-
-
-def _join_complex(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    joined = {}
-    for name, values in columns.items():
-        stem, _, part = name.rpartition(".")
-        pair = [columns[key] for key in (f"{stem}.real", f"{stem}.imag") if key in columns]
-        pair = [values for values in pair if values.dtype.kind in "iuf"]
-        if part not in ("real", "imag") or len(pair) < 2 or not stem or stem in columns:
-            joined[name] = values
-        elif part == "real":
-            joined[stem] = np.stack(pair, axis=-1, dtype=float).view(complex)[:, 0]
-    return joined
-
-
-def _join_elements(
-    columns: dict[str, np.ndarray], labels: dict[Hashable, np.ndarray]
-) -> dict[str, np.ndarray]:
-    """``theta[1]``, ``theta[2]`` as one array, where they fill one. Its labels join ``labels``."""
-    families: dict[str, dict[tuple[str, ...], str]] = defaultdict(dict)
-    for name in columns:
-        base, indices = split_element(name)
-        families[str(base)][indices] = name
-    arrays: dict[str, np.ndarray] = {}
-    for base, members in families.items():
-        if len({len(indices) for indices in members}) > 1 and () not in members:
-            members = {(name[name.index("[") + 1 : -1],): name for name in members.values()}
-        axes = [list(dict.fromkeys(axis)) for axis in zip(*members, strict=False)]
-        if () in members or math.prod(map(len, axes)) != len(members):
-            arrays |= {name: columns[name] for name in members.values()}
-            continue
-        for k, axis in enumerate(axes):
-            whole = all(label.removeprefix("-").isdecimal() for label in axis)
-            if whole and len(longest := max(axis, key=len)) > MOST_INDEX_DIGITS:
-                raise ValueError(
-                    f"{base!r} has the index {longest}, of {len(longest)} digits, and the limit "
-                    f"is {MOST_INDEX_DIGITS}. Rename the column."
-                )
-            if whole:
-                axis.sort(key=int)
-            labels[f"{base}_dim_{k}"] = np.array(axis, int if whole else object)
-        names = [members[key] for key in pd.MultiIndex.from_product(axes)]
-        arrays[base] = np.stack([columns[name] for name in names], 1).reshape(-1, *map(len, axes))
-    return arrays

@@ -71,12 +71,18 @@ def read_draws(
 
 
 def read_files(
-    found: ChainFiles, encoding: str | None, decimal: str | None, stated: Stated
+    found: ChainFiles,
+    encoding: str | None,
+    decimal: str | None,
+    stated: Stated,
+    axes: Sequence[str] | None = None,
 ) -> Contents:
     """The files as one set of chains, with an account of how the first was understood."""
     chains, companions = found
     indexes: dict[Path, Index | None] = {}
-    sources = (Source(path, encoding, decimal, stated, companions, indexes) for path in chains)
+    sources = (
+        Source(path, encoding, decimal, stated, companions, indexes, axes) for path in chains
+    )
     files = [_read_or_explain(source) for source in sources]
     if len(files) == 1:
         return files[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
@@ -22,6 +23,7 @@ class Source:
 
     ``companions`` are the index and names files that were passed along with the chains.
     ``indexes`` holds CODA's index files as parsed so far, and is shared by the chains of one call.
+    ``axes`` is the command's ``--sample-dims``, which names the first axes of a bare array.
     """
 
     path: Path
@@ -30,6 +32,7 @@ class Source:
     stated: Stated = field(default_factory=Stated)
     companions: list[Path] = field(default_factory=list)
     indexes: dict[Path, dict[str, slice] | None] = field(default_factory=dict)
+    axes: Sequence[str] | None = None
 
     @cached_property
     def start(self) -> bytes:

@@ -16,6 +16,7 @@ from mcmc_psp.adapters.corrections import find_evidence
 from mcmc_psp.adapters.inputs.columns import Columns, VarNames, selection_names
 from mcmc_psp.adapters.inputs.containers import Container
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
+from mcmc_psp.adapters.inputs.padding import with_plain_padding
 from mcmc_psp.adapters.inputs.reading import read_all
 from mcmc_psp.adapters.inputs.weights import extract_weights
 from mcmc_psp.correction.choice import Request
@@ -42,7 +43,9 @@ class FullDraws:
         selected = selection_names(self.container, main, layout, *names)
         self.columns = Columns.of(self.dataset, selected, (*layout.dims, *by))
         self.labels = self.columns.labels(self.dataset)
-        self._evidence = find_evidence(self.container, main, layout, request, selected, silent)
+        numbers = with_plain_padding(self.container, main, layout)
+        self._numbers = numbers.groups[main]
+        self._evidence = find_evidence(numbers, main, layout, request, selected, silent)
 
     def draw_labels(self) -> xr.Coordinates | pd.Index:
         """The coordinates along the draws, or the index of a table."""
@@ -60,7 +63,7 @@ class FullDraws:
         def read(variable: Any) -> np.ndarray:
             return read_all(variable.isel(where, missing_dims="ignore"), self.layout)
 
-        matrix = self.columns.join([read(self.dataset.variables[k]) for k in self.columns.names])
+        matrix = self.columns.join([read(self._numbers.variables[k]) for k in self.columns.names])
         weights = None if self.weights is None else read(self.weights)
         chain = Chain(matrix, weights, self._evidence, advance)
         if chain.valid.nonfinite.any():

@@ -15,6 +15,7 @@ from mcmc_psp.adapters.inputs.alignment import layout_like
 from mcmc_psp.adapters.inputs.columns import Columns, VarNames, numeric_names, selection_names
 from mcmc_psp.adapters.inputs.containers import Container, describe_group, open_container
 from mcmc_psp.adapters.inputs.layout import Layout, find_layout
+from mcmc_psp.adapters.inputs.padding import with_plain_padding
 from mcmc_psp.adapters.inputs.reading import read_all
 from mcmc_psp.adapters.outputs.groups import find_drawn_group
 from mcmc_psp.adapters.outputs.provenance import check_index_survived, find_rows
@@ -82,9 +83,8 @@ def _by_values(
     container = open_container(full, "full", stated=stated)
     main = container.resolve("posterior")
     layout = find_layout(container.groups[main], None, describe_group(main), _NO_DRAWS)
-    labels, chain = _matrix(
-        container.groups[main], layout, selection_names(container, main, layout, *names)
-    )
+    numbers = with_plain_padding(container, main, layout).groups[main]
+    labels, chain = _matrix(numbers, layout, selection_names(container, main, layout, *names))
     if isinstance(thinned, np.ndarray):
         if thinned.ndim != 2 or thinned.shape[1] != len(labels):
             return f"an array needs a column for each of {listing(labels)}"

@@ -40,6 +40,11 @@ def align_slices(array: xr.DataArray, dataset: xr.Dataset, role: str) -> xr.Data
     return array.isel(where)
 
 
+def unlabelled_axes(container: Container, dataset: xr.Dataset, layout: Layout) -> Dims:
+    """The axes of a bare array that goes with the draws: a dict's own, or else chains first."""
+    return tuple(dataset.attrs["sample_dims"]) if container.is_mapping else layout.dims
+
+
 def one_for_each_draw(
     given: Any, container: Container, dataset: xr.Dataset, layout: Layout, by: Dims, role: str
 ) -> xr.Variable:
@@ -55,13 +60,15 @@ def one_for_each_draw(
     else:
         is_series = isinstance(given, pd.Series)
         values = given.to_numpy(na_value=np.nan) if is_series else np.asarray(given)
-        if values.shape not in (layout.shape, (layout.count,)):
-            turned = values.shape[::-1] == layout.shape
+        dims = unlabelled_axes(container, dataset, layout)
+        shape = tuple(dataset.sizes[dim] for dim in dims)
+        if values.shape not in (shape, (layout.count,)):
+            turned = values.shape[::-1] == shape
             raise ValueError(
-                f"{role} has shape {values.shape}, but the draws have shape {layout.shape}. "
+                f"{role} has shape {values.shape}, but the draws have shape {shape}. "
                 + ("Transpose it." if turned else "Pass one number for each draw.")
             )
-        variable = xr.Variable(layout.dims, values.reshape(layout.shape))
+        variable = xr.Variable(dims, values.reshape(shape)).transpose(*layout.dims)
     if variable.dtype.kind not in "biuf":
         raise TypeError(f"{role} has dtype {variable.dtype}. Pass real numbers.")
     return variable.to_base_variable().copy(deep=False)

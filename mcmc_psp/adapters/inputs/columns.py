@@ -52,12 +52,22 @@ def match_names(
         if not found and not (negated and _matching([*set_aside], str(pattern)[1:], filter_vars)):
             raise ValueError(
                 f"var_names has {pattern!r}, which matches no variable in {where}. "
-                f"Choose from: {listing(names, most=20)}."
+                + _choices(names, str(pattern).removeprefix("~"))
             )
         (unwanted if negated else wanted).update(found)
     if patterns and not wanted:
         wanted = set(names)
     return [name for name in names if name in wanted and name not in unwanted]
+
+
+def _choices(names: list[Hashable], pattern: str) -> str:
+    variable, indices = split_element(pattern)
+    if indices and variable in names:
+        return (
+            f"It takes whole variables, such as {variable!r}. To leave out some columns of a "
+            f"table, name those in {option_name('statistics')}."
+        )
+    return f"Choose from: {listing(names, most=20)}."
 
 
 def _matching(names: list[Hashable], pattern: Hashable, filter_vars: str | None) -> list[Hashable]:

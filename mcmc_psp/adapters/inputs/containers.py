@@ -129,7 +129,7 @@ def open_container(
     if isinstance(data, Mapping):
         return Container(
             {BARE: mapping_to_dataset(data, sample_dims, name)},
-            lambda groups, _: {key: array.values for key, array in groups[BARE].items()},
+            lambda groups, _: {key: groups[BARE].variables[key].values for key in groups[BARE]},
             is_mapping=True,
         )
     raise TypeError(
@@ -211,7 +211,7 @@ def _open_tree(tree: xr.DataTree) -> Container:
         dataset = node.to_dataset()
         # A group keeps only the inherited labels that it uses, and as its own. Left at the root,
         # draw labels would force the prior to have as many draws as the thinned posterior.
-        used = {dim for variable in dataset.values() for dim in variable.dims}
+        used = {dim for name in dataset.data_vars for dim in dataset.variables[name].dims}
         own = node.to_dataset(inherit=False).coords if dataset.data_vars else ()
         unused = [name for name in dataset.indexes if name not in used and name not in own]
         groups[BARE if node is tree else node.relative_to(tree)] = dataset.drop_vars(unused)

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.adapters.inputs.alignment import align_slices, layout_like
+from mcmc_psp.adapters.inputs.alignment import align_slices, layout_like, unlabelled_axes
 from mcmc_psp.adapters.inputs.columns import Columns, numeric_names
 from mcmc_psp.adapters.inputs.containers import BARE, Container, open_container
-from mcmc_psp.adapters.inputs.layout import Layout
+from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.inputs.reading import inner_dims, read_all
 from mcmc_psp.adapters.names import variable_of
 from mcmc_psp.correction.stein.target import Gradients, require_room_for_gradients
@@ -24,10 +24,11 @@ def given_gradients(container: Container, main: str, layout: Layout, given: Any)
     statistics = container.statistics
     numeric = [name for name in numeric_names(dataset, layout) if name not in statistics]
     if isinstance(given, list) or hasattr(given, "__dlpack__"):
-        arrays = _from_array(np.asarray(given), dataset, layout, numeric)
+        axes = unlabelled_axes(container, dataset, layout)
+        arrays = _from_array(np.asarray(given), dataset, layout, numeric, axes)
     else:
         arrays = _from_labelled(given, container, main, layout, numeric)
-    if discrete := [name for name in arrays if dataset[name].dtype.kind != "f"]:
+    if discrete := [name for name in arrays if dataset.variables[name].dtype.kind != "f"]:
         raise ValueError(
             f"{listing(map(repr, discrete))} is not real-valued, and so has no gradient. Pass "
             "gradients= for the continuous variables only, by name."
@@ -40,26 +41,27 @@ def given_gradients(container: Container, main: str, layout: Layout, given: Any)
 
 
 def _from_array(
-    array: np.ndarray, dataset: xr.Dataset, layout: Layout, names: list[Hashable]
+    array: np.ndarray, dataset: xr.Dataset, layout: Layout, names: list[Hashable], axes: Dims
 ) -> dict[Hashable, np.ndarray]:
     """Shaped like the only variable, or with a last axis over all the variables' elements."""
     if len(names) == 1 and array.shape == (only := dataset.variables[names[0]]).shape:
         return {names[0]: read_all(xr.Variable(only.dims, array), layout)}
     columns = Columns.of(dataset, names, layout.dims)
-    shapes = (*layout.shape, columns.width), (layout.count, columns.width)
+    shapes = (*(dataset.sizes[dim] for dim in axes), columns.width), (layout.count, columns.width)
     if array.shape not in shapes or any(part.dtype.kind == "c" for part in columns.variables):
         raise ValueError(
             f"gradients has shape {array.shape}, but the draws of {listing(names)} make "
             f"{shapes[0]}. Pass that shape, or a Dataset or dict with each variable's gradient."
         )
-    flat = xr.Variable((*layout.dims, "__column__"), array.reshape(shapes[0]))
+    flat = xr.Variable((*axes, "__column__"), array.reshape(shapes[0]))
     return columns.split(read_all(flat, layout), cast=False)
 
 
 def _from_labelled(
     given: Any, container: Container, main: str, layout: Layout, names: list[Hashable]
 ) -> dict[Hashable, np.ndarray]:
-    dataset, opened = container.groups[main], open_container(given, "gradients", layout.dims)
+    dataset = container.groups[main]
+    opened = open_container(given, "gradients", unlabelled_axes(container, dataset, layout))
     own = opened.groups[opened.resolve(main if main != BARE else "posterior")]
     if opened.is_lone_array and len(names) == 1:
         own = own.rename_vars({next(iter(own)): names[0]})

@@ -17,6 +17,9 @@ from mcmc_psp._utils.options import option
 Dims = tuple[Hashable, ...]
 SampleDims = str | Sequence[Hashable] | None
 
+_CHAIN_AXES = "chain", "walker"
+_DRAW_AXES = "draw", "step", "iteration", "iter", "sample"
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -57,6 +60,12 @@ class Layout:
     def is_grid(self) -> bool:
         """Whether several chains lie along a dimension of their own."""
         return len(self.dims) == 2 and len(self.chains) > 1
+
+    @property
+    def counts_from_zero(self) -> bool:
+        """Whether each chain's draws are labelled 0, 1, 2 and so on, as they are without labels."""
+        positions = np.arange(len(self.draws))
+        return bool(np.array_equal(self.draws, positions - self.starts[self.chain_of(positions)]))
 
     def nearest_equal_sizes(self, n: int) -> str:
         """For a message: the two sizes nearest to n that the chains can share equally."""
@@ -134,10 +143,28 @@ def sample_dims_of(dataset: xr.Dataset) -> Dims:
     return ()
 
 
+def is_steps_first(dims: Sequence[Hashable]) -> bool:
+    """Whether two dimensions are named as (draw, chain). Otherwise the chains come first."""
+    if len(dims) != 2:
+        return False
+    first, second = (str(dim).lower().removesuffix("s") for dim in dims)
+    if first in _CHAIN_AXES or second in _DRAW_AXES:
+        return False
+    return first in _DRAW_AXES or second in _CHAIN_AXES
+
+
 def find_layout(
-    dataset: xr.Dataset, sample_dims: SampleDims, where: str, remedy: str = ""
+    dataset: xr.Dataset,
+    sample_dims: SampleDims,
+    where: str,
+    remedy: str = "",
+    *,
+    keep_order: bool = False,
 ) -> Layout:
-    """The layout of a dataset. ``where`` and ``remedy`` are for the error if it has no draws."""
+    """The layout of a dataset. ``where`` and ``remedy`` are for the error if it has no draws.
+
+    With ``keep_order``, the first of two dimensions stands for the chains whatever its name.
+    """
     if sample_dims is None:
         dims = sample_dims_of(dataset)
     else:
@@ -152,6 +179,8 @@ def find_layout(
     if not math.prod(dataset.sizes[dim] for dim in dims):
         raise ValueError(f"There are no draws in {where}. Check how it was sampled or sliced.")
     if len(dims) == 2:
+        if is_steps_first(dims) and not keep_order:
+            dims = dims[::-1]
         chains, draws = (dataset.get_index(dim).to_flat_index() for dim in dims)
         return Layout(dims, dims, chains, draws, np.arange(len(chains) + 1) * len(draws))
     return _one_dimension(dataset, dims[0])

@@ -9,12 +9,13 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing, warn_if_steps_first
-from mcmc_psp.adapters.inputs.layout import Dims, SampleDims
+from mcmc_psp._utils.options import option
+from mcmc_psp.adapters.inputs.layout import Dims, SampleDims, is_steps_first
 from mcmc_psp.adapters.names import free_name
 
 _CHOICE = (
-    "Pass sample_dims=('chain', 'draw') if the first axis counts chains, or sample_dims='draw' "
-    "if it counts draws."
+    "Pass sample_dims=('chain', 'draw') if the first axis counts chains, ('draw', 'chain') if the "
+    "second does, or sample_dims='draw' if neither does."
 )
 
 
@@ -35,8 +36,9 @@ def mapping_to_dataset(
         )
     if clash := [dim for dim in dims if dim in arrays]:
         raise ValueError(f"{clash[0]!r} names both an array and an axis. Pass other sample_dims.")
-    if len(dims) == 2 and role != "reduced":
-        warn_if_steps_first(next(iter(shapes.values())), f"Each array of {role}")
+    if len(dims) == 2 and role != "reduced" and not is_steps_first(dims):
+        remedy = f"pass {option('sample_dims', ('draw', 'chain'))}"
+        warn_if_steps_first(next(iter(shapes.values())), f"Each array of {role}", remedy)
     variables = {}
     for name, array in arrays.items():
         inner = [free_name(f"{name}_dim_{k}", arrays) for k in range(array.ndim - len(dims))]

@@ -9,7 +9,7 @@ import xarray as xr
 
 from mcmc_psp.adapters.inputs.containers import BARE, RECORD_GROUP, Container, record_coords
 from mcmc_psp.adapters.inputs.layout import Dims
-from mcmc_psp.adapters.tables.frames import TABLE_SETTINGS
+from mcmc_psp.adapters.tables.frames import SOURCE_SETTINGS, TABLE_SETTINGS
 
 
 def stored_record(container: Container) -> xr.Dataset | None:
@@ -28,9 +28,8 @@ def stored_record(container: Container) -> xr.Dataset | None:
 def stored_settings(container: Container) -> dict[str, Any]:
     """The settings in a result's record, or in a DataFrame's attrs; empty if there are none."""
     if (table := container.table) is not None:
-        return {
-            key: table.attrs[key] for key in (*TABLE_SETTINGS, "corrected") if key in table.attrs
-        }
+        keys = *TABLE_SETTINGS, *SOURCE_SETTINGS, "corrected"
+        return {key: table.attrs[key] for key in keys if key in table.attrs}
     record = stored_record(container)
     return {} if record is None else dict(record.attrs)
 

@@ -16,7 +16,14 @@ from mcmc_psp.adapters.inputs.alignment import one_for_each_draw
 from mcmc_psp.adapters.inputs.containers import BARE, Container, Groups
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.inputs.reading import is_dask
-from mcmc_psp.adapters.names import is_log_weight_like, is_weight_like, split_element
+from mcmc_psp.adapters.names import split_element
+from mcmc_psp.adapters.weight_names import (
+    could_weigh,
+    is_log_weight_like,
+    is_weight_like,
+    mentions_logs,
+    mentions_weights,
+)
 
 DROPPED = "weight_variable"
 
@@ -140,17 +147,24 @@ def drop_weights(container: Container, path: str) -> Container:
     return replace(container, groups=groups)
 
 
+def _may_weigh(name: Hashable, variable: xr.Variable, layout: Layout) -> bool:
+    if set(variable.dims) != set(layout.dims) or variable.dtype.kind not in "biuf":
+        return False
+    # Dask is not asked to compute, so there the name alone decides.
+    return is_weight_like(name) if is_dask(variable) else could_weigh(name, variable.values.ravel())
+
+
 def _warn_of_unused(datasets: list[xr.Dataset], layout: Layout) -> None:
     suspects: list[Hashable] = [
         name
         for dataset in datasets
         for name in dataset.data_vars
-        if is_weight_like(name) and set(dataset[name].dims) == set(layout.dims)
+        if mentions_weights(name) and _may_weigh(name, dataset.variables[name], layout)
     ]
     if suspects:
         name = suspects[0]
         remedy = option("weights", name)
-        if is_log_weight_like(name):
+        if mentions_logs(name):
             remedy = either("the exponential as weights=", option("log_weights", name))
         warn(
             InputWarning,

@@ -95,6 +95,11 @@ def _doubt(previous: PreviousResult, rows: xr.DataArray, layout: Layout) -> str:
     chains, last_draw = len(np.unique(chain)), (rows.values - layout.starts[chain]).max()
     if size < layout.count and chain.max() < chains and last_draw <= size / chains:
         return f"it was thinned from {size} draws, perhaps renumbered, and these are {layout.count}"
+    if layout.counts_from_zero and own.count == settings.get("n", own.count):
+        if size > layout.count:
+            return f"it was thinned from {size} draws, and these are only {layout.count}"
+        if size == layout.count and not settings.get("source_from_zero", 1):
+            return "these are numbered from 0, and the draws that were thinned were not"
     return ""
 
 

@@ -37,7 +37,7 @@ class PredictiveDraws:
             self._flat = unlabelled.stack({joined: self.dims}, create_index=False)
             layout = find_layout(self._flat, joined, describe_group(main))
         else:
-            layout = find_layout(self.dataset, sample_dims, describe_group(main))
+            layout = find_layout(self.dataset, sample_dims, describe_group(main), keep_order=True)
             self.dims = layout.dims
         # Without `order`, stacked draws are read and returned in the order that they came in.
         self._layout = replace(layout, order=None)

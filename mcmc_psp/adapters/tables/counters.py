@@ -7,6 +7,9 @@ from enum import Enum
 import numpy as np
 import pandas as pd
 
+# Ten independent draws are in rising order once in 3.6 million times.
+_LEAST_RISES = 9
+
 
 class Evidence(Enum):
     """How well a column's values fit the role that its name suggests."""
@@ -40,6 +43,14 @@ def numbers_rows(column: pd.Series) -> bool:
         return False
     steps = column.astype(float).diff().iloc[1:]
     return bool(steps.iloc[0] > 0 and (steps == steps.iloc[0]).all())
+
+
+def only_counts_up(values: np.ndarray) -> bool:
+    """Whether the values are whole numbers that rise, and fall only to start again."""
+    values = values[np.isfinite(values)]
+    steps = np.diff(values)
+    rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    return bool(rises >= _LEAST_RISES * (1 + falls) and (values == np.rint(values)).all())
 
 
 def counts_draws(column: pd.Series, chain: pd.Series | None) -> Evidence:

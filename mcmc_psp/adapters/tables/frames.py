@@ -18,6 +18,7 @@ from mcmc_psp.adapters.tables.samplers import Table, column_values, columns_by_c
 TABLE_SETTINGS = "method", "joint"
 ROW = "__row__"
 _POSITION = "__position__"
+SOURCE_SETTINGS = "source_size", "source_from_zero"
 _ROLES = "column_roles"
 
 
@@ -73,12 +74,17 @@ def dataset_to_frame(
         rows = np.sort(reduced[_POSITION].values.ravel())
         kept = [name not in names or names[name] in reduced for name in source]
         frame = source.loc[:, kept].iloc[rows].copy()
+        # Thinned again, a table still has the labels of its first source.
+        if "source_size" not in source.attrs or settings.get("source_from_zero"):
+            frame.attrs |= {key: int(settings[key]) for key in SOURCE_SETTINGS if key in settings}
         if settings.get("corrected"):
             frame.attrs["corrected"] = 1
     else:
         labels = (grid.values.ravel() for grid in xr.broadcast(reduced["chain"], reduced["draw"]))
         columns = {
-            name: reduced[key].values.ravel() for name, key in names.items() if key in reduced
+            name: reduced.variables[key].values.ravel()
+            for name, key in names.items()
+            if key in reduced
         }
         columns |= dict(zip((roles.chain, roles.draw), labels, strict=True))
         frame = pd.DataFrame({name: columns[name] for name in source.columns if name in columns})

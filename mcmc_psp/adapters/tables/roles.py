@@ -12,6 +12,7 @@ import pandas as pd
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
+from mcmc_psp.adapters.tables import hints
 from mcmc_psp.adapters.tables.counters import (
     Evidence,
     counts_draws,
@@ -19,15 +20,12 @@ from mcmc_psp.adapters.tables.counters import (
     labels_chains,
     numbers_rows,
 )
-from mcmc_psp.adapters.tables.samplers import SOURCE_NAMES, Sampler, Table, find_sampler, plain
+from mcmc_psp.adapters.tables.samplers import OWN, SOURCE_NAMES, Sampler, Table, find_sampler, plain
 
 # In order of preference. R's .draw runs on across chains, and its .iteration starts anew.
 _CHAIN_NAMES = ".chain", "chain", "chain__"
 _DRAW_NAMES = ".iteration", "draw", "iter__", "iteration", "iter", ".draw", "draw__"
 _UNNAMED = re.compile(r"|unnamed: \d+|\.\.\.1")
-# These have no role in a plain table, but the user is asked if their values look the part.
-_COUNTER_HINTS = "sample", "state", "gen", "generation", "step", "index"
-_CHAIN_HINTS = "walker", "run", "replicate", "replicate_id", "chain_id"
 
 
 class Role(StrEnum):
@@ -157,13 +155,14 @@ def decide_roles(frame: pd.DataFrame, stated: Stated, sampler: Sampler | None = 
         roles.of.setdefault(name, Role.BOOKKEEPING)
     if not sampler.complete:
         _guess_labels(table, stated, roles)
-    _guess_bookkeeping(table, roles)
+    if sampler.name != OWN:
+        _guess_bookkeeping(table, roles)
     if stated.statistics is None:
         roles.doubtful_statistics = [name for name in sampler.doubtful if name not in roles.of]
         for name in (*sampler.statistics, *filter(is_marked_statistic, table.columns)):
             roles.of.setdefault(name, Role.STATISTIC)
     if not sampler.name:
-        _hint_at_labels(table, stated, roles)
+        _hint_at_labels(frame, table, stated, roles)
     roles.of = {name: roles.of.get(name, Role.PARAMETER) for name in table.names}
     return roles
 
@@ -241,20 +240,24 @@ def _guess_bookkeeping(table: Table, roles: Roles) -> None:
             roles.of.setdefault(name, Role.BOOKKEEPING)
 
 
-def _hint_at_labels(table: Table, stated: Stated, roles: Roles) -> None:
-    for role, hints in (Role.CHAIN, _CHAIN_HINTS), (Role.DRAW, _COUNTER_HINTS):
-        if getattr(stated, role) is not None or roles.having(role):
-            continue
-        like_r = role is Role.DRAW and len(table.columns) > 1 and table.columns[0] == "x"
-        for name in table.find(*hints) + ["x"] * (like_r and numbers_rows(table["x"])):
-            if name in roles.of or name not in table.columns or table[name].nunique() < 2:
-                continue
-            test = labels_chains if role is Role.CHAIN else counts_draws
-            if table[name].dtype.kind in "iuf" and test(table[name], None) is Evidence.FITS:
-                roles.doubts.append(
-                    f"{name!r} was taken for a parameter, but looks like a {role} label. If it is "
-                    f"one, pass {option(role, name)}; if not, {option(role, False)}."
-                )
+def _hint_at_labels(frame: pd.DataFrame, table: Table, stated: Stated, roles: Roles) -> None:
+    """Ask about columns that stay parameters, unless the user has settled what they are."""
+    asked: list[Hashable] = []
+    for role in Role.CHAIN, Role.DRAW:
+        if getattr(stated, role) is None and not roles.having(role):
+            names = [name for name in hints.named_like_labels(table, role) if name not in roles.of]
+            roles.doubts += [hints.doubt_of_label(name, role) for name in names]
+            asked += names
+    taken = sum(name in roles.of for name in table.columns)
+    if stated.statistics is not None or stated.draw is False or len(table.columns) - taken < 2:
+        return
+    counting = hints.counting_columns(frame, None if roles.chain is None else table[roles.chain])
+    doubted = {*roles.of, *asked, *table.find(*_CHAIN_NAMES)}
+    counters = [name for name in counting if name not in doubted]
+    if len(counters) == 1 and roles.draw is None and not asked:
+        roles.doubts.append(hints.doubt_of_label(counters[0], Role.DRAW))
+    elif counters:
+        roles.doubts.append(hints.doubt_of_counters(counters, roles.having(Role.STATISTIC)))
 
 
 def doubt_of_repeats(frame: pd.DataFrame, roles: Roles) -> list[str]:

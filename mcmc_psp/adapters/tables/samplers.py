@@ -21,6 +21,7 @@ from mcmc_psp.adapters.tables.counters import (
     is_numeric,
 )
 
+OWN = "mcmc-psp"
 SOURCE_NAMES = "source_chain", "source_draw"
 
 # These are statistics in any table. Turing and ArviZ write them.
@@ -52,12 +53,14 @@ class Table:
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = frame
-        self.columns: list[Hashable] = list(frame.columns)
+        self.columns: list[Hashable] = frame.columns.tolist()
         levels = [name for name in frame.index.names if name and name not in frame]
         self.names: list[Hashable] = [*levels, *self.columns]
+        spelled = list(map(plain, self.names))
+        self._plain = spelled[len(levels) :]
         self._spellings: dict[str, list[Hashable]] = {}
-        for name in self.names:
-            self._spellings.setdefault(plain(name), []).append(name)
+        for name, text in zip(self.names, spelled, strict=True):
+            self._spellings.setdefault(text, []).append(name)
 
     def __getitem__(self, name: Hashable) -> pd.Series:
         frame = self._frame
@@ -70,7 +73,8 @@ class Table:
 
     def matching(self, pattern: str) -> list[Hashable]:
         """The columns whose names match a pattern of small letters."""
-        return [name for name in self.columns if re.fullmatch(pattern, plain(name))]
+        matches = re.compile(pattern).fullmatch
+        return [name for name, text in zip(self.columns, self._plain, strict=True) if matches(text)]
 
 
 def plain(name: Hashable) -> str:
@@ -128,7 +132,7 @@ def _own(table: Table) -> Sampler | None:
     chain = "chain" if table.columns[:1] == ["chain"] else None
     if table.columns[bool(chain) :][:3] != ["draw", *SOURCE_NAMES] or has_fractions(table["draw"]):
         return None
-    return Sampler("mcmc-psp", chain=chain, draw="draw", bookkeeping=list(SOURCE_NAMES))
+    return Sampler(OWN, chain=chain, draw="draw", bookkeeping=list(SOURCE_NAMES))
 
 
 def _stan(table: Table) -> Sampler | None:
@@ -188,6 +192,43 @@ def _anesthetic(table: Table) -> Sampler | None:
     return Sampler("anesthetic", statistics, weights=weights, complete=False)
 
 
+def _dakota(table: Table) -> Sampler | None:
+    """Dakota and quoFEM: an evaluation's number and its interface, of which either may be absent.
+
+    Dakota starts its header with ``%``. Its responses look like its parameters, and count as such.
+    """
+    first, *rest = map(plain, table.columns[:2] or [""])
+    if first == "%interface":
+        return Sampler("Dakota", bookkeeping=table.columns[:1], complete=False)
+    interface = table.columns[1:2] if rest == ["interface"] else []
+    if not re.fullmatch(r"%?\w+_id", first) or not (interface or first.startswith("%")):
+        return None
+    if has_fractions(table[table.columns[0]]):
+        return None
+    name = "Dakota" if first.startswith("%") else "quoFEM"
+    return Sampler(name, draw=table.columns[0], bookkeeping=interface, complete=False)
+
+
+def _spotpy(table: Table) -> Sampler | None:
+    """spotpy: objective functions, parameters behind ``par``, any simulations, and the chain."""
+    objectives = table.matching(r"like\d+(_\d+)*")
+    if not objectives or not table.matching(r"par.+"):
+        return None
+    others = table.matching(r"par.+|simulation[\d_]+|chain|unnamed: 0")
+    is_all = len(objectives) + len(others) == len(table.columns)
+    return Sampler("spotpy", objectives, complete=False) if is_all else None
+
+
+def _ultranest(table: Table) -> Sampler | None:
+    """UltraNest's weighted points start with their weight and their log likelihood."""
+    if [*map(plain, table.columns[:2])] != ["weight", "logl"]:
+        return None
+    weights, density = table.columns[:2]
+    if not is_numeric(table[weights]) or (table[weights] < 0).any():
+        return None
+    return Sampler("UltraNest", [density], weights=weights)
+
+
 _SAMPLERS: tuple[Callable[[Table], Sampler | None], ...] = (
     _own,
     _stan,
@@ -195,6 +236,9 @@ _SAMPLERS: tuple[Callable[[Table], Sampler | None], ...] = (
     _cobaya,
     _cosmosis,
     _anesthetic,
+    _dakota,
+    _spotpy,
+    _ultranest,
 )
 
 

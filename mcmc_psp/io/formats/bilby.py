@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,31 +13,6 @@ from mcmc_psp.io.columns import numbers_from_text, read_frame
 from mcmc_psp.io.formats.stores import HDF5
 from mcmc_psp.io.limits import require_room
 from mcmc_psp.io.source import Contents, Source
-
-_CHARACTERS_PER_NUMBER, _BYTES_PER_NUMBER = 20, 80
-
-
-def is_json(source: Source) -> bool:
-    """Whether the content starts as JSON does, and not as MrBayes's ``[ID: 1]`` or a name."""
-    return bool(re.match(rb'(\xef\xbb\xbf)?\s*(\{\s*["}]|\[\s*[\[{])', source.unpacked_start))
-
-
-def read_json(source: Source) -> Contents:
-    """Plain JSON is parsed, and none of the objects that it describes is built."""
-    require_room(source.size // _CHARACTERS_PER_NUMBER, _BYTES_PER_NUMBER)
-    try:
-        with source.open() as stream:
-            columns = dict(json.load(stream, object_hook=_complex)["posterior"]["content"])
-    except (ValueError, KeyError, TypeError, RecursionError):
-        raise ValueError(
-            "this is JSON, but not a whole result of bilby with its posterior. Save the draws as "
-            "CSV, or as netCDF if they are ArviZ's."
-        ) from None
-    return _read_columns(columns, source)
-
-
-def _complex(entry: dict[str, Any]) -> Any:
-    return complex(entry["real"], entry["imag"]) if entry.get("__complex__") else entry
 
 
 def is_hdf5_result(source: Source) -> bool:
@@ -62,10 +35,11 @@ def read_hdf5(source: Source) -> Contents:
             name: (column.asstr() if h5py.check_string_dtype(column.dtype) else column)[()]
             for name, column in group.items()
         }
-    return _read_columns(columns, source)
+    return read_columns(columns, source)
 
 
-def _read_columns(columns: Mapping[str, Any], source: Source) -> Contents:
+def read_columns(columns: Mapping[str, Any], source: Source) -> Contents:
+    """The table ``posterior``, from either kind of file."""
     frame = numbers_from_text(pd.DataFrame(columns))
     statistics = [name for name in frame if name in ("log_likelihood", "log_prior")]
     return read_frame(frame, source, Sampler("bilby", statistics))

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mcmc_psp._utils.checks import listing, warn_if_steps_first
+from mcmc_psp._utils.options import either
 from mcmc_psp._utils.warning_classes import InputWarning, warn
+from mcmc_psp.adapters.inputs.mappings import mapping_to_dataset
 from mcmc_psp.io.chains import to_group
 from mcmc_psp.io.columns import read_frame
 from mcmc_psp.io.limits import require_room
@@ -54,10 +56,26 @@ def _read_array(name: str, array: np.ndarray, source: Source) -> Contents:
     source.stated.refuse("an array")
     if array.dtype.kind not in "biufc" or not array.ndim or not array.size:
         raise ValueError(f"an array of {array.dtype} with shape {array.shape} holds no draws.")
+    if (named := _with_named_axes({name: array}, source)) is not None:
+        return named
     if array.ndim > 2:
-        warn_if_steps_first(array.shape, f"{source.path}: the array")
+        warn_if_steps_first(array.shape, f"{source.path}: the array", _steps_first_remedy())
     draws = array if array.ndim > 2 else array[None]
     return Contents({"posterior": to_group({name: draws})}, "NumPy")
+
+
+def _steps_first_remedy() -> str:
+    return either("save array.swapaxes(0, 1)", "pass --sample-dims draw chain")
+
+
+def _with_named_axes(arrays: dict[str, np.ndarray], source: Source) -> Contents | None:
+    """The arrays, if the user has said which of their first two axes counts the chains."""
+    if source.axes is None or sorted(source.axes) != ["chain", "draw"]:
+        return None
+    source.stated.refuse("an array")
+    dataset = mapping_to_dataset(dict(arrays.items()), source.axes, "the file")
+    turned = dataset.transpose("chain", "draw", ...)
+    return Contents({"posterior": to_group({k: turned[k].values for k in arrays})}, "NumPy")
 
 
 def read_npz(source: Source) -> Contents:
@@ -71,6 +89,8 @@ def read_npz(source: Source) -> Contents:
             f"{source.path}: single values are not draws, and were left out: {listing(single)}.",
         )
         arrays = {name: array for name, array in arrays.items() if array.ndim}
+    if (named := _with_named_axes(arrays, source)) is not None:
+        return named
     leading = {array.shape[:2] for array in arrays.values()}
     if len({shape[0] for shape in leading}) != 1:
         found = listing(f"{name!r} {array.shape}" for name, array in arrays.items())
@@ -94,7 +114,7 @@ def read_npz(source: Source) -> Contents:
         warn(
             InputWarning,
             f"{source.path}: the arrays were read as {first[0]} draws of vectors. If their second "
-            "axis counts chains, save array.swapaxes(0, 1).",
+            f"axis counts chains, {_steps_first_remedy()}.",
         )
     columns = {
         f"{name}[{','.join(map(str, index))}]" if index else name: array[:, *index]

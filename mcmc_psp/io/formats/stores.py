@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import json
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,12 @@ import h5py
 import numpy as np
 import xarray as xr
 
+from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.containers import BARE, RECORD_GROUP, Groups, open_container
 from mcmc_psp.adapters.inputs.reading import PIECE_BYTES
 from mcmc_psp.adapters.inputs.stored_record import stored_record
+from mcmc_psp.io.formats.netcdf_writer import netcdf_bytes
 from mcmc_psp.io.source import Contents, Source
 
 HDF5 = b"\x89HDF"
@@ -54,7 +58,26 @@ def read_netcdf(source: Source) -> Contents:
                 "this is HDF5 from pandas, which can hold pickles. If you trust it, convert it: "
                 "pd.read_hdf(path).to_csv('draws.csv')."
             )
-    return Contents(_read_store(source.path, "h5netcdf"), "netCDF")
+    groups = _read_store(source.path, "h5netcdf")
+    for dataset in groups.values():
+        _warn_of_blocks(source.path, dataset)
+    return Contents(groups, "netCDF")
+
+
+def _warn_of_blocks(path: Path, dataset: xr.Dataset) -> None:
+    """Matrices that differ only by a number in their names may be pieces of one chain."""
+    if not all(str(dim).startswith("phony_dim") for dim in dataset.dims):
+        return
+    stems: dict[str, list[str]] = {}
+    for name in dataset.data_vars:
+        if dataset.variables[name].ndim > 1:
+            stems.setdefault(re.sub(r"\d+", "0", str(name)), []).append(str(name))
+    if len(alike := max(stems.values(), key=len, default=[])) > 1:
+        warn(
+            InputWarning,
+            f"{path}: each of {listing(alike, most=4)} is taken for a variable of its own. If they "
+            "are pieces of one chain, or several chains, join them and save the array as .npy.",
+        )
 
 
 def _read_store(path: Path, engine: str) -> Groups:
@@ -107,8 +130,7 @@ def _portable(tree: xr.DataTree) -> xr.DataTree:
 
 def write_netcdf(tree: xr.DataTree, path: Path) -> None:
     """Build the file in memory: HDF5 does not recover from a disk that fills under it."""
-    # Copy xarray's buffer, as Python can crash at exit if a traceback still holds a view of it.
-    path.write_bytes(bytes(_portable(tree).to_netcdf(engine="h5netcdf")))
+    path.write_bytes(netcdf_bytes(_portable(tree)))
 
 
 def write_zarr(tree: xr.DataTree, path: Path) -> None:

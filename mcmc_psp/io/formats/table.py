@@ -32,8 +32,9 @@ def read_unnamed(frame: pd.DataFrame, source: Source) -> Contents:
         warn(
             InputWarning,
             f"{source.path}: there is no header, so the columns are x[0] to {names[-1]}, and all "
-            f"are parameters. If one holds weights or counts draws, say so, as in "
-            f"{option('weights', 'x[0]')} or {option('draw', 'x[0]')}.",
+            "are parameters. If one holds weights, counts draws or describes the sampler, say so, "
+            f"as in {option('weights', 'x[0]')}, {option('draw', 'x[0]')} or "
+            f"{option('statistics', [names[-1]])}.",
         )
     return read_frame(name_columns(frame, names, source), source)
 
@@ -59,6 +60,9 @@ def name_columns(frame: pd.DataFrame, names: list[str], source: Source) -> pd.Da
             f"there are {len(names)} names, and the rows have {frame.shape[1]} fields. Name every "
             "column."
         )
+    is_numeric = all(dtype.kind in "biuf" for dtype in set(frame.dtypes))
+    if is_numeric and all(names) and len(set(names)) == len(names):
+        return frame.iloc[:, : len(names)].set_axis(names, axis=1)
     labels = {"chain", "draw", *SOURCE_NAMES} if set(SOURCE_NAMES) <= set(names) else set()
     columns = {}
     for j, name in enumerate(names):

@@ -43,7 +43,10 @@ class Dialect:
                 return text.split()
             text = re.sub(r"\s", " ", text.strip())
         if '"' not in text:
-            return [field.strip() for field in text.split(self.separator)]
+            text = text.rstrip("\n")
+            fields = text.split(self.separator)
+            is_padded = " " in text or not text.replace(self.separator, "").isprintable()
+            return list(map(str.strip, fields)) if is_padded else fields
         try:
             fields = next(csv.reader([text], delimiter=self.separator, skipinitialspace=True), [])
         except csv.Error:  # With the wrong separator, a long line is one field that is too long.

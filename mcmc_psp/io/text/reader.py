@@ -19,9 +19,11 @@ from mcmc_psp.io.limits import MOST_LINE_CHARACTERS, require_room
 from mcmc_psp.io.packing import Opener
 from mcmc_psp.io.text.dialect import MISSING, SPACES, Dialect, Line, is_blank, is_comment, sniff
 from mcmc_psp.io.text.encoding import detect_encoding
+from mcmc_psp.io.text.quoting import joined_lines
 
 _BATCH_CHARACTERS, _BATCH_ROWS = 2**23, 2**17
 _HEAD_ROWS, _LEAST_HEAD_ROWS = 60, 6
+_WIDE = 2000
 # From pandas 3.1 the default parser is exact, and the option is deprecated.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
@@ -140,7 +142,9 @@ class TextFile:
                     f"line {number}: {found} fields, where the rows have {dialect.width}. Mend the "
                     "line, remove it, or start it with #."
                 )
-        frame = None
+        frame = self._parse_wide(batch) if dialect.width > _WIDE else None
+        if frame is not None:
+            return frame
         with warnings.catch_warnings(), contextlib.suppress(pd.errors.ParserError):
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # See `as_numbers`.
             frame = pd.read_csv(
@@ -155,6 +159,28 @@ class TextFile:
             number = next((number for number, text in batch if text.count('"') % 2), batch[0][0])
             raise ValueError(f"line {number}: a quotation mark is not closed. Close or remove it.")
         return frame.set_axis([number for number, _ in batch])
+
+    def _parse_wide(self, batch: list[Line]) -> pd.DataFrame | None:
+        """Rows of plain numbers, by NumPy, since pandas is slow for each column; or else None."""
+        if self.dialect.decimal != "." or self.dialect.separator == SPACES:
+            return None
+        lines, separator = [text for _, text in batch], self.dialect.separator
+        try:
+            values = np.loadtxt(lines, delimiter=separator, comments=None, ndmin=2)
+        except ValueError:
+            return None
+        # As in pandas, a column holds integers if each of its cells is written as one.
+        whole = np.flatnonzero((values == np.rint(values)).all(axis=0))
+        if len(whole) and not (np.abs(values[:, whole]) < 2**53).all():
+            return None
+        for line in lines:
+            cells = line.split(separator) if len(whole) else []
+            whole = whole[np.array([cells[j].strip(" +-\n").isdigit() for j in whole], bool)]
+        frame = pd.DataFrame(values, [number for number, _ in batch])
+        if len(whole):
+            integers = frame[whole].astype(np.int64)
+            frame = pd.concat([frame.drop(columns=whole), integers], axis=1).sort_index(axis=1)
+        return frame
 
     def as_numbers(
         self, column: pd.Series, name: str, *, required: bool = False, may_be_text: bool = False
@@ -224,13 +250,13 @@ def _lines(opener: Opener, encoding: str) -> Iterator[Line]:
     try:
         with opener() as stream, io.TextIOWrapper(stream, encoding) as file:
             lines = iter(partial(file.readline, MOST_LINE_CHARACTERS + 1), "")
-            for number, text in enumerate(lines, 1):
+            unmarked = (text.removeprefix("\ufeff") for text in lines)
+            for number, text in joined_lines(enumerate(unmarked, 1)):
                 if len(text) > MOST_LINE_CHARACTERS:
                     raise ValueError(
                         f"line {number}: it has more than {MOST_LINE_CHARACTERS:,} characters, "
                         "which is the limit. Save fewer variables, or use netCDF."
                     )
-                text = text.removeprefix("\ufeff")
                 if not is_blank(text):
                     yield number, text
     except UnicodeError:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mcmc_psp._utils.array_types import Floats
+from mcmc_psp._utils.terminal import printable
 
 _ROWS_SHOWN = 12
 
@@ -40,8 +41,9 @@ def events(names: pd.Index, above: Floats | None, below: Floats | None) -> list[
 def as_text(account: list[str], table: pd.DataFrame) -> str:
     """For a terminal. The first line of the account stands above the table."""
     headline, *rest = account
+    table = table.rename(index=lambda name: printable(name) if isinstance(name, str) else name)
     rows = table.to_string(max_rows=_ROWS_SHOWN, float_format="{:.4g}".format, index_names=False)
-    return "\n".join([headline, "", rows, "", *rest])
+    return "\n".join([headline, "", rows, "", *map(printable, rest)])
 
 
 def as_html(account: list[str], table: pd.DataFrame) -> str:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -54,3 +55,23 @@ def test_a_record_that_was_left_behind(posterior):
     tree["posterior"] = tree["posterior"].to_dataset().isel(draw=slice(5))
     with pytest.raises(ValueError, match="no longer describes"):
         thin_like(derived(posterior), tree)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [lambda x: pd.Series(x, name="y"), lambda x: pd.DataFrame({"y": x}), lambda x: {"y": [x]}],
+)
+def test_a_table_knows_how_long_its_source_was(form, rng):
+    x = rng.normal(size=1000)
+    renumbered = thin_psp(pd.DataFrame({"x": x[200:]}), 50)
+    with pytest.warns(UserWarning, match="thinned from 800 draws"):
+        thin_like(form(x), renumbered)
+    with pytest.warns(UserWarning, match="these are only 799"):
+        thin_like(form(x[201:]), renumbered.query("index < 799"))
+    from_one = thin_psp(pd.DataFrame({"draw": np.arange(1, 1001), "x": x}), 50)
+    with pytest.warns(UserWarning, match="numbered from 0"):
+        thin_like(form(x), from_one.query("draw < 1000"))
+    for other, thinned in (x[200:], renumbered), (x, thin_psp(pd.DataFrame({"x": x})[200:], 50)):
+        found = thin_like(form(other), thinned)
+        values = found if isinstance(found, pd.Series) else found["y"]
+        np.testing.assert_array_equal(np.ravel(values), thinned["x"])

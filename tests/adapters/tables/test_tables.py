@@ -12,7 +12,7 @@ def frame(rng):
 
 def test_rows_and_index_are_kept(frame):
     frame = frame.assign(
-        text="x", kind=pd.Categorical(["u", "v"] * 200), k=pd.array(range(400), "Int64")
+        text="x", kind=pd.Categorical(["u", "v"] * 200), k=pd.array(np.arange(400) % 7, "Int64")
     )
     thinned = thin_psp(frame, 40)
     pd.testing.assert_frame_equal(thinned, frame.loc[thinned.index])

@@ -1,0 +1,141 @@
+"""Padding that whole numbers hide: an interrupted run leaves NaN in floats, but 0 in integers.
+
+The rest of the package knows padding as a row that is NaN throughout, so it is given that form.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from mcmc_psp._utils.array_types import Integers, Mask
+from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.parallel import spans
+from mcmc_psp._utils.warning_classes import InputWarning, warn
+from mcmc_psp.adapters.inputs.alignment import layout_like
+from mcmc_psp.adapters.inputs.columns import numeric_names
+from mcmc_psp.adapters.inputs.containers import Container
+from mcmc_psp.adapters.inputs.layout import Layout
+from mcmc_psp.adapters.inputs.reading import PIECE_BYTES, inner_dims, is_dask, read_rows
+
+_FIRST_DRAWS = 32  # A real-valued parameter shows a fraction within so many.
+
+
+def hidden_padding(container: Container, main: str, layout: Layout) -> Mask | None:
+    """Which rows are padding although some variable has a number there; None if there are none.
+
+    A real-valued variable can also be NaN at a true draw, as a ratio is where a count is 0. So
+    rows count as padding if they all lie at the ends of the chains, or else if they are all alike.
+    """
+    dataset, statistics = container.groups[main], container.statistics
+    variables = {name: dataset.variables[name] for name in numeric_names(dataset, layout)}
+    whole = {
+        name: variable
+        for name, variable in variables.items()
+        if name not in statistics and _starts_whole(variable, layout)
+    }
+    if not whole:
+        return None
+    real = [v for name, v in variables.items() if name not in whole and name not in statistics]
+    others = [v for v in variables.values() if v.dtype.kind in "fc"]
+    if real or others:
+        rows = _blank_rows(real or others, layout)
+    else:
+        rows = _blank_in_statistics(container, main, layout)
+    if not 0 < len(rows) < layout.count:
+        return None
+
+    fills = np.hstack([_values(variable, layout, rows) for variable in whole.values()])
+    if np.isnan(fills).all() or _has_fractions(fills):
+        return None
+    padding = np.zeros(layout.count, bool)
+    padding[rows] = True
+    if _only_at_ends(padding, layout):
+        return padding
+    if not real or (np.fmin.reduce(fills) < np.fmax.reduce(fills)).any():
+        return None
+    warn(
+        InputWarning,
+        f"{len(rows)} draws were taken for padding and left out: they hold only NaN, and always "
+        f"the same value in {listing(map(repr, whole))}. If they are true draws, fill in the NaN, "
+        "or drop the variables that hold it.",
+    )
+    return padding
+
+
+def with_nan_at(padding: Mask | None, dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
+    """The dataset with NaN in every number of the padding. Its integers become floats."""
+    if padding is None:
+        return dataset
+    drawn = np.ones(layout.shape, bool)
+    drawn[layout.positions(np.flatnonzero(padding))] = False
+    is_drawn = xr.Variable(layout.dims, drawn)
+    blanked: dict[Hashable, xr.Variable] = {}
+    for name in numeric_names(dataset, layout):
+        if _starts_whole(variable := dataset.variables[name], layout):
+            blanked[name] = variable.astype(float).where(is_drawn).transpose(*variable.dims)
+    return dataset.assign(blanked)
+
+
+def with_plain_padding(container: Container, main: str, layout: Layout) -> Container:
+    """The container to read numbers from. Results take their draws from the user's own."""
+    dataset = with_nan_at(hidden_padding(container, main, layout), container.groups[main], layout)
+    return replace(container, groups=container.groups | {main: dataset})
+
+
+def _first_element(variable: xr.Variable, layout: Layout) -> xr.Variable:
+    inner = inner_dims(variable, layout.dims)
+    return variable.isel(dict.fromkeys(inner, 0)) if inner else variable
+
+
+def _values(variable: xr.Variable, layout: Layout, rows: Integers) -> np.ndarray:
+    return np.asarray(read_rows(variable, layout, rows)).reshape(len(rows), -1).real.astype(float)
+
+
+def _has_fractions(values: np.ndarray) -> bool:
+    return bool((np.abs(values - np.rint(values)) > 0).any())
+
+
+def _starts_whole(variable: xr.Variable, layout: Layout) -> bool:
+    """Whether it holds integers or flags, perhaps as floats. Dask is not asked to compute."""
+    if variable.dtype.kind != "f" or is_dask(variable):
+        return variable.dtype.kind in "biu"
+    where = dict.fromkeys(variable.dims, 0) | {layout.dims[-1]: slice(_FIRST_DRAWS)}
+    start = variable.isel(where).values
+    return bool(np.isfinite(start).all() and not _has_fractions(start))
+
+
+def _blank_rows(variables: list[xr.Variable], layout: Layout) -> Integers:
+    """The rows where all these are NaN throughout. Without any, one column is all that is read."""
+    variables = sorted(variables, key=lambda variable: variable.size)
+    rows = np.arange(layout.count)
+    for variable in _first_element(variables[0], layout), *variables:
+        if not len(rows):
+            break
+        pieces = spans(len(rows), max(1, PIECE_BYTES * layout.count // (8 * variable.size)))
+        blank = [np.isnan(_values(variable, layout, rows[piece])).all(axis=1) for piece in pieces]
+        rows = rows[np.hstack(blank)]
+    return rows
+
+
+def _blank_in_statistics(container: Container, main: str, layout: Layout) -> Integers:
+    """Where every parameter is discrete, only the sampler's statistics can show the padding."""
+    statistics = container.groups.get("sample_stats") if main == "posterior" else None
+    own = None if statistics is None else layout_like(statistics, layout, "sample_stats")
+    if statistics is not None and own is not None and own.matches(layout):
+        variables = [statistics.variables[name] for name in numeric_names(statistics, own)]
+        if floats := [variable for variable in variables if variable.dtype.kind == "f"]:
+            return _blank_rows(floats, own)
+    return np.empty(0, np.int64)
+
+
+def _only_at_ends(padding: Mask, layout: Layout) -> bool:
+    """Whether the draws of each chain are in one unbroken run."""
+    for chain in np.split(padding, layout.starts[1:-1]):
+        drawn = np.flatnonzero(~chain)
+        if len(drawn) and drawn[-1] - drawn[0] >= len(drawn):
+            return False
+    return True

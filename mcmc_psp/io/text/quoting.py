@@ -1,0 +1,38 @@
+"""Quoted cells, which may hold line breaks."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator
+
+from mcmc_psp.io.text.dialect import Line, is_comment
+
+# A quotation mark opens a cell only at its start, so that 5" is five inches.
+_OPENING = r'(?<![^,;\t| ])"'
+_CLOSED = re.compile(_OPENING + r'(?:[^"]|"")*+"(?=[,;\t| \n]|\Z)')
+_LEFT_OPEN = re.compile(_OPENING + r'(?:[^"]|"")*+\Z')
+_MOST_LINES = 200
+
+
+def joined_lines(lines: Iterator[Line]) -> Iterator[Line]:
+    """The lines, where those that one quoted cell runs across are one.
+
+    If the cell is never closed, they stay as they are, and the reader says which line is at fault.
+    """
+    waiting: list[Line] = []
+    while first := waiting.pop(0) if waiting else next(lines, None):
+        number, text = first
+        if '"' in text and text.count('"') % 2 and not is_comment(text) and _is_open(text):
+            waiting += itertools.islice(lines, _MOST_LINES - len(waiting))
+            for count, (_, more) in enumerate(waiting, 1):
+                text += more
+                if more.count('"') % 2 and not _is_open(text):
+                    if not re.search(_OPENING, _CLOSED.sub("", text)):
+                        first, waiting = (number, text), waiting[count:]
+                    break
+        yield first
+
+
+def _is_open(text: str) -> bool:
+    return bool(_LEFT_OPEN.search(_CLOSED.sub("", text)))
