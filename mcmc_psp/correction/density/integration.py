@@ -114,6 +114,19 @@ class Integration:
             factors += (1 - 1 / len(stretches)) * (strips @ parts)
         self.masses = self.masses * factors
 
+    def outer_strips(self, fold: Integers) -> tuple[Integers, Floats]:
+        """For each side of the draws' box: the draw on it, and the mass that some stretch missed.
+
+        That mass is slight at a bound, which every stretch comes close to, and not so in a tail.
+        """
+        weights, furthest, masses = self.node_weights(), [], []
+        for sign in 1, -1:
+            points, nodes = sign * self.draws.points, sign * self.nodes.points
+            shortest = np.min([points[fold == k].max(0) for k in np.unique(fold)], axis=0)
+            furthest.append(points.argmax(0))
+            masses.append(weights @ (nodes > shortest))
+        return np.hstack(furthest), np.hstack(masses)
+
     def node_weights(self) -> Floats:
         """The weights, adding up to 1, of the mixture of the stretches' stand-ins."""
         return np.asarray(self.fold_shares / self.masses.sum(axis=1) @ self.masses)

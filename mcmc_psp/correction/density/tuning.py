@@ -99,3 +99,7 @@ RIDGE, MOMENT_RIDGE = 3e-3, 1e-4
 """How far a feature, and a moment, may miss its target. Less makes the weights more uneven."""
 UNSEEN_ERROR = 0.1
 """The error bar keeps this share of the chain's own error, for a bias that batches cannot show."""
+UNSEEN_OF_STRIP, UNSEEN_DRAWS = 0.8, 0.5
+"""The error bar allows for a mass beyond each side of the box: this share of the outer strip's, and
+at most that of so many independent draws. With none, it missed a skewed variance too often.
+"""

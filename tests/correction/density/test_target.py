@@ -166,8 +166,24 @@ def test_walkers_that_take_turns_in_one_chain_may_stay_in_their_modes(rng):
     assert weights @ (flat[0, :, 0] > 6) == pytest.approx(0.5, abs=0.08)
 
 
+def test_the_error_of_a_long_tail_is_allowed_for(skewed, monkeypatch):
+    draws, values = skewed
+    x = draws.reshape(-1, draws.shape[-1])
+    series = np.column_stack([x[:, 0] ** 3, x[:, 0] > np.median(x[:, 0])])
+
+    def standard_errors():
+        parts = correct(draws, values).with_residual_means(batch_numbers(len(x)))[1]
+        return np.sqrt(batch_variance(parts @ series))
+
+    allowed = standard_errors()
+    monkeypatch.setattr("mcmc_psp.correction.density.tuning.UNSEEN_DRAWS", 0)
+    of_cube, of_half = allowed / standard_errors()
+    assert of_cube > 1.5
+    assert of_half < 1.15
+
+
 def test_the_tail_beyond_the_draws_is_not_lost():
-    # Short chains leave much of the tail unseen. Cutting it off made this variance 0.96.
+    # Short chains leave much of the tail unseen, and cutting it off would shrink the variance.
     found = []
     for seed in range(12):
         draws, values = metropolis(normal(2), np.random.default_rng(seed), chains=4, steps=300)
