@@ -11,7 +11,7 @@ from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp._utils.progress import Advance, portion
-from mcmc_psp.correction.batch_means import BATCHES, batch_numbers, batch_variance
+from mcmc_psp.correction.batch_means import BATCHES, batch_numbers
 from mcmc_psp.correction.density import checks, tuning
 from mcmc_psp.correction.density.agreement import trusted_share
 from mcmc_psp.correction.density.calibration import Calibration
@@ -59,8 +59,7 @@ class DensityCorrection:
         )
         trust = trusted_share(found, distinct, [densities.names[j] for j in columns], rng)
         self._outermost, strips = found.outer_strips(distinct.fold)
-        one_draw = _share_of_an_independent_draw(points[distinct.of_row])
-        self._unseen = np.minimum(tuning.UNSEEN_OF_STRIP * strips, tuning.UNSEEN_DRAWS * one_draw)
+        self._unseen = np.minimum(tuning.UNSEEN_OF_STRIP * strips, tuning.MOST_UNSEEN)
         found.add_unseen_tails(distinct.fold)
         slope = trust * (distinct.shares @ found.ratios) / (distinct.shares @ found.ratios**2)
         # Each draw keeps a part of its own weight, and the stand-in replaces the rest.
@@ -130,15 +129,6 @@ class DensityCorrection:
         """Share the values of distinct draws among their repeats."""
         distinct = self._distinct
         return np.asarray((values / (distinct.shares * len(distinct.of_row)))[..., distinct.of_row])
-
-
-def _share_of_an_independent_draw(points: Floats) -> float:
-    """One over the chain's effective sample size, judged by the signs of its centred columns."""
-    batch = batch_numbers(len(points))
-    signs = np.sign(points - points.mean(0))
-    starts = np.searchsorted(batch, np.arange(batch.max() + 1))
-    parts = np.add.reduceat(signs - signs.mean(0), starts) / len(points)
-    return float(max(np.mean(batch_variance(parts)), 1 / len(points)))
 
 
 def _evaluate(features: Features, points: Floats) -> Singles:

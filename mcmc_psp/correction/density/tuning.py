@@ -99,7 +99,6 @@ RIDGE, MOMENT_RIDGE = 3e-3, 1e-4
 """How far a feature, and a moment, may miss its target. Less makes the weights more uneven."""
 UNSEEN_ERROR = 0.1
 """The error bar keeps this share of the chain's own error, for a bias that batches cannot show."""
-UNSEEN_OF_STRIP, UNSEEN_DRAWS = 0.8, 0.5
-"""The error bar allows for a mass beyond each side of the box: this share of the outer strip's, and
-at most that of so many independent draws. With none, it missed a skewed variance too often.
-"""
+UNSEEN_OF_STRIP, MOST_UNSEEN = 0.8, 0.0012
+"""The error bar allows for a mass beyond each side of the box: this share of the outer strip's, up
+to that limit. With less, it misses the variance of a skewed parameter too often."""
