@@ -10,7 +10,10 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.core.caching import FunctionCache
+
+from mcmc_psp._utils.progress import tell_of_compiling
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -62,6 +65,20 @@ class _Cache(FunctionCache):
         # The index is written before the code, so it could now name code from an older source.
         with contextlib.suppress(OSError):
             self._index_file.unlink()
+
+
+class _Announcer(event.Listener):
+    """Numba calls this when it compiles a function that it has not found in a cache."""
+
+    def on_start(self, started: Any) -> None:
+        if str(getattr(started.data["dispatcher"], "__module__", "")).startswith("mcmc_psp."):
+            tell_of_compiling()
+
+    def on_end(self, ended: Any) -> None:
+        """There is nothing to add."""
+
+
+event.register("numba:compile", _Announcer())
 
 
 def compiled(function: _Function, **options: Any) -> _Function:

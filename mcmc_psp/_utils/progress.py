@@ -18,6 +18,27 @@ _PATIENCE = 2.0  # seconds
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
+_shown: list[str] = []  # The titles of the work under way whose progress may be shown.
+_told_of_compiling: set[str] = set()
+
+
+def tell_of_compiling() -> None:
+    """Explain the wait for the compiler, once for each kind of work that shows progress."""
+    for title in set(_shown[-1:]) - _told_of_compiling:
+        _told_of_compiling.add(title)
+        message = "Compiling for this machine takes about 10 s, and is then saved for later calls."
+        print(f"mcmc-psp: {message}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _showing(title: str) -> Iterator[None]:
+    _shown.append(title)
+    try:
+        yield
+    finally:
+        _shown.remove(title)
+
+
 def silent(_: float) -> None:
     """Show no progress, but still stop after Ctrl-C."""
     stop_if_cancelled()
@@ -80,7 +101,11 @@ def progress(progressbar: bool | None, title: str = "Choosing draws") -> Iterato
             bar.update(done - bar.n)
 
     try:
-        yield advance if progressbar or (progressbar is None and _is_watched()) else silent
+        if progressbar or (progressbar is None and _is_watched()):
+            with _showing(title):
+                yield advance
+        else:
+            yield silent
         if progressbar or bar is not None:
             advance(1.0)
     finally:
@@ -104,7 +129,8 @@ def counter(
             lines.title = f"{done}, {remark}:" if remark else f"{done}:"
             lines.update(count / total - lines.n)
 
-        yield log
+        with _showing(title):
+            yield log
     else:
         from tqdm import tqdm
 
@@ -116,4 +142,5 @@ def counter(
                 bar.set_postfix_str(remark, refresh=False)
                 bar.update(count - bar.n)
 
-            yield redraw
+            with _showing(title):
+                yield redraw

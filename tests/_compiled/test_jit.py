@@ -64,3 +64,23 @@ def test_a_cache_that_cannot_be_written_or_read_is_done_without(tmp_path):
     (code,) = tmp_path.rglob("*.nbc")
     code.write_bytes(code.read_bytes()[:99])
     assert width() == when_full
+
+
+def test_the_wait_for_the_compiler_is_explained_once(tmp_path):
+    twice = PROBE + PROBE.replace("def width", "def again")
+    (tmp_path / "probe.py").write_text(twice)
+    script = """
+import probe
+from mcmc_psp._utils.progress import progress
+probe.width.__module__ = probe.again.__module__ = "mcmc_psp.probe"
+with progress({}):
+    probe.width(), probe.again()
+"""
+
+    def lines(shown, cache):
+        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / cache)}
+        command = [sys.executable, "-B", "-c", script.format(shown)]
+        done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, check=True)
+        return done.stderr.count(b"Compiling")
+
+    assert [lines(True, "a"), lines(True, "a"), lines(None, "b")] == [1, 0, 0]
