@@ -1,70 +1,82 @@
 """What n draws are worth against the true posterior, with gradients and beside the Stein peers.
 
-The posteriors are known exactly, and sampled by PyMC's NUTS. *Worth* is the number of independent
-draws from the true posterior that would have the same mean squared error.
+The models are sampled by PyMC's NUTS, and their true posteriors found by importance sampling.
+*Worth* is the number of independent draws from the truth that would have the same squared error.
 """
 
 from __future__ import annotations
 
 import importlib.util
+import itertools
 import logging
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import xarray as xr
 from scipy import stats
 
+from examples.benchmarks.calibrations import Margins, importance_sample_near
+from examples.benchmarks.fits import FITS, Fit, fatigue
 from examples.benchmarks.measure import in_new_process, time_and_memory
 from examples.options import study_parser
-from examples.worth import FAMILIES, squared_errors
+from examples.worth import squared_errors
 from mcmc_psp import sample_predictive, select_draws, thin_psp
 
-
-class Case(NamedTuple):
-    """A model of a vector ``x`` and data ``y``, with the exact margins of both."""
-
-    model: pm.Model
-    posterior: Any
-    predictive: Any
-    unconstrain: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-    """Gives the unconstrained draws and their gradients, for the peers."""
+_PREDICTED = slice(None, None, 5)  # The observations whose predictions are scored.
 
 
-def regression(width: int) -> Case:
-    """Linear regression on correlated inputs, with a known noise."""
-    rng = np.random.default_rng(width)
-    inputs = rng.normal(size=(100, width)) @ (np.eye(width) + rng.normal(size=(width, width)) / 8)
-    y = inputs @ rng.normal(size=width) + rng.normal(size=100)
-    precision = inputs.T @ inputs + np.eye(width)
-    mean, sd = np.linalg.solve(precision, inputs.T @ y), np.diag(np.linalg.inv(precision)) ** 0.5
-    with pm.Model() as model:
-        pm.Normal("y", inputs @ pm.Normal("x", shape=width), observed=y)
-    spread = np.sqrt(1 + np.sum(inputs * np.linalg.solve(precision, inputs.T).T, axis=1))
-    exact = stats.norm(mean, sd), stats.norm(inputs @ mean, spread)
-    return Case(model, *exact, lambda x: (x, (mean - x) @ precision))
+class Unconstrained:
+    """A model's parameters as the columns of a matrix, with positive ones by their logarithms."""
+
+    def __init__(self, model: pm.Model) -> None:
+        start = model.initial_point()
+        values = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
+        self.shapes = {name: start[value.name].shape for name, value in values.items()}
+        sizes = [start[value.name].size for value in values.values()]
+        self._ends = np.cumsum(sizes)[:-1]
+        self._logged = np.repeat([name != value.name for name, value in values.items()], sizes)
+        (logp,), point = pm.pytensorf.join_nonshared_inputs(
+            start, [model.logp()], [*values.values()]
+        )
+        points = pt.matrix()
+        outputs: list[Any] = [logp, pytensor.grad(logp, point)]
+        self.log_density, self.gradients = (
+            pytensor.function([points], pytensor.graph.vectorize_graph(output, {point: points}))
+            for output in outputs
+        )
+
+    def matrix(self, draws: xr.Dataset) -> np.ndarray:
+        """The draws as they are stored, with a row for each."""
+        count = draws.sizes["chain"] * draws.sizes["draw"]
+        return np.hstack([draws[name].values.reshape(count, -1) for name in self.shapes])
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return np.log(x, out=x.copy(), where=self._logged)
+
+    def backward(self, points: np.ndarray) -> np.ndarray:
+        return np.exp(points, out=points.copy(), where=self._logged)
+
+    def by_name(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self.shapes, np.split(x, self._ends, axis=1), strict=True))
 
 
-def rates() -> Case:
-    """Six Poisson rates with few counts each, so that their posteriors are skewed."""
-    counts = np.array([0, 1, 2, 3, 5, 9])
-    with pm.Model() as model:
-        pm.Poisson("y", pm.Gamma("x", 2, 1, shape=6), observed=counts)
-    exact = stats.gamma(2 + counts, scale=0.5), stats.nbinom(2 + counts, 2 / 3)
-    return Case(model, *exact, lambda x: (np.log(x), 2 + counts - 2 * x))
-
-
-def proportions() -> Case:
-    """Twelve binomial proportions, some near 0 or 1."""
-    hits = np.arange(12)
-    with pm.Model() as model:
-        pm.Binomial("y", 11, pm.Beta("x", 1, 1, shape=12), observed=hits)
-    exact = stats.beta(1 + hits, 12 - hits), stats.betabinom(11, 1 + hits, 12 - hits)
-    return Case(model, *exact, lambda x: (np.log(x / (1 - x)), 1 + hits - 13 * x))
+def _truth(fit: Fit, space: Unconstrained, pilot: np.ndarray, count: int) -> dict[str, Margins]:
+    """The margins of the parameters and of new data."""
+    rng = np.random.default_rng(0)
+    points, weights = importance_sample_near(space.log_density, space.forward(pilot), count, rng)
+    print(f"The truth is worth {1 / np.sum(weights**2):,.0f} draws.", flush=True)
+    x, weights = space.backward(points[weights > 1e-15]), weights[weights > 1e-15]
+    parts = [
+        fit.new_data(space.by_name(part), rng)[:, _PREDICTED].copy()
+        for part in np.array_split(x, 40)
+    ]
+    return {"parameters": Margins(x, weights), "predictions": Margins(np.vstack(parts), weights)}
 
 
 def _whitened(points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,55 +108,87 @@ def stein_kernel_thinning(points: np.ndarray, gradients: np.ndarray, n: int) -> 
     return np.repeat(np.arange(len(points)), np.rint(n * weights).astype(int))
 
 
-def _predict(model: pm.Model, kept: np.ndarray, balanced: bool, seed: int) -> xr.DataArray:
-    """New data, by ``sample_predictive`` or else as a user of the other methods would get them."""
-    draws = xr.Dataset({"x": (("chain", "draw", "x_dim_0"), kept[None])})
-    draws = draws.assign_coords({dim: np.arange(size) for dim, size in draws.sizes.items()})
-    predict = sample_predictive if balanced else pm.sample_posterior_predictive
-    return predict(draws, model, random_seed=seed, progressbar=False)["posterior_predictive"]["y"]
+def _predict(fit: Fit, space: Unconstrained, x: np.ndarray, predict: Any, seed: int) -> np.ndarray:
+    arrays = {}
+    for name, values in space.by_name(x).items():
+        dims = ("chain", "draw", f"{name}_dim_0")[: 2 + len(space.shapes[name])]
+        arrays[name] = dims, values.reshape(1, -1, *space.shapes[name])
+    draws = xr.Dataset(arrays, {"chain": [0], "draw": np.arange(len(x))})
+    predicted = predict(draws, fit.model, random_seed=seed, progressbar=False)
+    return np.asarray(predicted["posterior_predictive"]["y"].values[0, :, _PREDICTED])
+
+
+def _peers() -> dict[str, Callable[..., np.ndarray]]:
+    peers = {"stein_thinning": stein_thinning, "goodpoints": stein_kernel_thinning}
+    needs = {"stein_thinning": ["stein_thinning"], "goodpoints": ["goodpoints", "jax", "qpsolvers"]}
+    return {k: peer for k, peer in peers.items() if all(map(importlib.util.find_spec, needs[k]))}
+
+
+def _kept(
+    fit: Fit, space: Unconstrained, chain: xr.Dataset, n: int, with_peers: bool
+) -> Iterator[tuple[str, np.ndarray]]:
+    x = space.matrix(chain)
+    yield "stride", x[:: len(x) // n]
+    yield "full chain", x
+    yield "thin_psp", space.matrix(thin_psp(chain, n))
+    yield "model=", space.matrix(thin_psp(chain, n, model=fit.model))
+    for name, peer in _peers().items() if with_peers else []:
+        points = space.forward(x)
+        yield name, x[peer(points, space.gradients(points), n)]
 
 
 def score(
-    cases: dict[str, Case], sizes: list[int], runs: int, draws: int, with_peers: bool = True
+    fits: dict[str, Fit],
+    sizes: list[int],
+    runs: int,
+    draws: int,
+    points: int,
+    with_peers: bool = True,
 ) -> pd.DataFrame:
-    """The worth and the seconds of each method, as geometric means over the cases."""
-    peers = {"stein_thinning": stein_thinning, "goodpoints": stein_kernel_thinning}
-    needs = {"stein_thinning": ["stein_thinning"], "goodpoints": ["goodpoints", "jax", "qpsolvers"]}
-    peers = {k: peer for k, peer in peers.items() if all(map(importlib.util.find_spec, needs[k]))}
-    peers, records = peers if with_peers else {}, []
-    for case, (model, exact, predictive, unconstrain) in cases.items():
-        fit = pm.sample(
-            runs * draws, chains=4, cores=1, model=model, random_seed=0, progressbar=False
+    """The worth of each method on each model. The truth is from so many ``points``.
+
+    At the largest size, the draws of every method predict in both ways.
+    """
+    records = []
+    for name, fit in fits.items():
+        options = {"chains": 4, "cores": 1, "random_seed": 0, "progressbar": False}
+        sampled = pm.sample(runs * draws, model=fit.model, target_accept=0.9, **options)
+        posterior = xr.Dataset(
+            {rv.name: sampled["posterior"][rv.name] for rv in fit.model.free_RVs}
         )
-        for run, n in np.ndindex(runs, len(sizes)):
-            chain = fit["posterior"]["x"].isel(draw=slice(run * draws, (run + 1) * draws))
-            x, size = chain.values.reshape(4 * draws, -1), sizes[n]
-            methods: dict[str, Callable[[], Any]] = {
-                "full chain": partial(np.asarray, x),
-                "stride": partial(np.take, x, np.arange(0, len(x), len(x) // size), 0),
-                "thin_psp": partial(thin_psp, chain, size),
-                "model=": partial(thin_psp, chain, size, model=model),
-            }
-            methods |= {name: partial(peer, *unconstrain(x), size) for name, peer in peers.items()}
-            for method, thin in methods.items():
-                start = time.perf_counter()
-                kept = np.asarray(thin())
-                took = time.perf_counter() - start
-                kept = x[kept] if method in peers else kept.reshape(-1, x.shape[1])
-                labels = {"n": size, "method": method, "case": case, "seconds": took}
-                records.append(labels | {"of": "parameters"} | squared_errors(kept, exact))
-                if size == max(sizes):
-                    predicted = _predict(model, kept, method in ("thin_psp", "model="), run)
-                    errors = squared_errors(predicted, predictive)
-                    records.append(labels | {"of": "predictions"} | errors)
-    by_case = pd.DataFrame(records).groupby(["of", "n", "method", "case"], sort=False)
-    worth = 1 / by_case[list(FAMILIES)].mean()
-    table = worth.assign(overall=stats.gmean(worth, axis=1), seconds=by_case["seconds"].median())
-    return (
-        table.groupby(["of", "n", "method"], sort=False)
-        .agg(stats.gmean)
-        .sort_index(level=[0, 1], sort_remaining=False)
-    )
+        space = Unconstrained(fit.model)
+        truth = _truth(fit, space, space.matrix(posterior), points)
+        for run, n in itertools.product(range(runs), sizes):
+            chain = posterior.isel(draw=slice(run * draws, (run + 1) * draws))
+            for method, x in _kept(fit, space, chain, n, with_peers):
+                labels = {"n": n, "method": method, "model": name}
+                errors = squared_errors(x, truth["parameters"])
+                records.append(labels | {"of": "parameters"} | errors)
+                for how in (
+                    (sample_predictive, pm.sample_posterior_predictive) if n == max(sizes) else ()
+                ):
+                    errors = squared_errors(_predict(fit, space, x, how, run), truth["predictions"])
+                    records.append(labels | {"of": how.__name__} | errors)
+    worth = 1 / pd.DataFrame(records).groupby(["of", "n", "method", "model"], sort=False).mean()
+    return worth.assign(overall=stats.gmean(worth, axis=1))
+
+
+def pooled(worth: pd.DataFrame) -> pd.DataFrame:
+    """Geometric means over the models."""
+    table = worth.groupby(["of", "n", "method"], sort=False).agg(stats.gmean)
+    return table.sort_index(level=[0, 1], sort_remaining=False)
+
+
+def print_worth(quick: bool) -> pd.DataFrame:
+    """Print the worths by family and by model, and return the former."""
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    if quick:
+        worth = score({"fatigue": fatigue()}, [200], 1, 200, 100_000)
+    else:
+        worth = score({build.__name__: build() for build in FITS}, [125, 1000], 4, 1000, 3_000_000)
+    for table in pooled(worth), worth["overall"].unstack("model"):
+        print(table.to_string(float_format="{:,.0f}".format), flush=True)
+    return pooled(worth)
 
 
 def _cost(count: int, width: int) -> tuple[float, float, float]:
@@ -153,18 +197,12 @@ def _cost(count: int, width: int) -> tuple[float, float, float]:
     return time_and_memory(partial(select_draws, x, 1000, gradients=-x))
 
 
-def main(quick: bool) -> pd.DataFrame:
+def main(quick: bool) -> None:
     """Print the table of worths, and then how the cost grows."""
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    cases = {"rates": rates()}
-    if not quick:
-        cases |= {"proportions": proportions(), "4": regression(4), "30": regression(30)}
-    table = score(cases, [200], 1, 200) if quick else score(cases, [125, 1000], 3, 1000)
-    print(table.round(dict.fromkeys(table, 0) | {"seconds": 2}).to_string(), flush=True)
+    print_worth(quick)
     for count, width in () if quick else [(4000, 10), (40_000, 10), (4000, 100), (4000, 1000)]:
         took, before, peak = in_new_process(_cost, count, width)
         print(f"{count:,} x {width:,} -> 1,000: {took:.1f} s, {peak - before:.2f} GB", flush=True)
-    return table
 
 
 if __name__ == "__main__":

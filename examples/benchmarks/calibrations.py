@@ -156,16 +156,23 @@ def importance_sample(model: Calibration, count: int) -> tuple[np.ndarray, np.nd
     starts = model.actual * rng.normal(1, 0.01, (32, len(model.actual)))
     chain = ensemble(model.log_density, starts, 48_000, 0)
     pilot = chain["x"].values[:, 500::10].reshape(-1, len(model.actual))
+    return importance_sample_near(model.log_density, pilot, count, rng)
+
+
+def importance_sample_near(
+    log_density: Function, pilot: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same, from some draws of a chain."""
     # A short chain misses the tails, so two small rounds improve on it.
     for _ in range(2):
-        x, weights = _importance_round(model, pilot, 40_000, rng)
+        x, weights = _importance_round(log_density, pilot, 40_000, rng)
         flatter = weights**0.7
         pilot = rng.choice(x, 6000, p=flatter / flatter.sum())
-    return _importance_round(model, pilot, count, rng)
+    return _importance_round(log_density, pilot, count, rng)
 
 
 def _importance_round(
-    model: Calibration, pilot: np.ndarray, count: int, rng: np.random.Generator
+    log_density: Function, pilot: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points come from a mixture of Student's t, shaped like the pilot but with wider tails."""
     mixture = GaussianMixture(8, reg_covar=1e-9, init_params="random_from_data", random_state=0)
@@ -179,7 +186,7 @@ def _importance_round(
         sizes = rng.multinomial(20_000, mixture.weights_)
         x = np.vstack([part.rvs(size) for part, size in zip(parts, sizes, strict=True)])
         proposal = logsumexp([part.logpdf(x) for part in parts], 0, mixture.weights_[:, None])
-        log_weight = model.log_density(x) - proposal
+        log_weight = log_density(x) - proposal
         inside = np.isfinite(log_weight)
         points.append(x[inside])
         log_weights.append(log_weight[inside])

@@ -22,6 +22,7 @@ from sklearn.mixture import GaussianMixture
 from examples.benchmarks import calibrations
 from examples.benchmarks.calibrations import SAMPLERS, Calibration, Function, Margins
 from examples.benchmarks.measure import in_new_process, processor, time_and_memory
+from examples.benchmarks.peers import twinning
 from examples.options import study_parser
 from examples.worth import FAMILIES, squared_errors
 from mcmc_psp import CorrectionWarning, estimate, thin_psp
@@ -87,7 +88,10 @@ def _kept(
         yield "thin_psp", n, _rows(thin()), False
         corrected, refused = _with_refusal(partial(thin, log_density=chain["lp"]))
         yield "log_density=", n, _rows(corrected), refused
-    for name, floor in PEER_FLOORS.items() if with_peer else []:
+        if with_peer and importlib.util.find_spec("twinning"):
+            yield "twinning", n, x[twinning(x, n, 0)], False
+    has_stein = with_peer and importlib.util.find_spec("stein_thinning")
+    for name, floor in PEER_FLOORS.items() if has_stein else []:
         picks = stein_thinning(chain, max(sizes), floor)
         for n in sizes:
             yield name, n, x[picks[:n]], False
@@ -105,7 +109,6 @@ def score(
 
     The truth is from importance sampling with this many ``points``.
     """
-    with_peer = with_peer and importlib.util.find_spec("stein_thinning") is not None
     records, refusals = [], []
     for name, model in models.items():
         x, weights = calibrations.importance_sample(model, points)
@@ -136,6 +139,18 @@ def pooled(worth: pd.DataFrame) -> pd.DataFrame:
     best = worth["overall"][is_peer].groupby(["n", "model"]).idxmax()
     peer = worth.loc[list(best)].rename(lambda _: "thin_gf, best", level="method")
     return pd.concat([worth, peer]).groupby(["n", "method"]).agg(stats.gmean)
+
+
+def print_worth(quick: bool) -> pd.DataFrame:
+    """Print the worths by family and by model, and return the former."""
+    if quick:
+        worth = score({"fin": calibrations.fin()}, [100], 1, 8000, 100_000)
+    else:
+        models = {build.__name__: build() for build in calibrations.CALIBRATIONS}
+        worth = score(models, [100, 1000], 2, 32_000, 1_000_000)
+    for table in pooled(worth), worth["overall"].unstack("model"):
+        print(table.to_string(float_format="{:,.0f}".format), flush=True)
+    return pooled(worth)
 
 
 def _skewed_and_bounded(x: np.ndarray) -> np.ndarray:
@@ -217,13 +232,7 @@ PARTS = "worth", "cost", "coverage"
 def main(quick: bool, parts: Iterable[str] = PARTS) -> None:
     """Print the measurements that are named in ``parts``."""
     if "worth" in parts:
-        if quick:
-            worth = score({"fin": calibrations.fin()}, [100], 1, 8000, 100_000)
-        else:
-            models = {build.__name__: build() for build in calibrations.CALIBRATIONS}
-            worth = score(models, [100, 1000], 2, 32_000, 1_000_000)
-        for table in pooled(worth), worth["overall"].unstack("model"):
-            print(table.to_string(float_format="{:,.0f}".format), flush=True)
+        print_worth(quick)
     if "cost" in parts:
         print_cost([16_000] if quick else [64_000, 640_000])
     if "coverage" in parts:

@@ -101,6 +101,14 @@ def _gaussian_process(x: np.ndarray, rows: np.ndarray, y: np.ndarray) -> np.ndar
     return np.asarray(GaussianProcessRegressor(kernel, normalize_y=True).fit(x[rows], y).predict(x))
 
 
+def _posterior(function: Function, seed: int) -> tuple[xr.Dataset, np.ndarray]:
+    """Four chains of 1,000 draws of a simulator's parameters, and the same as a matrix."""
+    medians, spread = SIMULATORS[function]
+    full = chains(seed, 1000, len(medians), 0.5)
+    full["x"].values[:] = _around(full["x"].values, medians, spread)
+    return full, full["x"].values.reshape(-1, len(medians))
+
+
 def accuracy(simulators: Iterable[Function], n: int, repeats: int) -> pd.DataFrame:
     """Root mean squared errors against the whole chain, in percent.
 
@@ -108,11 +116,8 @@ def accuracy(simulators: Iterable[Function], n: int, repeats: int) -> pd.DataFra
     """
     records = []
     for function in simulators:
-        medians, spread = SIMULATORS[function]
         for seed in range(repeats):
-            full = chains(seed, 1000, len(medians), 0.5)
-            full["x"].values[:] = _around(full["x"].values, medians, spread)
-            x = full["x"].values.reshape(-1, len(medians))
+            full, x = _posterior(function, seed)
             y, rows = function(x), select_draws(x, n)
             limit = float(np.quantile(y, 0.99))
             with warnings.catch_warnings(action="ignore"):
@@ -129,6 +134,33 @@ def accuracy(simulators: Iterable[Function], n: int, repeats: int) -> pd.DataFra
                 records.append([method, function.__name__, *errors**2])
     names = ["method", "simulator", "mean", "5%", "95%", "99%", "chance"]
     return 100 * pd.DataFrame(records, columns=names).groupby(names[:2], sort=False).mean() ** 0.5
+
+
+def worth(simulators: Iterable[Function], n: int, repeats: int) -> pd.Series:
+    """What each method is worth for a chance of 1%, against the true posterior.
+
+    That is the number of runs on independent draws that would have the same squared error.
+    """
+    records = []
+    for function in simulators:
+        medians, spread = SIMULATORS[function]
+        exact = np.random.default_rng(99).normal(size=(2_000_000, len(medians)))
+        limit = float(np.quantile(function(_around(exact, medians, spread)), 0.99))
+        for seed in range(repeats):
+            full, x = _posterior(function, seed)
+            y, rows = function(x), select_draws(x, n)
+            with warnings.catch_warnings(action="ignore"):
+                result = _propagate(function, full, n, tail="upper")
+                chances = {
+                    "stride": np.mean(y[:: len(y) // n][:n] > limit),
+                    "full chain": np.mean(y > limit),
+                    "Gaussian process": np.mean(_gaussian_process(x, rows, y[rows]) > limit),
+                    "propagate": result.probability(above=limit).mean,
+                }
+            records += [(k, function.__name__, (p - 0.01) ** 2) for k, p in chances.items()]
+    errors = pd.DataFrame(records, columns=["method", "simulator", "square"])
+    worths = 0.01 * 0.99 / errors.groupby(["method", "simulator"], sort=False)["square"].mean()
+    return worths.groupby("method", sort=False).agg(stats.gmean)
 
 
 def _answer(ask: Callable[[], tuple[Any, Any]]) -> tuple[float, float, bool]:

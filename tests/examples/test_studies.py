@@ -7,6 +7,7 @@ from examples.benchmarks import (
     diagnostics,
     error_bars,
     files,
+    fits,
     peers,
     predictive,
     scaling,
@@ -59,12 +60,13 @@ def test_the_floor_on_accuracy(tmp_path):
 
 
 def test_gradients_beat_the_chain():
-    worth = answers.score({"rates": answers.rates()}, [200], 1, 200, with_peers=False)["means"]
-    for of, factor in ("parameters", 5), ("predictions", 2):
+    scores = answers.score({"fatigue": fits.fatigue()}, [200], 1, 200, 200_000, with_peers=False)
+    worth = answers.pooled(scores)["means"]
+    for of, factor in ("parameters", 5), ("sample_predictive", 2):
         assert worth[of, 200, "model="] > factor * worth[of, 200, "full chain"]
 
 
 def test_the_other_benchmarks(capsys):
     for benchmark in scaling, slices, diagnostics, files, predictive, error_bars:
         benchmark.main(quick=True)
-    assert len(capsys.readouterr().out.splitlines()) == 11
+    assert len(capsys.readouterr().out.splitlines()) == 13
