@@ -29,7 +29,7 @@ from mcmc_psp.adapters.outputs.groups import (
     take_everywhere,
 )
 from mcmc_psp.adapters.outputs.provenance import Trust, check_index_survived, find_rows
-from mcmc_psp.adapters.outputs.record import read_previous
+from mcmc_psp.adapters.outputs.record import PreviousResult, read_previous
 from mcmc_psp.adapters.outputs.source_labels import check_servable, in_input_order
 from mcmc_psp.adapters.outputs.take import make_grid
 from mcmc_psp.adapters.tables.frames import remembered_roles
@@ -246,7 +246,7 @@ def thin_like(other: Data, thinned: Any) -> Data:
     """
     previous = read_previous(thinned, "thinned")
     stated = Stated(remembered=remembered_roles(thinned))
-    container = open_container(other, "other", previous.layout.out_dims, stated)
+    container = open_container(other, "other", _axes_of(other, previous), stated)
     if not container.is_lone_array:
         container = drop_weights(container, previous.settings.get(DROPPED, ""))
     main, layout = find_drawn_group(container, previous)
@@ -260,10 +260,23 @@ def thin_like(other: Data, thinned: Any) -> Data:
     if not container.is_bare:
         attrs["group"] = main
     if attrs.get("labels") == "source":
-        arranged = previous.arrange(rows.values)
-        return cast(Data, select_everywhere(container, main, layout, arranged, attrs))
-    grid = previous.grid_for(layout)
-    return cast(Data, take_everywhere(container, main, layout, rows, grid, attrs))
+        taken = select_everywhere(container, main, layout, previous.arrange(rows.values), attrs)
+    else:
+        taken = take_everywhere(container, main, layout, rows, previous.grid_for(layout), attrs)
+    if container.table is not None:  # A table's rows come in its own order, and not in thinned's.
+        (positions,) = layout.positions(previous.arrange(rows.values).ravel())
+        taken = taken.iloc[np.argsort(np.argsort(positions, kind="stable"))]
+    return cast(Data, taken)
+
+
+def _axes_of(other: Any, previous: PreviousResult) -> Dims:
+    """The leading axes of a dict's arrays. Beside a table of one chain, that axis may be absent."""
+    own = previous.layout
+    if type(other) is dict and len(own.dims) == len(own.chains) == 1:
+        lengths = {np.shape(values)[:1] for values in other.values()}
+        if lengths != {(1,)} and list(own.chains) == [0]:
+            return ("draw",)
+    return own.out_dims
 
 
 def _ancestry(container: Container, layout: Layout) -> dict[str, int]:

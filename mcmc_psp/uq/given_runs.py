@@ -105,7 +105,7 @@ def _by_values(
     usable = np.isfinite(chain[rows]).all(axis=0)
     chain, points = chain[rows][:, usable], points[:, usable]
     if not usable.any() or not np.isfinite(points).all():
-        return "some of those are NaN or infinite"
+        return "some of those are NaN or infinite. If they are padding, drop them from thinned"
     scale = np.maximum(chain.std(0), 1e-6 * np.abs(chain).max(0)).clip(1e-300)
     distances, nearest = KDTree(chain / scale).query(points / scale, p=np.inf)
     if lost := np.count_nonzero(distances > _ROUNDING):

@@ -26,6 +26,7 @@ def run_rounds(
     """The sorted rows that were run, and their answer."""
     rows, fair, groups, status = np.empty(0, np.int64), np.empty(0, bool), None, ""
     waiting, tolerance = list(planner.stored.rounds), planner.tolerance
+    rounds_done = 0
     runs.load([row for stored in waiting for row in stored["rows"]][: planner.n])
 
     def show() -> None:
@@ -35,6 +36,7 @@ def run_rounds(
         plan = waiting.pop(0) if waiting else _plan_round(planner, tail, rows, fair, groups)
         new = np.array(plan["rows"][: planner.n - len(rows)], np.int64)
         runs.run(new, show)
+        rounds_done += 1
         rows, fair = np.hstack([rows, new]), np.hstack([fair, [not plan.get("tail")] * len(new)])
         order = np.argsort(rows, kind="stable")
         rows, fair, is_last = rows[order], fair[order], len(rows) == planner.n
@@ -50,8 +52,17 @@ def run_rounds(
         thinning, own = _relative_errors(groups, None if tolerance is None else tail)
         status = f"error {np.hypot(thinning, own):.3f} sd"
         show()
-        if is_last or (tolerance is not None and thinning < tolerance):
+        # Even runs alone may look precise and still have missed a cliff in the tail.
+        tail_is_due = tail is not None and rounds_done <= tuning.FEWEST_TAIL_ROUNDS
+        if is_last or (tolerance is not None and thinning < tolerance and not tail_is_due):
             break
+    if tail is not None and fair.all() and len(rows) < len(planner.chain.rows):
+        warn(
+            PrecisionWarning,
+            "No run was aimed at the tail, so a rare way to fail may have been missed. Either the "
+            f"{len(rows)} runs were used up by the even rounds, or the surrogate explains too "
+            "little to find a tail. Raise n; with a checkpoint no run is repeated.",
+        )
     if tolerance is not None and not thinning < tolerance:
         warn(
             PrecisionWarning,

@@ -9,7 +9,7 @@ from examples.benchmarks import error_bars
 from mcmc_psp import Estimate, estimate, thin_like, thin_psp
 from tests.helpers import DRAWS, make_idata
 
-quiet = pytest.mark.filterwarnings("ignore:(The runs show|Under 5 runs)")
+quiet = pytest.mark.filterwarnings("ignore:(The runs show|.* runs saw the event)")
 
 
 @pytest.fixture
@@ -153,7 +153,7 @@ def test_what_cannot_be_trusted_is_said(normal, rng):
         lambda: estimate(normal, thinned, values).probability(above=50),
         lambda: estimate(normal, thinned, values > 50),
     ):
-        with pytest.warns(UserWarning, match="Under 5 runs saw the event"):
+        with pytest.warns(UserWarning, match="None of the 40 runs saw the event"):
             result = rare()
         assert result.mean == 0
         assert result.se > 0.01

@@ -13,6 +13,7 @@ from mcmc_psp._utils.options import option
 from mcmc_psp.adapters.inputs.layout import Dims, SampleDims, is_steps_first
 from mcmc_psp.adapters.names import free_name
 
+_LIKE_THINNED = "Give the others the shape of the draws that were thinned, with chains first."
 _CHOICE = (
     "Pass sample_dims=('chain', 'draw') if the first axis counts chains, ('draw', 'chain') if the "
     "second does, or sample_dims='draw' if neither does."
@@ -28,16 +29,20 @@ def mapping_to_dataset(
         raise ValueError(f"{role} is an empty dict. Pass an array of draws for each variable.")
     dims = _leading_dims(arrays, sample_dims, role)
     shapes = {name: array.shape[: len(dims)] for name, array in arrays.items()}
+    # thin_like has no sample_dims to offer.
+    choice = _LIKE_THINNED if role == "other" else _CHOICE
     if len(set(shapes.values())) > 1 or any(len(shape) < len(dims) for shape in shapes.values()):
         found = listing(f"{name!r} {array.shape}" for name, array in arrays.items())
         raise ValueError(
             f"The arrays of {role} must all start with the same {' and '.join(map(str, dims))} "
-            f"axes, and have these shapes: {found}. Drop those that are not draws. {_CHOICE}"
+            f"axes, and have these shapes: {found}. Drop those that are not draws. {choice}"
         )
     if clash := [dim for dim in dims if dim in arrays]:
         raise ValueError(f"{clash[0]!r} names both an array and an axis. Pass other sample_dims.")
     if len(dims) == 2 and role != "reduced" and not is_steps_first(dims):
         remedy = f"pass {option('sample_dims', ('draw', 'chain'))}"
+        if role == "other":
+            remedy = "use array.swapaxes(0, 1)"
         warn_if_steps_first(next(iter(shapes.values())), f"Each array of {role}", remedy)
     variables = {}
     for name, array in arrays.items():

@@ -21,7 +21,9 @@ from mcmc_psp.adapters.inputs.containers import Container
 from mcmc_psp.adapters.inputs.layout import Layout
 from mcmc_psp.adapters.inputs.reading import PIECE_BYTES, inner_dims, is_dask, read_rows
 
+_SAMPLED = "posterior", "posterior_predictive", "predictions"
 _FIRST_DRAWS = 32  # A real-valued parameter shows a fraction within so many.
+_LEAST_HUGE_FILL = 255
 
 
 def hidden_padding(container: Container, main: str, layout: Layout) -> Mask | None:
@@ -29,6 +31,7 @@ def hidden_padding(container: Container, main: str, layout: Layout) -> Mask | No
 
     A real-valued variable can also be NaN at a true draw, as a ratio is where a count is 0. So
     rows count as padding if they all lie at the ends of the chains, or else if they are all alike.
+    Unless both hold, the user is told.
     """
     dataset, statistics = container.groups[main], container.statistics
     variables = {name: dataset.variables[name] for name in numeric_names(dataset, layout)}
@@ -53,15 +56,18 @@ def hidden_padding(container: Container, main: str, layout: Layout) -> Mask | No
         return None
     padding = np.zeros(layout.count, bool)
     padding[rows] = True
-    if _only_at_ends(padding, layout):
+    low, high = np.fmin.reduce(fills), np.fmax.reduce(fills)
+    are_alike, at_ends = not (low < high).any(), _only_at_ends(padding, layout)
+    # A store fills with 0, a negative number or a huge one.
+    if at_ends and are_alike and not ((low > 0) & (low < _LEAST_HUGE_FILL)).any():
         return padding
-    if not real or (np.fmin.reduce(fills) < np.fmax.reduce(fills)).any():
+    if not (at_ends or (real and are_alike)):
         return None
     warn(
         InputWarning,
-        f"{len(rows)} draws were taken for padding and left out: they hold only NaN, and always "
-        f"the same value in {listing(map(repr, whole))}. If they are true draws, fill in the NaN, "
-        "or drop the variables that hold it.",
+        f"{len(rows)} draws were taken for padding and left out: they hold only NaN, but for whole "
+        f"numbers in {listing(map(repr, whole))}. If they are true draws, fill in the NaN, or drop "
+        "the variables that hold it.",
     )
     return padding
 
@@ -123,7 +129,7 @@ def _blank_rows(variables: list[xr.Variable], layout: Layout) -> Integers:
 
 def _blank_in_statistics(container: Container, main: str, layout: Layout) -> Integers:
     """Where every parameter is discrete, only the sampler's statistics can show the padding."""
-    statistics = container.groups.get("sample_stats") if main == "posterior" else None
+    statistics = container.groups.get("sample_stats") if main in _SAMPLED else None
     own = None if statistics is None else layout_like(statistics, layout, "sample_stats")
     if statistics is not None and own is not None and own.matches(layout):
         variables = [statistics.variables[name] for name in numeric_names(statistics, own)]

@@ -100,6 +100,8 @@ def _doubt(previous: PreviousResult, rows: xr.DataArray, layout: Layout) -> str:
             return f"it was thinned from {size} draws, and these are only {layout.count}"
         if size == layout.count and not settings.get("source_from_zero", 1):
             return "these are numbered from 0, and the draws that were thinned were not"
+    if size == layout.count and settings.get("source_from_zero") and 0 not in layout.draws:
+        return "the draws that were thinned were numbered from 0, and these are not"
     return ""
 
 

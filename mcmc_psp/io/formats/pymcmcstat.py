@@ -10,11 +10,13 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.tables.samplers import Sampler
 from mcmc_psp.io.chains import to_group
 from mcmc_psp.io.columns import read_frame
 from mcmc_psp.io.formats.stores import HDF5
+from mcmc_psp.io.formats.table import read_unnamed
 from mcmc_psp.io.limits import require_room
 from mcmc_psp.io.source import Contents, Source
 
@@ -59,6 +61,21 @@ def read_blocks(source: Source) -> Contents:
         draws = np.concatenate([block[()] for block in blocks])
     posterior = to_group({"x": draws[None]}, {"draw": steps[0][0] + np.arange(len(draws))})
     return Contents({"posterior": posterior}, "pymcmcstat")
+
+
+def is_side_text(source: Source) -> bool:
+    """Whether a table without a header is named like the files beside a chain's text."""
+    return source.path.stem in _NOT_DRAWS and source.text.dialect.names is None
+
+
+def read_side_text(source: Source) -> Contents:
+    """The table, with a warning."""
+    warn(
+        InputWarning,
+        f"{source.path}: pymcmcstat gives this name to its {_NOT_DRAWS[source.path.stem]}, which "
+        "are no draws of the parameters. For those, pass chainfile.txt alone.",
+    )
+    return read_unnamed(source.table, source)
 
 
 def is_result(content: Any) -> bool:

@@ -41,6 +41,7 @@ FORMATS: list[tuple[Callable[[Source], bool], Callable[[Source], Contents]]] = [
     (quoted_table.recognises, quoted_table.read),
     (queso.is_matlab_text, queso.read_matlab_text),
     (queso.has_size_line, queso.read_sized_text),
+    (pymcmcstat.is_side_text, pymcmcstat.read_side_text),
     (stan.recognises, stan.read),
     (coda.recognises, coda.read),
     (cosmosis.recognises, cosmosis.read),

@@ -47,12 +47,12 @@ def cautions(values: Floats, means: Means, labels: list[str], binary: Mask) -> l
     # Where the chain's own error is the larger, a doubt about the thinning's matters little.
     matters = means.thinning_se > means.chain_se / 2
     rarer, se = np.minimum(means.mean, 1 - means.mean), np.hypot(*means[1:])
-    rough = (matters & (4 * means.thinning_se > rarer)) | (rarer == 0)
+    rough = (matters & (4 * means.thinning_se > rarer)) | ((rarer == 0) & (se != 0))
     if (rare := binary & (runs > 0) & (seen < tuning.FEW_EVENTS) & rough).any():
         lines.append(
-            f"Under {tuning.FEW_EVENTS} runs saw the event, or under {tuning.FEW_EVENTS} missed "
-            f"it, in: {of(rare)}. The standard error is only a rough bound. Make more runs, with "
-            "tail=; and if your function returns a yes or a no, return the number behind it."
+            f"{_how_few(filled.sum(0)[rare], runs[rare])} runs saw the event in {of(rare)}, so its "
+            "chance is rough, and the standard error is only a bound. Make more runs, with tail=; "
+            "and if your function returns a yes or a no, return the number behind it."
         )
     if (thin := binary & ~rare & ~matters & (2 * se > rarer)).any():
         lines.append(
@@ -69,6 +69,17 @@ def cautions(values: Floats, means: Means, labels: list[str], binary: Mask) -> l
             "by more than its standard error. Make more runs, or use quantiles or a logarithm."
         )
     return lines
+
+
+def _how_few(seen: Floats, runs: Floats) -> str:
+    """The start of a sentence about the runs that saw a rare event, or a nearly certain one."""
+    total, missed = int(runs.max()), runs - seen
+    if (seen <= missed).all():
+        most = "Only" if np.ptp(seen) == 0 else "At most"
+        return f"{most} {int(seen.max())} of the {total}" if seen.any() else f"None of the {total}"
+    if (missed < seen).all():
+        return f"All but {int(missed.max())} of the {total}" if missed.any() else f"All {total}"
+    return f"Either very few or nearly all of the {total}"
 
 
 def quantile_cautions(levels: Floats, errors: Floats, varies: Mask, labels: list[str]) -> list[str]:

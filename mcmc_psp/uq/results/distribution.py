@@ -47,6 +47,25 @@ class Distribution:
         )
 
 
+class WholeDistribution(Distribution):
+    """That of a count. Each whole number has the chance of the values that round to it."""
+
+    def between(self, low: float, high: float) -> float:
+        """The chance of a whole number strictly between two limits."""
+        first, last = np.floor(low) + 1, np.ceil(high) - 1
+        return super().between(first - 0.5, last + 0.5) if first <= last else 0.0
+
+    def quantiles(self, levels: Floats) -> Floats:
+        """The least whole numbers at which the function reaches these levels."""
+        return np.asarray(np.ceil(super().quantiles(levels) - 0.5) + 0.0)  # Adding 0 turns -0 to 0.
+
+
+def yes_or_no(chance: float) -> Distribution:
+    """The distribution of an output that is 1 with this chance, and else 0."""
+    knots = np.array([np.nextafter(0, -1), 0, np.nextafter(1, 0), 1])
+    return WholeDistribution(knots, np.array([0, 1 - chance, 1 - chance, 1]))
+
+
 @dataclass(frozen=True)
 class Evidence:
     """What is known of one output, in its own units.
@@ -137,7 +156,11 @@ def _distribution(runs: FittedRuns, known: Evidence, values: Floats) -> Distribu
         levels = (levels * len(weights) - 0.5) / (len(weights) - 1)
     levels = isotonic_regression(levels).x.clip(0, 1)
     levels[0], levels[-1] = 0, 1
-    return Distribution(knots, levels)
+    # Every large float32 is whole, so only small values are the sign of a count.
+    is_count = (
+        (values == np.rint(values)).all() and np.ptp(values) > 0 and abs(values).max() < 2**23
+    )
+    return WholeDistribution(knots, levels) if is_count else Distribution(knots, levels)
 
 
 def _binned(centres: Floats, sds: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:

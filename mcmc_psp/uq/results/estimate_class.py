@@ -18,6 +18,7 @@ from mcmc_psp._version import __version__
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.uq.results import printing, saving
 from mcmc_psp.uq.results.cautions import cautions, quantile_cautions, sensitivity_cautions
+from mcmc_psp.uq.results.limits import limits
 from mcmc_psp.uq.results.means import Means, posterior_sds
 from mcmc_psp.uq.results.study import Study
 
@@ -174,17 +175,12 @@ class Estimate:
     def probability(self, *, above: Any = None, below: Any = None) -> Estimate:
         """The chance of lying above a limit, below one, or between the two, as an `Estimate`.
 
-        A limit is a number, or is shaped like one draw's values. Equality counts as outside.
+        A limit is a number, or is shaped like one draw's values. Equality counts as outside. In
+        a dict, each output needs a limit on one side at least.
         """
         if above is None and below is None:
             raise TypeError("Pass a limit as above=, below=, or both.")
-        try:
-            low = self._study.outputs.broadcast(-np.inf if above is None else above)
-            high = self._study.outputs.broadcast(np.inf if below is None else below)
-        except (KeyError, ValueError) as error:
-            raise ValueError(f"A limit must be a number, or fit the values ({error}).") from None
-        if not (low < high).all():
-            raise ValueError("above must be less than below, and each must cover every label.")
+        low, high = limits(self._study.outputs, above, below)
         return Probability(
             self._study, None if above is None else low, None if below is None else high
         )
@@ -217,7 +213,9 @@ class Estimate:
         figures = {name: self.table[name].to_numpy() for name in ("mean", "se")} | {"sd": self._sds}
         if self._HAS_QUANTILES:
             figures["low"], figures["high"] = self._quantiles(np.array([0.05, 0.95]))
-        return overview(self._study.outputs, figures, self._runs, self._effects())
+        return overview(
+            self._study.outputs, figures, self._runs[self._study.groups.fair], self._effects()
+        )
 
     def __repr__(self) -> str:
         return printing.as_text(self._account(), self._shown())
@@ -248,6 +246,11 @@ class Probability(Estimate):
             low, inside = groups.infinities.limits(above), inside & (groups.values > above)
         if below is not None:
             high, inside = groups.infinities.limits(below), inside & (groups.values < below)
+        # Not even an infinite run lies beyond an infinite limit.
+        if above is not None:
+            low[np.isposinf(above)] = np.inf
+        if below is not None:
+            high[np.isneginf(below)] = -np.inf
         self._limits, means = (above, below), groups.chances(low, high)
         seen = np.where(groups.known, inside, np.nan)
         self._describe(like_values(seen), seen, means, np.ones(width, bool))
@@ -278,10 +281,14 @@ class Probability(Estimate):
 
 
 def _checked_levels(q: ArrayLike) -> Floats:
-    levels = np.asarray(q, float)
-    if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
+    levels = np.asarray(q)
+    if (
+        levels.ndim > 1
+        or levels.dtype.kind not in "biuf"
+        or not ((levels >= 0) & (levels <= 1)).all()
+    ):
         raise ValueError(f"q={q!r} is not a level, or a list of them, between 0 and 1.")
-    return levels
+    return levels.astype(float)
 
 
 def _warn_of(lines: list[str]) -> None:

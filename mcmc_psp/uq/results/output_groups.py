@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
-from mcmc_psp.uq.results.distribution import Distribution, distributions
+from mcmc_psp.uq.results.distribution import Distribution, distributions, yes_or_no
 from mcmc_psp.uq.results.fitted_runs import FittedRuns
 from mcmc_psp.uq.results.means import Means, posterior_means
 from mcmc_psp.uq.results.special_values import Infinities, constant_outputs
@@ -85,11 +85,11 @@ class OutputGroups:
     @cached_property
     def _distributions(self) -> dict[int, Distribution]:
         """By output, for those that have a surrogate."""
-        return {
-            j: own
-            for columns, part in self.parts
-            for j, own in zip(columns.tolist(), distributions(part), strict=True)
-        }
+        found: dict[int, Distribution] = {}
+        for columns, part in self.parts:
+            found.update(zip(columns.tolist(), distributions(part), strict=True))
+        means = self.finite_means().mean
+        return found | {j: yes_or_no(means[j]) for j in found if self.events[j]}
 
     def chances(self, above: Floats, below: Floats) -> Means:
         """The chance that each output lies strictly between its two limits."""
@@ -99,7 +99,10 @@ class OutputGroups:
         errors = self.gather(
             2, lambda at, part: chance_errors(part, above[None, at], below[None, at])[:, 0]
         )
-        return Means(found, *errors)
+        # No run is needed to know of an event that cannot happen, or must.
+        never, always = above >= below, np.isneginf(above) & np.isposinf(below)
+        errors = np.where(never | always, 0, errors.clip(max=0.5))
+        return Means(np.where(never, 0, found), *errors)
 
     def finite_quantiles(self, levels: Floats) -> Floats:
         """(levels, outputs), with finite values in place of infinite ones."""

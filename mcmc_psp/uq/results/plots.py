@@ -92,9 +92,10 @@ def _draw_number(array: xr.DataArray, title: str, axes: Axes) -> None:
     else:
         runs = runs[np.isfinite(runs)]
         varies = len(runs) and np.ptp(runs) > 1e-9 * np.abs(runs).max()
-        axes.hist(
-            runs if varies else np.full_like(runs, runs[:1].sum()), "sqrt", color=GREY, label="runs"
-        )
+        if varies:
+            axes.hist(runs, "sqrt", color=GREY, label="evenly spread runs")
+        else:
+            axes.vlines(runs[:1], 0, len(runs), GREY, linewidth=20, label="evenly spread runs")
         if np.isfinite([mean, se]).all():
             axes.axvspan(
                 float(mean - 2 * se), float(mean + 2 * se), color=BLUE, alpha=0.4, label=_BAR

@@ -29,13 +29,17 @@ def remarks(table: pd.DataFrame, importance: pd.Series) -> list[str]:
 
 def events(names: pd.Index, above: Floats | None, below: Floats | None) -> list[str]:
     """Each output's name with its limits, such as ``load > 18``."""
-    if above is None or below is None:
-        sign, limits = (">", above) if below is None else ("<", below)
-        return [
-            f"{name} {sign} {limit:g}"
-            for name, limit in zip(names, np.asarray(limits), strict=True)
-        ]
-    return [f"{a:g} < {name} < {b:g}" for name, a, b in zip(names, above, below, strict=True)]
+    absent = np.full(len(names), np.inf)
+    sides = -absent if above is None else above, absent if below is None else below
+    rows = []
+    for name, low, high in zip(names, *sides, strict=True):
+        if high == np.inf and above is not None:
+            rows.append(f"{name} > {low:g}")
+        elif low == -np.inf:
+            rows.append(f"{name} < {high:g}")
+        else:
+            rows.append(f"{low:g} < {name} < {high:g}")
+    return rows
 
 
 def as_text(account: list[str], table: pd.DataFrame) -> str:

@@ -121,21 +121,6 @@ class Outputs:
         parts = [new.variables[k].transpose(*own.variables[k].dims).values.ravel() for k in own]
         return np.hstack(parts, dtype=float)
 
-    def broadcast(self, limit: Any) -> Floats:
-        """A number, or anything that lines up with the values, as one row."""
-        row = []
-        for name, array in self.template.items():
-            own = limit[name] if isinstance(limit, Mapping) else limit
-            if isinstance(own, pd.Series):
-                own = own.reindex(array.get_index(array.dims[-1])).to_numpy()
-            if isinstance(own, pd.DataFrame):
-                rows, columns = map(array.get_index, array.dims)
-                own = own.reindex(index=rows, columns=columns).to_numpy()
-            if isinstance(own, xr.DataArray):
-                own = own.reindex_like(array).variable.set_dims(array.sizes).values
-            row.append(np.broadcast_to(np.asarray(own, float), array.shape).ravel())
-        return np.hstack(row)
-
     def as_dataset(self, rows: Floats, leading: Mapping[Hashable, Any] | None = None) -> xr.Dataset:
         """One row with its labels; or many, along the ``leading`` dimensions and labels."""
         leading, template = dict(leading or {}), self.template

@@ -12,3 +12,5 @@ EXPLAINED, OTHERS = 0.7, 0.1
 EVEN_SHARE, FEWEST_EVEN, TAIL_ROUNDS = 0.6, 16, 3
 """With ``tail=``, this share of the runs, and at least so many, are spread evenly. The others
 come in so many rounds."""
+FEWEST_TAIL_ROUNDS = 2
+"""With ``tail=``, so many rounds follow the first before a tolerance can end the study."""

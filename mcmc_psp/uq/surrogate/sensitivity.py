@@ -21,6 +21,40 @@ from mcmc_psp.uq.surrogate.chain import Chain, Points
 Predict = Callable[[Points], Floats]
 
 
+class _Margin:
+    """One input's map to normal ``scores`` and back. It is given on each of the chain's scales.
+
+    A continuous input's map has few knots. Ranks would add noise to each input, and so take the
+    points off a narrow ridge of the posterior.
+    """
+
+    def __init__(self, scales: list[Floats]) -> None:
+        x, order = scales[0], np.argsort(scales[0])
+        self._sorted = [scale[order] for scale in scales]
+        ranks = ndtri((np.arange(len(x)) + 0.5) / len(x))
+        # Each knot is the mean of a band of ranks, and the outermost draws have their own.
+        edges = np.searchsorted(ranks, np.linspace(ranks[0], ranks[-1], tuning.MARGIN_KNOTS))
+        starts = np.unique(np.hstack([0, 1, edges]).clip(max=len(x) - 1))
+        sizes = np.diff(starts, append=len(x))
+        self._grid, self._knots = (np.add.reduceat(a, starts) / sizes for a in (ranks, x[order]))
+        # A sticky chain repeats its outermost draws too, which does not make it discrete.
+        has_ties = (np.diff(self._knots[3:-3]) < 1e-12).any()
+        self._is_discrete = has_ties or len(np.unique(x)) < 4 * tuning.MARGIN_KNOTS
+        if self._is_discrete:
+            self.scores: Floats = ndtri((stats.rankdata(x) - 0.5) / len(x))
+        else:
+            self.scores = np.interp(x, self._knots, self._grid)
+
+    def values(self, scores: Floats) -> list[Floats]:
+        """The input at these scores, on each scale."""
+        if self._is_discrete:
+            count = len(self.scores)
+            ranks = (ndtr(scores) * count).astype(int).clip(max=count - 1)
+            return [scale[ranks] for scale in self._sorted]
+        x = np.interp(scores, self._grid, self._knots)
+        return [np.interp(x, self._sorted[0], scale) for scale in self._sorted]
+
+
 class Shapley:
     """The points at which a surrogate is asked for its effects, over one chain.
 
@@ -36,10 +70,8 @@ class Shapley:
         places = (np.arange(count) + 0.5) / count * weights[-1]
         self._draws = chain.points(np.searchsorted(weights, places))
         x = self._draws[0][:, columns]
-        self._order, scores = (
-            np.argsort(x, axis=0),
-            ndtri((stats.rankdata(x, axis=0) - 0.5) / count),
-        )
+        self._margins = [_Margin([scale[:, j] for scale in self._draws]) for j in columns]
+        scores = np.column_stack([margin.scores for margin in self._margins])
         scores -= scores.mean(0)
         self._scores = scores / scores.std(0).clip(1e-300)
         self.is_curved = _is_curved(self._scores[np.unique(x, axis=0, return_index=True)[1]])
@@ -73,13 +105,15 @@ class Shapley:
         steps = ((new - old)[..., None] * roots[:, None]).cumsum(axis=2)
         start = (old @ roots)[:, :, None]
         self._twins = np.concatenate([start, start + steps], axis=2)
-        ranks = (ndtr(self._twins) * len(self._order)).astype(int).clip(max=len(self._order) - 1)
-        rows = np.take_along_axis(self._order, ranks.reshape(-1, width), axis=0)
+        scores = self._twins.reshape(-1, width)
         # Inputs that get no share are the same in all the twins of a set.
-        others = np.repeat(rng.integers(len(self._order), size=len(rows) // (width + 1)), width + 1)
+        others = np.repeat(
+            rng.integers(len(self._scores), size=len(scores) // (width + 1)), width + 1
+        )
         self._points = [scale[others] for scale in self._draws]
-        for points, scale in zip(self._points, self._draws, strict=True):
-            points[:, self._columns] = scale[rows, self._columns]
+        for column, margin, own in zip(self._columns, self._margins, scores.T, strict=True):
+            for points, values in zip(self._points, margin.values(own), strict=True):
+                points[:, column] = values
 
     def _by_twins(self, predict: Predict, y: Floats) -> Floats:
         def credits(values: Floats) -> Floats:

@@ -39,6 +39,8 @@ BLEND_SHARPNESS, LEAST_WEIGHT = 0.15, 0.02
 
 SHAPLEY_DRAWS, MOST_ORDERS = 4000, 256
 """Shapley effects rest on so many draws of the chain, and so many orders of the inputs."""
+MARGIN_KNOTS = 21
+"""The knots of an input's map to normal scores. More follow its margin, and also its noise."""
 CURVED_SHARE, MOST_CURVED_INPUTS, MOST_NEIGHBOUR_INPUTS = 0.15, 12, 6
 """A Gaussian copula is wrong if it misses this share of an input's variance. That is looked for
 among so many inputs, and neighbours are close enough to stand in among so many."""

@@ -68,6 +68,16 @@ def test_the_statistics_show_it_where_every_parameter_is_discrete():
     full = interrupted()
     fit = make_idata(posterior=full[["count", "flag"]], sample_stats=full[["rate"]])
     assert dataset(thin_psp(fit, 40))["count"].min() > 0
+    fit = make_idata(posterior_predictive=full[["count"]], sample_stats=full[["rate"]])
+    assert (
+        thin_psp(fit, 40, group="posterior_predictive")["posterior_predictive"]["count"].min() > 0
+    )
+
+
+@pytest.mark.parametrize("fill", [2, np.arange(200) % 2])
+def test_an_unusual_fill_gets_a_warning(fill):
+    with pytest.warns(InputWarning, match="taken for padding"):
+        assert thin_psp(interrupted(fill), 40)["count"].min() > 2
 
 
 def test_a_nan_within_a_chain_is_not_dropped_in_silence():

@@ -59,7 +59,7 @@ def test_a_record_that_was_left_behind(posterior):
 
 @pytest.mark.parametrize(
     "form",
-    [lambda x: pd.Series(x, name="y"), lambda x: pd.DataFrame({"y": x}), lambda x: {"y": [x]}],
+    [lambda x: pd.Series(x, name="y"), lambda x: pd.DataFrame({"y": x}), lambda x: {"y": x}],
 )
 def test_a_table_knows_how_long_its_source_was(form, rng):
     x = rng.normal(size=1000)
@@ -75,3 +75,18 @@ def test_a_table_knows_how_long_its_source_was(form, rng):
         found = thin_like(form(other), thinned)
         values = found if isinstance(found, pd.Series) else found["y"]
         np.testing.assert_array_equal(np.ravel(values), thinned["x"])
+
+
+def test_a_table_numbered_from_one_gets_a_warning(rng):
+    frame = pd.DataFrame({"x": rng.normal(size=600)})
+    with pytest.warns(UserWarning, match="and these are not"):
+        thin_like(pd.Series(0.5, range(1, 601), name="y"), thin_psp(frame, 10))
+
+
+def test_a_table_comes_in_the_order_of_thinned(rng):
+    frame = pd.DataFrame({"chain": np.arange(600) % 2, "draw": np.arange(600) // 2})
+    frame = frame.assign(x=rng.normal(size=600))
+    other = frame.sort_values("x").rename(columns={"x": "y"})
+    as_xarray = thin_psp(frame.set_index(["chain", "draw"]).to_xarray(), 20)
+    for thinned in thin_psp(frame, 20), thin_psp(frame, 20)[::-1], as_xarray:
+        np.testing.assert_array_equal(thin_like(other, thinned)["y"], np.ravel(thinned["x"]))

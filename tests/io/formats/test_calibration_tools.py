@@ -74,6 +74,10 @@ def test_pymcmcstat_blocks():
     ]:
         with pytest.raises(ValueError, match=message):
             blocks(name, wrong)
+    np.savetxt("covchainfile.txt", X)
+    with pytest.warns(InputWarning, match="proposal covariances|no header") as caught:
+        read_draws("covchainfile.txt")
+    assert len(caught) == 2
     with pytest.warns(InputWarning, match="pieces of one chain"):
         blocks("d.h5", {"part_0": X[:60], "part_1": X[60:]})
 

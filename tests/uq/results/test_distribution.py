@@ -103,3 +103,40 @@ def test_tails_follow_the_weights():
 def test_it_beats_a_gaussian_process():
     errors = tails.accuracy([tails.beam], 40, 2).droplevel("simulator")
     assert 3 * errors.loc["propagate", "99%"] < errors.loc["Gaussian process", "99%"]
+
+
+@quiet
+def test_a_count_has_whole_quantiles_and_one_chance_between_whole_numbers():
+    def count(d):
+        return np.rint(10 * d["a"]).astype(int)
+
+    result, every = of(count, 30), count(FULL).values
+    chances = [float(result.probability(above=limit).mean) for limit in (14, 14.5, 14.99)]
+    assert chances == [chances[0]] * 3
+    assert chances[0] == pytest.approx(np.mean(every > 14), abs=0.015)
+    assert result.quantile([0.1, 0.5, 0.9]).values.tolist() == [7, 10, 15]
+
+
+@quiet
+def test_a_yes_or_a_no_stays_one():
+    result = of(lambda d: d["a"] + d["b"] > 2.7)
+    assert result.quantile([0.01, 0.5, 0.99]).values.tolist() == [0, 0, 1]
+    assert result.probability(above=0.5).mean == pytest.approx(result.mean)
+    assert result.probability(above=1).mean == 0
+
+
+def test_limits_of_each_kind():
+    result = of(lambda d: d[["a", "b"]])
+    mixed = result.probability(above={"a": 1.0}, below={"b": 1.0})
+    assert mixed.mean["a"] == result.probability(above=1).mean["a"]
+    assert mixed.mean["b"] == result.probability(below=1).mean["b"]
+    assert "b < 1" in repr(mixed)
+    for limit, chance in ({"above": np.inf}, 0), ({"below": -np.inf}, 0), ({"below": np.inf}, 1):
+        assert result.probability(**limit).table.loc["a", ["mean", "se"]].tolist() == [chance, 0]
+    for limit, message in (
+        ({"a": 1}, "no limit for 'b'"),
+        (np.nan, "NaN"),
+        ([1, 2], "once for each"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            result.probability(above=limit)

@@ -54,3 +54,19 @@ def test_a_tolerance_holds_for_the_tail_too():
     plain, found = (propagate(load, FEW, 200, tolerance=0.05, tail=t) for t in (None, "upper"))
     assert len(plain.values) < len(found.values) < 200
     assert found.quantile(0.99) == pytest.approx(np.quantile(load(FEW), 0.99), abs=0.12)
+
+
+def test_a_tolerance_waits_for_the_tail():
+    def cliff(draw):
+        x = draw["x"].values
+        return x[..., 0] + 0.3 * x[..., 1] + 10 * (x[..., 0] > edge)
+
+    edge = np.quantile(FEW["x"].values[..., 0], 0.99)
+    for seed in range(3):
+        result = propagate(cliff, FEW, 60, tail="upper", tolerance=0.02, random_seed=seed)
+        assert result.values.max() > 10
+
+
+def test_it_says_when_no_run_went_to_the_tail():
+    with pytest.warns(UserWarning, match="No run was aimed at the tail"):
+        propagate(lambda draw: 1e6 * draw["x"].values.sum() % 1, FEW, 40, tail="upper")

@@ -53,3 +53,9 @@ def test_what_is_not_explained_is_said(rng):
         found = result.sensitivity
     assert found["noise"].isna().all()
     assert found.loc["a", "noisy"] > 0.9
+
+
+def test_a_function_across_a_narrow_ridge(rng):
+    a, across, c = rng.normal(size=(3, 4000))
+    result = of(lambda d: (d["b"] - d["a"]) / 0.003 + d["c"], a=a, b=a + 0.003 * across, c=c)
+    np.testing.assert_allclose(result.sensitivity.iloc[:, 0], [0.25, 0.25, 0.5], atol=0.05)
