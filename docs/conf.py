@@ -25,7 +25,38 @@ default_role = "py:obj"
 autosummary_filename_map = {"mcmc_psp.Estimate": "mcmc_psp.Estimate-class"}
 autodoc_typehints = "none"
 napoleon_use_rtype = napoleon_use_param = False
-napoleon_custom_sections = [("Attributes", "params_style")]
+OPTION_GROUPS = (
+    "Correcting the chain",
+    "What the draws stand for",
+    "The form of the result",
+    "Reading the input",
+    "The search",
+)
+napoleon_custom_sections = [(name, "params_style") for name in ("Attributes", *OPTION_GROUPS)]
+# Each page of the reference links to the guides that use its name.
+GUIDES = {
+    "choosing": "thin_psp propagate",
+    "getting-started": "thin_psp thin_like select_draws",
+    "from-stride": "thin_psp thin_like",
+    "gradients": "thin_psp select_draws",
+    "log-density": "thin_psp select_draws",
+    "slices": "thin_psp",
+    "prediction": "sample_predictive balanced_uniforms",
+    "expensive-functions": "propagate estimate Estimate",
+    "tails": "propagate Estimate",
+    "runs": "propagate",
+    "diagnostics": "compare Comparison suggest_n",
+    "files": "read_draws",
+    "troubleshooting": "PSPWarning InputWarning CorrectionWarning PrecisionWarning",
+    "method": "psp_mm psp_mm_seq nearest_rows discrepancy SpInKernel",
+    "paper": "psp_mm psp_mm_seq support_points herding SpInKernel",
+}
+autosummary_context = {
+    "guides": {
+        name: " · ".join(f":doc:`/{page}`" for page in GUIDES if name in GUIDES[page].split())
+        for name in " ".join(GUIDES.values()).split()
+    }
+}
 copybutton_prompt_text, copybutton_prompt_is_regexp = r">>> |\.\.\. ", True
 myst_heading_anchors = 3
 smartquotes = False  # They would turn the dashes of a flag into one.

@@ -30,13 +30,13 @@ def main(picture: Path, draws: int = 1000, n: int = 1000) -> pd.DataFrame:
         corrected = thin_psp(idata, n=n, model=model)
 
         rows = {}
-        for label, kept, predict in [
-            (f"{n:,} by stride", strided, pm.sample_posterior_predictive),
-            (f"all {4 * draws:,}", idata, pm.sample_posterior_predictive),
-            (f"{n:,} by thin_psp", thinned, sample_predictive),
-            (f"{n:,} with model=", corrected, sample_predictive),
+        for label, kept in [
+            (f"{n:,} by stride", strided),
+            (f"all {4 * draws:,}", idata),
+            (f"{n:,} by thin_psp", thinned),
+            (f"{n:,} with model=", corrected),
         ]:
-            predicted = predict(kept, random_seed=1, progressbar=False)["posterior_predictive"]
+            predicted = sample_predictive(kept, random_seed=1)["posterior_predictive"]
             errors = (
                 squared_errors(kept["posterior"]["rate"], EXACT_RATES),
                 squared_errors(predicted["failures"], EXACT_NEXT_YEAR),
@@ -48,7 +48,7 @@ def main(picture: Path, draws: int = 1000, n: int = 1000) -> pd.DataFrame:
     worth = pd.DataFrame(rows, index=["parameters", "predictions"]).T
     print("\nAgainst the true posterior, the draws of this run are worth this many exact ones:")
     print(worth.to_string(float_format=lambda count: f"{float(f'{count:.2g}'):,.0f}"))
-    print("The first two rows predict with PyMC, and the last two with sample_predictive.")
+    print("Every row predicts with sample_predictive. This small, smooth model suits model= well.")
     picture.parent.mkdir(parents=True, exist_ok=True)
     result.plot().savefig(picture, dpi=100)
     print(f"\nThe picture is in {picture}")

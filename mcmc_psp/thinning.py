@@ -84,41 +84,9 @@ def thin_psp(
         or backend, the result is a DataTree.
     n : int
         How many draws to keep in total, over all chains.
-    var_names : str or list of str, optional
-        The variables that are used for the selection; ``"~name"`` excludes one. All are returned.
-    filter_vars : {None, "like", "regex"}
-        How ``var_names`` are matched, as in ArviZ.
-    group : str
-        The group to choose the draws from. Groups with the same draws are thinned alike.
-    sample_dims : str or pair of str, optional
-        The dimensions that hold the draws, if they are not chain and draw, or ``sample``. For a
-        dict, they name the leading axes in order: ``("chain", "draw")``, or ``("draw", "chain")``.
-    combined : bool, optional
-        True gives one chain, and False ``n / chains`` draws from each. By default the chains are
-        kept where that is possible, unless a log density shows that they deserve unequal shares.
-    by : str or list of str, optional
-        Give each slice along these dimensions its own draws.
-    per_variable : bool
-        Give each variable its own draws. The result is then not a joint sample.
-    weights : str or array_like, optional
-        A weight for each draw, or the name of a variable. The result has equal weights, so a
-        variable that holds these values is dropped.
-    keep : optional
-        An earlier result, whose draws stay among the ``n``.
-    method : {"draws", "mm", "mm_seq"}
-        Real draws, or the free points of `psp_mm` or `psp_mm_seq`.
-    kernel : SpInKernel, optional
-        The SpIn kernel.
-    effort : {"balanced", "fast", "thorough"}
-        How long to search.
-    random_seed : int, Generator or None
-        The same seed gives the same draws, with any number of threads.
-    progressbar : bool, optional
-        By default a bar appears when the work is long.
-    labels : {"new", "source"}
-        ``"new"`` numbers the kept draws from 0, and has the least error. ``"source"`` takes the
-        same draw numbers from every chain and keeps their labels, so that the result lines up with
-        the input, as a stride does.
+
+    Correcting the chain
+    --------------------
     model : pymc.Model, optional
         The model that was sampled. Its gradients show where the chain was unlucky, and the draws
         are chosen to stand for the posterior itself. They can then beat the full chain. A
@@ -131,9 +99,56 @@ def thin_psp(
         For a sampler without gradients: the log posterior, up to a constant, that it stored with
         each draw; or the name of that variable, such as emcee's ``"lp"``. The draws can then beat
         the full chain too. It is tested against the chain, and not used if it fails.
+
+    What the draws stand for
+    ------------------------
+    var_names : str or list of str, optional
+        The variables that are used for the selection; ``"~name"`` excludes one. All are returned.
+    filter_vars : {None, "like", "regex"}
+        How ``var_names`` are matched, as in ArviZ.
+    group : str
+        The group to choose the draws from. Groups with the same draws are thinned alike.
+    weights : str or array_like, optional
+        A weight for each draw, or the name of a variable. The result has equal weights, so a
+        variable that holds these values is dropped.
+
+    The form of the result
+    ----------------------
+    labels : {"new", "source"}
+        ``"new"`` numbers the kept draws from 0, and has the least error. ``"source"`` takes the
+        same draw numbers from every chain and keeps their labels, so that the result lines up with
+        the input, as a stride does.
+    combined : bool, optional
+        True gives one chain, and False ``n / chains`` draws from each. By default the chains are
+        kept where that is possible, unless a log density shows that they deserve unequal shares.
+    keep : optional
+        An earlier result, whose draws stay among the ``n``.
+    by : str or list of str, optional
+        Give each slice along these dimensions its own draws.
+    per_variable : bool
+        Give each variable its own draws. The result is then not a joint sample.
+
+    Reading the input
+    -----------------
+    sample_dims : str or pair of str, optional
+        The dimensions that hold the draws, if they are not chain and draw, or ``sample``. For a
+        dict, they name the leading axes in order: ``("chain", "draw")``, or ``("draw", "chain")``.
     chain, draw, statistics : optional
         For a DataFrame: the columns that label the chains and the draws, and the list of the
         sampler's statistics. False says that there is none. By default names and values decide.
+
+    The search
+    ----------
+    effort : {"balanced", "fast", "thorough"}
+        How long to search.
+    random_seed : int, Generator or None
+        The same seed gives the same draws, with any number of threads.
+    progressbar : bool, optional
+        By default a bar appears when the work is long.
+    method : {"draws", "mm", "mm_seq"}
+        Real draws, or the free points of `psp_mm` or `psp_mm_seq`.
+    kernel : SpInKernel, optional
+        The term of the kernel that keeps the margins.
 
     Returns
     -------

@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import pymc as pm
 import pytest
 
 import mcmc_psp
@@ -18,17 +17,15 @@ BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.stem
+    "page",
+    # test_first_steps.py runs the README, in an interpreter of its own.
+    [p for p in PAGES if "```python" in p.read_text() and p.stem != "README"],
+    ids=lambda p: p.stem,
 )
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     names = {}
-    if page.stem == "README":  # it starts from the reader's own fit
-        with pm.Model() as model:
-            pm.Normal("y", pm.Normal("mu"), observed=[0.5])
-            idata = pm.sample(500, tune=100, chains=4, cores=1, random_seed=0, progressbar=False)
-        names = {"pm": pm, "model": model, "idata": idata}
     for language, code in BLOCK.findall(page.read_text()):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
@@ -46,6 +43,12 @@ def test_the_links_lead_somewhere(page):
 def test_the_reference_has_every_public_name():
     listed = re.findall(r"^   (\w+)$", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
     assert sorted(listed) == sorted(set(mcmc_psp.__all__) - {"__version__"})
+
+
+def test_every_page_of_the_reference_links_to_a_guide():
+    settings = (ROOT / "docs/conf.py").read_text()
+    guides = ast.literal_eval(re.search(r"^GUIDES = (\{.*?^\})", settings, re.M | re.S)[1])
+    assert set(" ".join(guides.values()).split()) == set(mcmc_psp.__all__) - {"__version__"}
 
 
 def words_of(node):

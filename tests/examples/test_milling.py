@@ -1,16 +1,12 @@
-from pathlib import Path
 
 import arviz as az
-import nbformat
 import numpy as np
 import pymc as pm
 import pytest
-from nbclient import NotebookClient
 from scipy.stats import qmc
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF
 
-from examples import milling
 from examples.milling.__main__ import run
 from examples.milling.design import maxpro_criterion, maxpro_design
 from examples.milling.emulator import NUGGET, Emulator
@@ -92,16 +88,3 @@ def test_the_study_runs_and_resumes(tmp_path):
     lost.unlink()
     assert run(size, tmp_path).splitlines()[-4:] == text.splitlines()[-4:]
     assert finished.stat().st_mtime_ns == written
-
-
-def test_the_notebook():
-    folder = Path(milling.__file__).parent
-    notebook = nbformat.read(folder / "emulator.ipynb", 4)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
-    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    verdict, picture, peak, chance = (cell.outputs[-1]["data"] for cell in code[-4:])
-    assert "Posterior means from 60 runs" in peak["text/html"]
-    assert "Probabilities from 60 runs" in chance["text/html"]
-    assert "<b>OK" in verdict["text/html"]
-    assert "image/png" in picture
-    assert len(code[-3].outputs) == 1

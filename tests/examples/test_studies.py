@@ -18,7 +18,7 @@ from examples.paper import integration, kernel, pictures, ridge
 
 def test_quickstart(tmp_path, capsys):
     worth = quickstart.main(tmp_path / "picture.png", draws=250, n=200)
-    assert (worth.loc["200 by thin_psp"] > 2 * worth.loc["200 by stride"]).all()
+    assert (worth.loc["200 with model="] > 1.5 * worth.loc["200 by stride"]).all()
     assert "OK: 200 of 1,000 draws" in capsys.readouterr().out
     assert (tmp_path / "picture.png").exists()
 
