@@ -1,4 +1,3 @@
-
 import arviz as az
 import numpy as np
 import pymc as pm

@@ -211,12 +211,12 @@ def _dakota(table: Table) -> Sampler | None:
 
 def _spotpy(table: Table) -> Sampler | None:
     """spotpy: objective functions, parameters behind ``par``, any simulations, and the chain."""
-    objectives = table.matching(r"like\d+(_\d+)*")
+    objectives = table.matching(r"like ?\d+(_\d+)*")
     if not objectives or not table.matching(r"par.+"):
         return None
-    others = table.matching(r"par.+|simulation[\d_]+|chain|unnamed: 0")
-    is_all = len(objectives) + len(others) == len(table.columns)
-    return Sampler("spotpy", objectives, complete=False) if is_all else None
+    others = table.matching(r"par.+|simulation[\d_]+|unnamed: 0")
+    is_sure = table.find("chain") or len(objectives) + len(others) == len(table.columns)
+    return Sampler("spotpy", objectives, complete=False) if is_sure else None
 
 
 def _ultranest(table: Table) -> Sampler | None:

@@ -65,7 +65,10 @@ def _unquote(cell: str) -> str:
 
 
 def _column(cells: tuple[str, ...]) -> np.ndarray:
-    if any(cell.startswith('"') for cell in cells):
+    quoted = {cell.startswith('"') for cell in cells if cell != "NaN"}
+    if len(quoted) > 1:
+        raise ValueError("The command does not mix text and numbers in a column.")
+    if any(quoted):
         return np.array([np.nan if cell == "NaN" else _unquote(cell) for cell in cells], object)
     if set(cells) <= {"True", "False"}:
         return np.array(cells) == "True"

@@ -122,6 +122,9 @@ def _try(
         missing = sum(cell.lower() in MISSING for cell in cells)
         return found > 0 and 2 * (found + missing) > len(cells)
 
+    def lacks_numbers(fields: list[str]) -> bool:
+        return all(fields[j].lower() in MISSING for j in numeric)
+
     def fields_of(text: str) -> list[str]:
         return dialect.split(text.lstrip(" \t#") if is_comment(text) else text)
 
@@ -131,6 +134,12 @@ def _try(
         if not is_comment(text) and len(fields := dialect.split(text)) == width and is_row(fields)
     ]
     start = starts[0] if starts else len(lines) - 1
+    # A first row whose numbers are all missing is no header, if there is another above it.
+    while start > 1 and not any(is_comment(text) for _, text in lines[start - 2 : start]):
+        higher, nearer = (dialect.split(text) for _, text in lines[start - 2 : start])
+        if not len(higher) == len(nearer) == width or not lacks_numbers(nearer):
+            break
+        start -= 1
     # The nearest plain line of the right width is the header; failing that, the nearest comment.
     above = sorted(lines[:start], key=lambda line: (is_comment(line[1]), -line[0]))
     names, header_line = None, 0

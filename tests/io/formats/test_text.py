@@ -78,3 +78,18 @@ def test_control_characters_are_printed_as_escapes(tmp_path, capsys, rng):
     printed = capsys.readouterr().err + repr(compare(frame, frame[:10] + 5))
     assert r"a\x1b[31m" in printed
     assert printed.replace("\n", "").isprintable()
+
+
+def test_a_first_row_without_its_number_is_no_header(tmp_path):
+    (tmp_path / "in.csv").write_text("a,note\nNA,failed\n0.5,ok\n1.5,ok\n")
+    np.testing.assert_equal(
+        read_draws(tmp_path / "in.csv")["posterior"]["a"].values, [[np.nan, 0.5, 1.5]]
+    )
+
+
+def test_our_file_with_an_edited_number_is_read_as_any_table(tmp_path):
+    rows = ['"draw","source_chain","source_draw","a"', '0,0,3,"NA"', "1,0,5,0.5", "2,0,8,1.5"]
+    (tmp_path / "in.csv").write_text("\n".join(rows) + "\n")
+    np.testing.assert_equal(
+        read_draws(tmp_path / "in.csv")["posterior"]["a"].values, [[np.nan, 0.5, 1.5]]
+    )
