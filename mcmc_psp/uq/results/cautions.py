@@ -18,8 +18,13 @@ def _names(labels: list[str], mask: Mask) -> str:
     return listing([labels[j] for j in np.flatnonzero(mask)], most=4)
 
 
-def cautions(values: Floats, means: Means, labels: list[str], binary: Mask) -> list[str]:
-    """The reasons for which these standard errors may not be trusted."""
+def cautions(
+    values: Floats, means: Means, labels: list[str], binary: Mask, least: Floats
+) -> list[str]:
+    """The reasons for which these standard errors may not be trusted.
+
+    ``least`` has the smallest chance that the chain can support, for each output.
+    """
     of = partial(_names, labels)
 
     finite, lines = ~np.isnan(values), []
@@ -54,7 +59,8 @@ def cautions(values: Floats, means: Means, labels: list[str], binary: Mask) -> l
             "chance is rough, and the standard error is only a bound. Make more runs, with tail=; "
             "and if your function returns a yes or a no, return the number behind it."
         )
-    if (thin := binary & ~rare & ~matters & (2 * se > rarer)).any():
+    unsupported = (~matters & (2 * se > rarer)) | ((rarer > 0) & (rarer < least))
+    if (thin := binary & ~rare & unsupported).any():
         lines.append(
             f"The chain has too few draws on one side of the event in {of(thin)}, so the chance "
             "and its standard error are rough. More runs cannot help: sample for longer."
@@ -82,12 +88,15 @@ def _how_few(seen: Floats, runs: Floats) -> str:
     return f"Either very few or nearly all of the {total}"
 
 
-def quantile_cautions(levels: Floats, errors: Floats, varies: Mask, labels: list[str]) -> list[str]:
+def quantile_cautions(
+    levels: Floats, errors: Floats, groups: OutputGroups, labels: list[str]
+) -> list[str]:
     """A line if a quantile's interval reaches the end of its distribution.
 
     ``errors`` has the two standard errors of each (level, output).
     """
-    beyond = varies & (1.96 * np.hypot(*errors) > np.minimum(levels, 1 - levels)[:, None])
+    reach = np.maximum(1.96 * np.hypot(*errors), groups.least_chances)
+    beyond = ~groups.constant & (reach > np.minimum(levels, 1 - levels)[:, None])
     if not beyond.any():
         return []
     remedy = "Sample for longer"

@@ -73,7 +73,8 @@ class Estimate:
             | {"chain_se": means.chain_se, "runs": (~np.isnan(runs)).sum(0)},
             pd.Index(labels, name="quantity"),
         )
-        self._cautions = [*self._study.cautions, *cautions(runs, means, labels, events)]
+        least = self._study.groups.least_chances
+        self._cautions = [*self._study.cautions, *cautions(runs, means, labels, events, least)]
         _warn_of(self._cautions)
 
     @cached_property
@@ -167,9 +168,7 @@ class Estimate:
         errors = groups.quantile_errors(levels, np.hypot(*of_levels))
         errors[np.isinf(self._quantiles(levels))] = np.nan
         if not quiet:
-            _warn_of(
-                quantile_cautions(levels, of_levels, ~groups.constant, self._study.outputs.labels())
-            )
+            _warn_of(quantile_cautions(levels, of_levels, groups, self._study.outputs.labels()))
         return errors
 
     def probability(self, *, above: Any = None, below: Any = None) -> Estimate:

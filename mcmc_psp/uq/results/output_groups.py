@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
+from mcmc_psp.uq.results import tuning
 from mcmc_psp.uq.results.distribution import Distribution, distributions, yes_or_no
 from mcmc_psp.uq.results.fitted_runs import FittedRuns
 from mcmc_psp.uq.results.means import Means, posterior_means
@@ -61,6 +62,12 @@ class OutputGroups:
                     )
                     if part.surrogate is not None:
                         self.parts.append((np.array(columns), part))
+
+    @cached_property
+    def least_chances(self) -> Floats:
+        """For each output, the least chance that its chain has enough independent draws to show."""
+        shares = self.gather(1, lambda _, part: part.chain.rough_variance)[0]
+        return tuning.FEWEST_IN_TAIL * shares
 
     def gather(self, height: int, work: Callable[[Integers, FittedRuns], object]) -> Floats:
         """(height, outputs) from each part. An output with under two distinct runs gets NaN."""

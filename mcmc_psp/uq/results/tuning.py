@@ -34,3 +34,5 @@ FEWEST_TIES, TIED_SHARE = 3, 0.04
 """A value that so many runs share, and so large a part of them, has a chance of its own."""
 LITTLE_EXPLAINED, NOTHING_EXPLAINED = 0.7, 0.15
 """Below the first share of the variance, sensitivities get a warning; below the second, NaN."""
+FEWEST_IN_TAIL = 2
+"""If fewer independent draws lie in a tail, its own error bar is unreliable, even if corrected."""
