@@ -99,8 +99,8 @@ def main(quick: bool) -> None:
         print(f"{draws:,} draws, {outputs:,} outputs: {took:.1f} s, {peak - before:.2f} GB")
     if quick:
         return
-    gains = {name: round(gain_from_adapting(function, 4)) for name, function in SPARSE.items()}
-    print(f"Gain from adapting: {gains}, geometric mean {stats.gmean([*gains.values()]):.0f}")
+    gains = {name: f"{gain_from_adapting(function, 4):.2g}" for name, function in SPARSE.items()}
+    print(f"Gain from adapting: {gains}")
     for how in "estimate", "adapting", "tolerance":
         cells = {case: "{:.1%} ({:.0%})".format(*coverage(case, how, 200)) for case in CASES}
         print(f"Covered (and warned), {how}: {cells}", flush=True)

@@ -24,12 +24,13 @@ def posterior_means(runs: FittedRuns) -> Means:
     """The posterior means."""
 
     def work(outputs: slice, y: Floats, fit: Fit) -> Floats:
-        residuals, averages = y - runs.left_out(y, fit), fit.averages()
+        hedged = fit.for_means()
+        residuals, averages = y - runs.left_out(y, fit), hedged.averages()
         # If nearly all runs gave one value, the next might have been the first of another.
         same = np.mean(y[:, None] == y[None, :: max(1, len(y) // 16)], axis=0).max(axis=0)
         could_differ = (np.ptp(y, axis=0) > 0) | runs.events[outputs]
         unseen = could_differ & (same > 1 - tuning.FEW_EVENTS / len(y))
-        mean = averages[0] + runs.mean_residual(fit)
+        mean = averages[0] + runs.mean_residual(hedged)
         least = unseen * tuning.UNSEEN / len(y)
         unexplained = np.minimum(np.mean(residuals**2, axis=0) / y.var(0).clip(1e-300), 1)
         discount = np.interp(unexplained, *tuning.DISCOUNT)

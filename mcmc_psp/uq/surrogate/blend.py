@@ -6,9 +6,10 @@ a step or on noise, the plain surrogate is what remains.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -85,7 +86,12 @@ class Fit:
         logs = -len(y) * tuning.BLEND_SHARPNESS * np.log(errors.clip(1e-300))
         weights = np.exp(logs - logs.max(0))
         weights[weights < tuning.LEAST_WEIGHT] = 0
-        weights /= weights.sum(0)
+        self._weigh(weights / weights.sum(0), members)
+
+    def _weigh(self, weights: Floats, members: list[Member]) -> None:
+        """``weights`` has a row for the plain surrogate, and then one for each member."""
+        y, members = self._y, [replace(member) for member in members]
+        self._weights, self._tried = weights, members
         self._plain_weights, self._signs = weights[0], np.zeros(y.shape[1])
         for row, member in zip(weights[1:], members, strict=True):
             member.weights = row[member.here]
@@ -94,6 +100,19 @@ class Fit:
         self.residuals = self._blend(self._plain.residuals, lambda e, at: e.residuals[:, at])
         self.misfit = self._blend(self._plain.misfit, lambda e, at: e.misfit[:, at])
         self.unexplained = np.minimum(np.mean(self.residuals**2, axis=0) / y.var(0).clip(1e-300), 1)
+
+    def for_means(self) -> Fit:
+        """The same with more of the plain surrogate, in inverse proportion to the two errors.
+
+        Their errors in a mean are partly independent, so there a mixture beats the better one.
+        """
+        error = np.mean(self.residuals**2, axis=0)
+        share = error / (error + self._plain_error).clip(1e-300)
+        weights = self._weights * (1 - share)
+        weights[0] += share
+        hedged = copy.copy(self)
+        hedged._weigh(weights, self._tried)
+        return hedged
 
     def _blend(self, plain: Floats, of: Callable[[Emulator, Integers], Floats]) -> Floats:
         total = plain * self._plain_weights

@@ -7,7 +7,6 @@ import xarray as xr
 
 from examples.benchmarks import tails
 from mcmc_psp import PrecisionWarning, estimate, propagate, thin_psp
-from tests.correction.density.targets import metropolis, normal
 from tests.helpers import DRAWS
 
 RAW = np.random.default_rng(0).lognormal(0, 0.3, (3, 4, 500))
@@ -143,13 +142,15 @@ def test_limits_of_each_kind():
             result.probability(above=limit)
 
 
-def test_a_tail_beyond_a_sticky_chains_independent_draws_gets_a_warning():
-    draws, values = metropolis(normal(2), np.random.default_rng(0), steps=600)
-    full = xr.Dataset({"x": ((*DRAWS, "k"), draws)})
-    result = propagate(lambda d: d["x"].values[0], full, 30, log_density=values)
+def test_a_tail_with_hardly_an_independent_draw_gets_a_warning(monkeypatch):
+    result = of(lambda d: d["a"])
+    limit = float(result.quantile(0.99))
+    result.probability(above=limit)
+    # With a correction, a sticky chain's bar can be as narrow as this independent one's.
+    sticky = of(lambda d: d["a"])
+    monkeypatch.setattr(sticky._study.groups.parts[0][1].chain, "rough_variance", 1 / 100)
+    monkeypatch.delattr(sticky._study.groups, "least_chances")
     with pytest.warns(PrecisionWarning, match="too few draws on one side"):
-        result.probability(above=2.8)
+        sticky.probability(above=limit)
     with pytest.warns(PrecisionWarning, match="further out"):
-        result.quantile(0.998)
-    result.probability(above=1.8)
-    result.quantile(0.96)
+        sticky.quantile(0.99)
