@@ -24,7 +24,8 @@ def posterior_means(runs: FittedRuns) -> Means:
     """The posterior means."""
 
     def work(outputs: slice, y: Floats, fit: Fit) -> Floats:
-        hedged = fit.for_means()
+        # The plain surrogate is good for a mean because the runs are even, and so only if they are.
+        hedged = fit.for_means() if runs.fair.all() else fit
         residuals, averages = y - runs.left_out(y, fit), hedged.averages()
         # If nearly all runs gave one value, the next might have been the first of another.
         same = np.mean(y[:, None] == y[None, :: max(1, len(y) // 16)], axis=0).max(axis=0)

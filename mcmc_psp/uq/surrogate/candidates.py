@@ -49,7 +49,8 @@ def emulators(chain: Chain, runs: Integers, y: Floats, relevance: Floats) -> lis
 
     if not found or unexplained(best := min(found, key=unexplained)) < tuning.GOOD_ENOUGH:
         return found
-    columns = best.model.columns
+    # A poor fit is no evidence that screening found all the inputs that matter.
+    columns = choices[0] if unexplained(best) > tuning.POOR_FIT else best.model.columns
     models = [Model(Matern, columns, tuning.MEDIUM)]
     if len(columns) <= min(tuning.MOST_ANOVA_INPUTS, len(y) / 5):
         models.append(Model(Anova, columns, tuning.SHORT / math.sqrt(len(columns))))

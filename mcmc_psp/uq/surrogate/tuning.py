@@ -30,6 +30,8 @@ OWN_KERNELS, MOST_COMPONENTS, MOST_FAMILIES = 6, 32, 24
 """So many principal components may get a kernel each, of so many in all, in so many families."""
 GOOD_ENOUGH = 3e-5
 """If a smooth emulator leaves less than this share of the variance, no rough one is tried."""
+POOR_FIT = 0.3
+"""If it leaves more than this share, the rough ones get all the inputs again."""
 KRIGING_OPTIMISM = 2.5
 """The log of an emulator's squared error is raised by this times its parameters per run."""
 KRIGING_MARGIN = 1.5
@@ -51,5 +53,5 @@ FOCUS_UNEXPLAINED = 0.25
 """If more of an output is unexplained, its tail cannot be found, and even runs serve it better."""
 CANDIDATES, MOST_GOALS = 500, 4
 """Runs are picked from so many draws of the tail and of the bulk, for so many regressions."""
-MEAN_WEIGHT = 0.5
+MEAN_WEIGHT = 1.0
 """What the mean's variance counts beside the tail's."""

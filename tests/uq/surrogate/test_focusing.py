@@ -70,3 +70,13 @@ def test_a_tolerance_waits_for_the_tail():
 def test_it_says_when_no_run_went_to_the_tail():
     with pytest.warns(UserWarning, match="No run was aimed at the tail"):
         propagate(lambda draw: 1e6 * draw["x"].values.sum() % 1, FEW, 40, tail="upper")
+
+
+def test_an_input_that_screening_misses_is_not_lost():
+    def wavy(x):
+        return np.sin(x[..., 0]) * (1 + 0.1 * x[..., 2] ** 4) + 7 * np.sin(x[..., 1]) ** 2
+
+    for seed in range(8):
+        x = np.random.default_rng(seed).uniform(-np.pi, np.pi, (2000, 3))
+        result = propagate(lambda draw: wavy(draw["x"].values), {"x": x}, 60, tail="upper")
+        assert np.std(result.predicted.values - wavy(x)) < 0.25 * wavy(x).std()
