@@ -101,6 +101,17 @@ class Fit:
         self.misfit = self._blend(self._plain.misfit, lambda e, at: e.misfit[:, at])
         self.unexplained = np.minimum(np.mean(self.residuals**2, axis=0) / y.var(0).clip(1e-300), 1)
 
+    def unexplained_in_bulk(self) -> Floats:
+        """``unexplained``, or the same without the worst residuals if that is less.
+
+        A few runs far out in a tail can make a good surrogate look as if it had learnt nothing.
+        """
+        count = int(len(self._y) * tuning.BULK_SHARE)
+        bulk = np.argsort(np.abs(self.residuals), axis=0)[:count]
+        residuals, y = (np.take_along_axis(a, bulk, axis=0) for a in (self.residuals, self._y))
+        share = np.mean(residuals**2, axis=0) / y.var(0).clip(1e-300)
+        return np.asarray(np.minimum(share, self.unexplained))
+
     def for_means(self) -> Fit:
         """The same with more of the plain surrogate, in inverse proportion to the two errors.
 

@@ -38,7 +38,8 @@ def focused_runs(chain: Chain, fits: list[Fit], tail: str, done: Integers, count
         for member in fit.members:
             unexplained = fit.unexplained[member.here]
             # Outputs that are known less well need the runs more, unless they are mostly noise.
-            needs = member.weights * np.sqrt(unexplained) * (unexplained < tuning.FOCUS_UNEXPLAINED)
+            is_learnt = fit.unexplained_in_bulk()[member.here] < tuning.FOCUS_UNEXPLAINED
+            needs = member.weights * np.sqrt(unexplained) * is_learnt
             errors = member.emulator.errors[:, member.there]
             for part, share in zip(member.emulator.parts, errors / errors.sum(0), strict=True):
                 if (need := needs @ share) > 0:

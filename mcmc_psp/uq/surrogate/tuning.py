@@ -51,6 +51,8 @@ BANDS = 0.93, 0.97, 0.985, 0.995, 0.999
 """The levels between which the bands of a tail lie."""
 FOCUS_UNEXPLAINED = 0.25
 """If more of an output is unexplained, its tail cannot be found, and even runs serve it better."""
+BULK_SHARE = 0.92
+"""That is judged without the worst residuals too, on this share of the runs."""
 CANDIDATES, MOST_GOALS = 500, 4
 """Runs are picked from so many draws of the tail and of the bulk, for so many regressions."""
 MEAN_WEIGHT = 1.0

@@ -76,7 +76,19 @@ def test_an_input_that_screening_misses_is_not_lost():
     def wavy(x):
         return np.sin(x[..., 0]) * (1 + 0.1 * x[..., 2] ** 4) + 7 * np.sin(x[..., 1]) ** 2
 
-    for seed in range(8):
+    for seed in 0, 1, 7:  # With these, screening finds only the first input.
         x = np.random.default_rng(seed).uniform(-np.pi, np.pi, (2000, 3))
         result = propagate(lambda draw: wavy(draw["x"].values), {"x": x}, 60, tail="upper")
         assert np.std(result.predicted.values - wavy(x)) < 0.25 * wavy(x).std()
+
+
+def test_a_second_way_to_fail_draws_runs_to_itself():
+    def worst(x):
+        return x[..., 0] + 8 * np.maximum(x[..., 1] - 1.8, 0)
+
+    errors = []
+    for seed in range(6):
+        x = np.random.default_rng(seed).normal(size=(4000, 3))
+        result = propagate(lambda draw: worst(draw["x"].values), {"x": x}, 40, tail="upper")
+        errors.append(result.quantile(0.99) - np.quantile(worst(x), 0.99))
+    assert np.sqrt(np.mean(np.square(errors))) < 0.25
