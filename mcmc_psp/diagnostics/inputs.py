@@ -148,7 +148,7 @@ def open_full(
     if is_array(data):
         array = _as_chains(data, "full", sample_dims)
         if not is_steps_first(sample_dims or ()):
-            remedy = f"pass {option('sample_dims', ('draw', 'chain'))}"
+            remedy = f"pass {option('sample_dims', ('draw', 'chain'))}, or use array.swapaxes(0, 1)"
             warn_if_steps_first(array.shape, "The array of full draws", remedy)
         data, sample_dims = xr.Dataset({"x": (("chain", "draw", "x_dim_0"), array)}), None
     container = open_container(data, "full", sample_dims, stated)

@@ -62,8 +62,11 @@ def test_the_floor_on_accuracy(tmp_path):
 def test_gradients_beat_the_chain():
     scores = answers.score({"fatigue": fits.fatigue()}, [200], 1, 200, 200_000, with_peers=False)
     worth = answers.pooled(scores)["means"]
-    for of, factor in ("parameters", 5), ("sample_predictive", 2):
-        assert worth[of, 200, "model="] > factor * worth[of, 200, "full chain"]
+    assert worth["parameters", 200, "model="] > 20 * worth["parameters", 200, "full chain"]
+    balanced, plain = (
+        worth[how, 200, "model="] for how in ("sample_predictive", "sample_posterior_predictive")
+    )
+    assert balanced > 5 * plain
 
 
 def test_the_other_benchmarks(capsys):

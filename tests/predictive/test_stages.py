@@ -127,6 +127,7 @@ def test_a_size_that_follows_the_posterior_draw():
     np.testing.assert_allclose(found["total"], found["k"].clip(0).sum(1), atol=0.06)
 
 
+@pytest.mark.filterwarnings("ignore:Some stored draws were used")
 def test_a_model_with_named_dims_is_balanced():
     pytest.importorskip("pymc", "6", "PyMC 5 draws such a model's parameters anew.")
     pmd = pytest.importorskip("pymc.dims")

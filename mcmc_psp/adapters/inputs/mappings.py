@@ -40,9 +40,9 @@ def mapping_to_dataset(
     if clash := [dim for dim in dims if dim in arrays]:
         raise ValueError(f"{clash[0]!r} names both an array and an axis. Pass other sample_dims.")
     if len(dims) == 2 and role != "reduced" and not is_steps_first(dims):
-        remedy = f"pass {option('sample_dims', ('draw', 'chain'))}"
-        if role == "other":
-            remedy = "use array.swapaxes(0, 1)"
+        remedy = "use array.swapaxes(0, 1)"
+        if role != "other":
+            remedy = f"pass {option('sample_dims', ('draw', 'chain'))}, or {remedy}"
         warn_if_steps_first(next(iter(shapes.values())), f"Each array of {role}", remedy)
     variables = {}
     for name, array in arrays.items():

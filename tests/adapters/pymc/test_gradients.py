@@ -94,12 +94,11 @@ def test_kinks_are_corrected(rng):
         lambda v: -pt.switch(v[0] > 0, v[0], -v[0]) - pt.maximum(v[1], -v[1]),
         lambda v: -abs(v).sum(0),
     )
+    thinned = thin_psp(draws, 300, model=model)
+    assert thinned["source_draw"].attrs["corrected"] == 1
     variance = 2 - stats.norm.pdf(1) / stats.norm.sf(1)
-    plain, corrected = (
-        abs((some["v"] ** 2).mean(DRAWS) - variance).max()
-        for some in (draws, thin_psp(draws, 300, model=model))
-    )
-    assert corrected < plain / 3
+    # A thousand independent draws have a standard error of 0.025.
+    assert abs((thinned["v"] ** 2).mean(DRAWS) - variance).max() < 0.015
 
 
 def test_a_smooth_black_box_passes_after_few_more_calls(rng):
