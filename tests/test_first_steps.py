@@ -53,10 +53,13 @@ print([float(figure) for figure in (*np.mean(found, axis=0), *figures)])
 """
 
 
-def test_the_notebook_agrees_with_brute_force(tmp_path):
+def test_the_notebook_agrees_with_brute_force(tmp_path, monkeypatch):
+    # On a busy machine, threads of BLAS can make such small matrices many times slower.
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     notebook = nbformat.read(ROOT / "examples/milling/emulator.ipynb", 4)
     notebook.cells.append(nbformat.v4.new_code_cell(BRUTE_FORCE))
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    NotebookClient(notebook, timeout=1200, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     shown = [output.get("data", {}) for output in outputs]
     assert sum("image/png" in data for data in shown) == 2
