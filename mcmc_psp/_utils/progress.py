@@ -24,8 +24,9 @@ _told_of_compiling: set[str] = set()
 
 def tell_of_compiling() -> None:
     """Explain the wait for the compiler, once for each kind of work that shows progress."""
-    for title in set(_shown[-1:]) - _told_of_compiling:
-        _told_of_compiling.add(title)
+    titles = _shown.copy()  # Another thread's work may end meanwhile.
+    if titles and titles[-1] not in _told_of_compiling:
+        _told_of_compiling.add(titles[-1])
         message = "Compiling for this machine takes about 10 s, and is then saved for later calls."
         print(f"mcmc-psp: {message}", file=sys.stderr, flush=True)
 

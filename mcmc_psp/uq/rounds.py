@@ -95,9 +95,8 @@ def _plan_round(
         if len(new := _focused_rows(groups, tail, planner, rows, count)):
             planner.stored.add_round(planner.n, new.tolist(), False, tail)
             return planner.stored.rounds[-1]
-        most_even = min(
-            n, even + count
-        )  # The surrogate cannot find the tail yet, but may next time.
+        # The surrogate cannot find the tail yet, but may after one more even round.
+        most_even = min(n, even + count)
     width = planner.chain.valid.sample.matrix.shape[1]
     relevance = None if groups is None else groups.relevance(width)
     # The even runs are always a part of the best n, so that they can go on to be all of it.

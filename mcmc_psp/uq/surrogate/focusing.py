@@ -34,12 +34,14 @@ def focused_runs(chain: Chain, fits: list[Fit], tail: str, done: Integers, count
     """The positions of at most ``count`` new draws; none if kriging has learnt no output."""
     goals: list[tuple[float, Kriging, Floats]] = []
     for fit in fits:
-        weights = tail_weights(chain, fit, tail) if fit.members else np.empty(0)
+        if not fit.members:
+            continue
+        weights = tail_weights(chain, fit, tail)
+        # Outputs that are known less well need the runs more, unless they are mostly noise.
+        is_learnt = fit.unexplained_in_bulk() < tuning.FOCUS_UNEXPLAINED
+        wants = np.sqrt(fit.unexplained) * is_learnt
         for member in fit.members:
-            unexplained = fit.unexplained[member.here]
-            # Outputs that are known less well need the runs more, unless they are mostly noise.
-            is_learnt = fit.unexplained_in_bulk()[member.here] < tuning.FOCUS_UNEXPLAINED
-            needs = member.weights * np.sqrt(unexplained) * is_learnt
+            needs = member.weights * wants[member.here]
             errors = member.emulator.errors[:, member.there]
             for part, share in zip(member.emulator.parts, errors / errors.sum(0), strict=True):
                 if (need := needs @ share) > 0:
