@@ -92,11 +92,12 @@ def _uniforms(
     spread = np.nan_to_num(np.broadcast_to(spread, location.shape), posinf=0)
     pooled = predictions_overlap(location, spread)
     location = _set_apart(location, spread.max(axis=0), groups)
+    if pooled.all():  # The usual case needs no copies.
+        return pooled_uniforms(location, spread, rng)
     u = np.empty(location.shape)
     if pooled.any():
         u[:, pooled] = pooled_uniforms(location[:, pooled], spread[:, pooled], rng)
-    if not pooled.all():
-        u[:, ~pooled] = stratified_uniforms(location[:, ~pooled], rng, spread[:, ~pooled])
+    u[:, ~pooled] = stratified_uniforms(location[:, ~pooled], rng, spread[:, ~pooled])
     return u
 
 

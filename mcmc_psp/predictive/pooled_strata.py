@@ -8,6 +8,8 @@ the strata against one another. So the predictions are stratified instead, by ha
 2. Systematic sampling (Madow, 1949) sends half of the draws below the cut, each with its own
    chance of lying there. That narrows each draw's uniform to one part of (0, 1).
 3. Each half is cut again, until every draw is alone. Its uniform then falls anywhere in its part.
+   Once a group's predictions are held so close together that they are all alike, it needs no more
+   cuts: its equal strata are dealt out in turn.
 
 Each draw takes a part with a chance equal to the part's length, so its noise is exactly uniform
 wherever the cuts lie. A prediction that is far from normal only makes the balance less good. Each
@@ -37,31 +39,33 @@ def predictions_overlap(location: Floats, spread: Floats) -> Mask:
 def pooled_uniforms(location: Floats, spread: Floats, rng: np.random.Generator) -> Floats:
     """(draws, columns) uniforms u, for which ``location + spread * ndtri(u)`` is stratified."""
     n, width = location.shape
-    location = np.nan_to_num(location).clip(-1e100, 1e100)
+    # From here on a row holds one column's draws.
+    location = np.nan_to_num(location.T.copy(), copy=False).clip(-1e100, 1e100)
     # A cut cannot pass through a prediction that is narrower than the rounding of its location.
-    spread = np.nan_to_num(spread).clip(1e-100 + 1e-12 * np.abs(location), 1e100)
+    least_spread = 1e-100 + 1e-12 * np.abs(location)
+    spread = np.nan_to_num(spread.T.copy(), copy=False).clip(least_spread, 1e100)
 
-    # From here on a row holds one column's draws, in the order of the systematic sampling.
     order = _neighbours_together(location, spread, rng)
-    location, spread = (
-        np.take_along_axis(key.T, order, axis=1).copy() for key in (location, spread)
-    )
-    low, high, ranked = narrow(location, spread, rng.random((width, 2 * n)))
+    low, high, ranked = narrow(location.take(order), spread.take(order), rng.random((width, 2 * n)))
 
-    within = np.empty((width, n))
-    np.put_along_axis(within, ranked, _antithetic_uniforms(width, n, rng), axis=1)
-    uniforms = np.empty((width, n))
-    np.put_along_axis(uniforms, order, low + (high - low) * within, axis=1)
+    within, uniforms = np.empty((2, width, n))
+    within.put(_flat(ranked), _antithetic_uniforms(width, n, rng))
+    uniforms.put(order, low + (high - low) * within)
     return inside_unit_interval(uniforms.T)
 
 
+def _flat(places: Integers) -> Integers:
+    """Places within each row, as places in the whole array, which NumPy looks up faster."""
+    return places + places.shape[1] * np.arange(len(places))[:, None]
+
+
 def _neighbours_together(location: Floats, spread: Floats, rng: np.random.Generator) -> Integers:
-    """For each column a row of its draws, with like draws near each other but locally shuffled."""
-    order = np.argsort(location, axis=0)
-    location, spread = (np.take_along_axis(key, order, axis=0) for key in (location, spread))
-    order = into_cells(order, location, spread, tuning.NEIGHBOURS // 2).T
-    places = np.arange(len(location)) + tuning.NEIGHBOURS * rng.random(order.shape)
-    return np.take_along_axis(order, np.argsort(places, axis=1), axis=1)
+    """Each row's flat places, with like draws near each other but locally shuffled."""
+    order = _flat(np.argsort(location))
+    keys = location.take(order).T, spread.take(order).T
+    order = into_cells(order.T, *keys, tuning.NEIGHBOURS // 2).T
+    places = np.arange(order.shape[1]) + tuning.NEIGHBOURS * rng.random(order.shape)
+    return order.take(_flat(np.argsort(places)))
 
 
 def _antithetic_uniforms(width: int, n: int, rng: np.random.Generator) -> Floats:
@@ -80,20 +84,21 @@ def _antithetic_uniforms(width: int, n: int, rng: np.random.Generator) -> Floats
 def narrow(location: Floats, spread: Floats, starts: Floats) -> tuple[Floats, Floats, Integers]:
     """The ends of each (column, draw)'s part of (0, 1), and each column's draws by stratum.
 
-    Each cut uses up one of its column's ``starts``, which are uniform. Draws that are still
-    together when those or the depth run out keep a wider part, and are only less well balanced.
+    Each cut or deal uses up one of its column's ``starts``, which are uniform. Draws that are
+    still together when those or the depth run out keep a wider part, and are less well balanced.
     """
     width, n = location.shape
     low, high = np.zeros((width, n)), np.ones((width, n))
-    ranked = np.empty((width, n), np.int64)
-    cut_at, scratch = np.empty(n), np.empty(n, np.int64)
+    ranked = np.empty((width, n), np.uint32)  # An unsigned index needs no test for a minus sign.
+    cut_at, scratch = np.empty(n), np.empty(n, np.uint32)
     for j in range(width):
         for i in range(n):
             ranked[j, i] = i
         mean, sd = location[j], spread[j]
-        bottom, top = np.inf, -np.inf
+        bottom, top, narrowest = np.inf, -np.inf, np.inf
         for i in range(n):
             bottom, top = min(bottom, mean[i] - 4 * sd[i]), max(top, mean[i] + 4 * sd[i])
+            narrowest = min(narrowest, sd[i])
         # A group is a stretch of `ranked`, the bounds of its predictions, and its depth.
         groups = [(0, n, bottom, top, 1)]
         for start in starts[j]:
@@ -101,6 +106,9 @@ def narrow(location: Floats, spread: Floats, starts: Floats) -> tuple[Floats, Fl
                 break
             first, stop, bottom, top, depth = groups.pop()
             members = ranked[j, first:stop]
+            if len(members) * (top - bottom) < tuning.ALIKE_WITHIN * narrowest:
+                _deal(members, low[j], high[j], start, scratch)
+                continue
             cut = _find_cut(members, mean, sd, low[j], high[j], bottom, top, cut_at)
             middle = first + _split(members, low[j], high[j], cut_at, start, scratch)
             if depth < tuning.DEEPEST_CUT:
@@ -123,10 +131,11 @@ def _find_cut(
     cut_at: Floats,
 ) -> float:
     """A value with half of the members expected below it. ``cut_at`` gets each one's u there."""
-    cut = proposal = (bottom + top) / 2
+    half = len(members) // 2
+    cut = proposal = bottom + (top - bottom) * half / len(members)
     for _ in range(tuning.CUT_ATTEMPTS):
         cut = proposal
-        excess, slope = -float(len(members) // 2), 1e-300
+        excess, slope = -float(half), 1e-300
         for i in members:
             per_sd, per_length = 1 / sd[i], 1 / (high[i] - low[i])
             cdf, density = _normal((cut - mean[i]) * per_sd)
@@ -166,9 +175,23 @@ def _split(
 
 
 @inlined
+def _deal(members: Integers, low: Floats, high: Floats, start: float, scratch: Integers) -> None:
+    """Give the members one equal stratum each, in turn from a random one, and rank them so."""
+    count = len(members)
+    stratum = int(start * count)
+    for i in members:
+        length = (high[i] - low[i]) / count
+        low[i] += stratum * length
+        high[i], scratch[stratum] = low[i] + length, i
+        stratum = stratum + 1 if stratum + 1 < count else 0
+    for k in range(count):
+        members[k] = scratch[k]
+
+
+@inlined
 def _normal(z: float) -> tuple[float, float]:
     """The normal distribution function and its slope, from a table."""
     place = (min(max(z, -_REACH), _REACH - 1e-9) + _REACH) * _STEPS_PER_SD
-    k = int(place)
+    k = np.uint32(place)
     step = _NORMAL_CDF[k + 1] - _NORMAL_CDF[k]
     return _NORMAL_CDF[k] + (place - k) * step, step * _STEPS_PER_SD

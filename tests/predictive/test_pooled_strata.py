@@ -12,7 +12,7 @@ TABLE = stats.norm.cdf(GRID)
 
 def plain_cut(mean, sd, low, high, bottom, top):
     """Newton's method, guarded by bisection, on the tabulated normal distribution function."""
-    proposal = (bottom + top) / 2
+    proposal = bottom + (top - bottom) * (len(mean) // 2) / len(mean)
     for _ in range(tuning.CUT_ATTEMPTS):
         cut = proposal
         z = ((cut - mean) / sd).clip(-8, 8 - 1e-9)
@@ -34,6 +34,11 @@ def plain_narrow(mean, sd, starts):
     def rank(group, bottom, top):
         if len(group) < 2:
             return list(group)
+        if len(group) * (top - bottom) < tuning.ALIKE_WITHIN * sd.min():
+            ranked = np.roll(group, int(next(starts) * len(group)))
+            ends = np.linspace(low[ranked], high[ranked], len(group) + 1)
+            low[ranked], high[ranked] = ends.diagonal(), ends.diagonal(-1)
+            return list(ranked)
         cut, at = plain_cut(mean[group], sd[group], low[group], high[group], bottom, top)
         chances = (at - low[group]) / (high[group] - low[group])
         below = np.diff(np.floor(next(starts) + chances.cumsum()), prepend=0) > 0
@@ -44,7 +49,7 @@ def plain_narrow(mean, sd, starts):
     return low, high, rank(np.arange(len(mean)), (mean - 4 * sd).min(), (mean + 4 * sd).max())
 
 
-@pytest.mark.parametrize("n", [2, 7, 100])
+@pytest.mark.parametrize("n", [2, 7, 100, 1000])
 def test_the_kernel_agrees_with_plain_numpy(rng, n):
     location, spread = rng.normal(size=(4, n)), rng.lognormal(0, 0.4, (4, n))
     starts = rng.random((4, 2 * n))
@@ -62,7 +67,7 @@ def wild_keys(rng, n):
     return rng.choice([*values, -np.inf], (n, 1)), rng.choice([*values, -1], (n, 1))
 
 
-@pytest.mark.parametrize("n", [1, 2, 3, 13, 40])
+@pytest.mark.parametrize("n", [1, 2, 3, 13, 40, 200])
 @pytest.mark.parametrize("keys", [usual_keys, wild_keys])
 def test_each_draws_noise_is_uniform(rng, n, keys):
     u = pooled_uniforms(*(np.tile(key, 10_000) for key in keys(rng, n)), rng)
