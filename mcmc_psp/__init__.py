@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     from mcmc_psp.kernels.spin import SpInKernel
     from mcmc_psp.predictive.sample import sample_predictive
     from mcmc_psp.predictive.uniforms import balanced_uniforms
-    from mcmc_psp.thinning import thin_like, thin_psp
+    from mcmc_psp.same_draws import thin_like
+    from mcmc_psp.thinning import thin_psp
     from mcmc_psp.uq.estimate import estimate
     from mcmc_psp.uq.propagate import propagate
     from mcmc_psp.uq.results.estimate_class import Estimate
@@ -70,7 +71,7 @@ _HOMES = {
     "compare": "diagnostics.compare",
     "read_draws": "io.read",
     "suggest_n": "diagnostics.suggest",
-    "thin_like": "thinning",
+    "thin_like": "same_draws",
     "thin_psp": "thinning",
 }
 

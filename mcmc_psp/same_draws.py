@@ -1,0 +1,83 @@
+"""``thin_like``: take from another object the draws that an earlier thinning kept."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from mcmc_psp.adapters.inputs.containers import describe_group, open_container
+from mcmc_psp.adapters.inputs.layout import Dims
+from mcmc_psp.adapters.inputs.weights import DROPPED, drop_weights
+from mcmc_psp.adapters.outputs.groups import (
+    find_drawn_group,
+    select_everywhere,
+    take_everywhere,
+)
+from mcmc_psp.adapters.outputs.provenance import Trust, check_index_survived, find_rows
+from mcmc_psp.adapters.outputs.record import PreviousResult, read_previous
+from mcmc_psp.adapters.tables.frames import remembered_roles
+from mcmc_psp.adapters.tables.roles import Stated
+
+Data = TypeVar("Data")
+
+
+def thin_like(other: Data, thinned: Any) -> Data:
+    """Take from ``other`` the draws that ``thin_psp`` kept in ``thinned``.
+
+    Parameters
+    ----------
+    other : any type that `thin_psp` takes
+        Anything with the chain and draw labels of the data that were thinned.
+    thinned
+        A result of `thin_psp`.
+
+    Returns
+    -------
+    The type of ``other``
+        Laid out as ``thinned`` is, draw for draw.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> from mcmc_psp import thin_psp
+    >>> mu = xr.DataArray(np.random.default_rng(0).normal(size=(4, 500)), dims=("chain", "draw"))
+    >>> thinned = thin_psp(mu, n=100)
+    >>> bool((thin_like(np.exp(mu), thinned) == np.exp(thinned)).all())
+    True
+    """
+    previous = read_previous(thinned, "thinned")
+    stated = Stated(remembered=remembered_roles(thinned))
+    container = open_container(other, "other", _axes_of(other, previous), stated)
+    if not container.is_lone_array:
+        container = drop_weights(container, previous.settings.get(DROPPED, ""))
+    main, layout = find_drawn_group(container, previous)
+    trust: Trust = "arithmetic" if container.is_lone_array else "names"
+    if not (container.is_bare or main == previous.settings.get("group", "posterior")):
+        trust = "no values"
+    rows = find_rows(previous, container.groups[main], layout, describe_group(main), trust)
+    if isinstance(thinned, pd.DataFrame | pd.Series):
+        check_index_survived(rows, layout)
+    attrs = {"n": previous.layout.count, "method": "draws", "joint": 1} | previous.settings
+    if not container.is_bare:
+        attrs["group"] = main
+    if attrs.get("labels") == "source":
+        taken = select_everywhere(container, main, layout, previous.arrange(rows.values), attrs)
+    else:
+        taken = take_everywhere(container, main, layout, rows, previous.grid_for(layout), attrs)
+    if container.table is not None:  # A table's rows come in its own order, and not in thinned's.
+        (positions,) = layout.positions(previous.arrange(rows.values).ravel())
+        taken = taken.iloc[np.argsort(np.argsort(positions, kind="stable"))]
+    return cast(Data, taken)
+
+
+def _axes_of(other: Any, previous: PreviousResult) -> Dims:
+    """The leading axes of a dict's arrays. Beside a table of one chain, that axis may be absent."""
+    own = previous.layout
+    if type(other) is dict and len(own.dims) == len(own.chains) == 1:
+        lengths = {np.shape(values)[:1] for values in other.values()}
+        if lengths != {(1,)} and list(own.chains) == [0]:
+            return ("draw",)
+    return own.out_dims
