@@ -106,9 +106,8 @@ class Integration:
         weights, stretches = self.node_weights(), np.unique(fold)
         factors = np.ones(len(weights))
         for sign in 1, -1:
-            points, nodes = sign * self.draws.points, sign * self.nodes.points
-            second_furthest = np.sort([points[fold == k].max(0) for k in stretches], axis=0)[-2]
-            strips = nodes > second_furthest
+            second_furthest = _reaches(sign * self.draws.points, fold)[-2]
+            strips = sign * self.nodes.points > second_furthest
             # A heavy strip is no tail, but a mode that only one stretch has found.
             parts = np.minimum(tuning.HEAVIEST_TAIL / (weights @ strips).clip(1e-300), 1)
             factors += (1 - 1 / len(stretches)) * (strips @ parts)
@@ -122,7 +121,7 @@ class Integration:
         weights, furthest, masses = self.node_weights(), [], []
         for sign in 1, -1:
             points, nodes = sign * self.draws.points, sign * self.nodes.points
-            shortest = np.min([points[fold == k].max(0) for k in np.unique(fold)], axis=0)
+            shortest = _reaches(points, fold)[0]
             furthest.append(points.argmax(0))
             masses.append(weights @ (nodes > shortest))
         return np.hstack(furthest), np.hstack(masses)
@@ -130,3 +129,8 @@ class Integration:
     def node_weights(self) -> Floats:
         """The weights, adding up to 1, of the mixture of the stretches' stand-ins."""
         return np.asarray(self.fold_shares / self.masses.sum(axis=1) @ self.masses)
+
+
+def _reaches(points: Floats, fold: Integers) -> Floats:
+    """For each column, how far up each stretch of the chain came, from the least to the most."""
+    return np.sort([points[fold == k].max(0) for k in np.unique(fold)], axis=0)
