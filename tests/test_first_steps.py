@@ -64,6 +64,7 @@ def test_the_notebook_agrees_with_brute_force(tmp_path, monkeypatch):
     shown = [output.get("data", {}) for output in outputs]
     assert sum("image/png" in data for data in shown) == 2
     assert any("<b>OK" in data.get("text/html", "") for data in shown)
+    assert not any("PrecisionWarning" in output.get("text", "") for output in outputs)
 
     exact, without_variance, chance, se, share = json.loads(
         next(output["text"] for output in outputs[::-1] if output.get("name") == "stdout")
