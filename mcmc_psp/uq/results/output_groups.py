@@ -12,6 +12,7 @@ from mcmc_psp.uq.results import tuning
 from mcmc_psp.uq.results.distribution import Distribution, distributions, yes_or_no
 from mcmc_psp.uq.results.fitted_runs import FittedRuns
 from mcmc_psp.uq.results.means import Means, posterior_means
+from mcmc_psp.uq.results.plateaus import edge_errors
 from mcmc_psp.uq.results.special_values import Infinities, constant_outputs
 from mcmc_psp.uq.results.tails import chance_errors, quantile_errors
 from mcmc_psp.uq.runs.output_labels import Outputs
@@ -104,12 +105,19 @@ class OutputGroups:
         for j, distribution in self._distributions.items():
             found[j] = distribution.between(above[j], below[j])
         errors = self.gather(
-            2, lambda at, part: chance_errors(part, above[None, at], below[None, at])[:, 0]
+            2, lambda at, part: self._errors(at, part, above[None, at], below[None, at])[:, 0]
         )
         # No run is needed to know of an event that cannot happen, or must.
         never, always = above >= below, np.isneginf(above) & np.isposinf(below)
         errors = np.where(never | always, 0, errors.clip(max=0.5))
         return Means(np.where(never, 0, found), *errors)
+
+    def _errors(self, at: Integers, part: FittedRuns, above: Floats, below: Floats) -> Floats:
+        """`chance_errors` of one part, where the thinning's is at least that of any edge."""
+        errors = chance_errors(part, above, below)
+        ends = np.isfinite([self.infinities.lower[at], self.infinities.upper[at]])
+        errors[0] = np.maximum(errors[0], edge_errors(part, ends, above, below))
+        return errors
 
     def finite_quantiles(self, levels: Floats) -> Floats:
         """(levels, outputs), with finite values in place of infinite ones."""
@@ -123,7 +131,7 @@ class OutputGroups:
         cuts = self.finite_quantiles(levels)
 
         def work(at: Integers, part: FittedRuns) -> Floats:
-            errors = chance_errors(part, cuts[:, at], np.full_like(cuts[:, at], np.inf))
+            errors = self._errors(at, part, cuts[:, at], np.full_like(cuts[:, at], np.inf))
             return errors.reshape(-1, len(at))
 
         return self.gather(2 * len(levels), work).reshape(2, *cuts.shape)
@@ -133,6 +141,17 @@ class OutputGroups:
         found = np.full(level_errors.shape, np.nan)
         for j, distribution in self._distributions.items():
             found[:, j] = quantile_errors(distribution, levels, level_errors[:, j])
+        return found
+
+    def may_be_infinite(self, levels: Floats, level_errors: Floats) -> Mask:
+        """(levels, outputs): the quantiles whose 95% interval reaches the infinite values."""
+        found, edges = np.zeros(level_errors.shape, bool), self.infinities
+        for j, distribution in self._distributions.items():
+            if edges.present[j]:
+                reach = 1.96 * level_errors[:, j]
+                low = distribution.quantiles((levels - reach).clip(0, 1))
+                high = distribution.quantiles((levels + reach).clip(0, 1))
+                found[:, j] = (low < edges.lower[j]) | (high > edges.upper[j])
         return found
 
     def predicted(self, count: int) -> Floats:

@@ -32,6 +32,9 @@ SHARED_ERROR = 1.5
 """A surrogate's errors near a limit go together. This times its doubt is the error of a chance."""
 FEWEST_TIES, TIED_SHARE = 3, 0.04
 """A value that so many runs share, and so large a part of them, has a chance of its own."""
+EDGE_RUNS, EDGE_NEIGHBOURS = 0.8, 4
+"""A plateau's mass is in doubt by the share of the chain that so many runs stand for. So many runs
+beside it show which values it takes that mass from."""
 LITTLE_EXPLAINED, NOTHING_EXPLAINED = 0.7, 0.15
 """Below the first share of the variance, sensitivities get a warning; below the second, NaN."""
 FEWEST_IN_TAIL = 2

@@ -1,7 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
 
-from mcmc_psp import PrecisionWarning, propagate
+from mcmc_psp import PrecisionWarning, estimate, propagate, thin_psp
 from tests.uq.helpers import SMALL, Counted
 
 
@@ -19,6 +20,38 @@ def test_infinity_counts_in_chances_and_quantiles(sign):
     assert (result.mean, result.sd) == (sign * np.inf, np.inf)
     assert result.quantile(0.5) == pytest.approx(np.median(every), abs=0.15)
     assert result.quantile(0.5 + sign * 0.42) == sign * np.inf
+
+
+@pytest.mark.filterwarnings("ignore::mcmc_psp.PrecisionWarning")
+@pytest.mark.parametrize("failed", [np.inf, -np.inf, 8.0])
+def test_the_bar_allows_for_the_unknown_edge_of_a_failure(failed):
+    sign, misses, far_bars = np.sign(failed), [], []
+
+    def stress(draws):
+        return np.where(
+            draws["k"] > 3.15, failed, sign * draws["k"] ** 1.5 * np.exp(0.1 * draws["c"])
+        )
+
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        full = pd.DataFrame({"k": rng.gamma(8, 0.25, 1000), "c": rng.normal(size=1000)})
+        thinned = thin_psp(full, 40)
+        result = estimate(full, thinned, stress(thinned))
+        chance = result.probability(**{"above" if sign > 0 else "below": sign * 7.9})
+        misses.append(
+            abs(chance.mean - np.mean(full["k"] > 3.15)) / chance.table["thinning_se"].item()
+        )
+        far_bars.append(result.probability(above=sign * 0.9).table["thinning_se"].item())
+    assert max(misses) < 3
+    assert min(far_bars) < 0.018  # The edge does not widen the bar at the other end.
+
+
+def test_a_quantile_that_may_be_infinite_has_an_infinite_error():
+    with pytest.warns(PrecisionWarning, match="Some runs are infinite"):
+        result = propagate(lambda draw: np.where(draw["a"] > 2.3, np.inf, draw["a"]), SMALL, 40)
+    finite = 1 - result.probability(above=1e30).mean - 0.005
+    assert np.isfinite([result.quantile(finite), result.quantile_se(0.5)]).all()
+    assert result.quantile_se(finite) == np.inf
 
 
 def test_equal_values_do_not_stop_the_search_for_rare_damage():
