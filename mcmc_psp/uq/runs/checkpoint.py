@@ -55,20 +55,12 @@ class Checkpoint:
                 f"{FORMAT_VERSION}. Upgrade mcmc-psp."
             )
         self._begun_in_format_1 = version == 1 or index.get("begun_in_format_1", False)
-        # Format 1 has no digests of all that was given, so it takes on those of this call.
-        now = self._identity["given"]
-        then = stored.get("given", now)
-        changed = [
-            k for k, value in self._identity.items() if k != "given" and stored.get(k) != value
-        ]
-        if not changed:
-            changed = [
-                f"values of {name}" for name in then | now if then.get(name) != now.get(name)
-            ]
-        if changed:
+        if changed := _differences(stored, self._identity):
             raise ValueError(
-                f"The checkpoint {path.parent} was made with other {listing(changed)}. Repeat "
-                "the call as it was, or name another folder."
+                f"The checkpoint {path.parent} was made with other {' and other '.join(changed)}. "
+                "Repeat the call as it was, or name another folder. If you have only sampled for "
+                "longer, repeat it with the shorter chain, and pass its .draws and .values to "
+                "estimate with the longer one."
             )
 
     def add_round(self, n: int, rows: list[int], adapted: bool, tail: str | None = None) -> None:
@@ -141,3 +133,18 @@ class Checkpoint:
                 f"{self._folder / name} could not be written ({error.strerror}). The runs that are "
                 "stored are safe: make room, and repeat the call."
             ) from error
+
+
+def _differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """What keeps the stored runs from serving this call."""
+    changed = [key for key in now if key != "given" and then.get(key) != now[key]]
+    if "given" not in then:  # Format 1 knows only the draws that were used for the selection.
+        return changed
+    names = then["given"] | now["given"]
+    differing = [name for name in names if then["given"].get(name) != now["given"].get(name)]
+    if "var_names" in changed:
+        # It does not matter which variables chose a draw, if the function was given the same.
+        changed = [key for key in changed if key not in ("var_names", "draws")]
+    if differing and not changed:
+        return [f"values of {listing(differing)}"]
+    return changed

@@ -203,3 +203,16 @@ def test_stray_files_are_left_alone(tmp_path):
     first = propagate(sparse, FULL, 20, checkpoint=tmp_path)
     assert propagate(never, FULL, 20, checkpoint=tmp_path).mean == first.mean
     assert [path.read_text() for path in strays] == ["mine"] * 3
+
+
+@pytest.mark.filterwarnings("ignore::mcmc_psp.PSPWarning")
+@pytest.mark.parametrize("change", [{"var_names": ["a"]}, {"log_density": "logpost"}])
+def test_other_variables_may_choose_the_further_runs(tmp_path, change, quick_density):
+    a, b = np.random.default_rng(0).normal(size=(2, 600))
+    table = pd.DataFrame({"a": a, "b": b, "logpost": -(a**2 + b**2) / 2})
+    function = Counted(lambda draw: np.sin(draw["a"].item()))
+    run = partial(propagate, function, checkpoint=tmp_path)
+    run(table, 20)
+    assert len(run(table, 24, **change).values) == len(function.calls) == 24
+    with pytest.raises(ValueError, match="other values of 'b'"):
+        run(table.assign(b=b[::-1]), 24)
