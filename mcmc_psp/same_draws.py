@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from mcmc_psp.adapters.inputs.containers import describe_group, open_container
+from mcmc_psp.adapters.inputs.containers import Container, describe_group, open_container
 from mcmc_psp.adapters.inputs.layout import Dims
 from mcmc_psp.adapters.inputs.weights import DROPPED, drop_weights
 from mcmc_psp.adapters.outputs.groups import (
@@ -17,8 +17,8 @@ from mcmc_psp.adapters.outputs.groups import (
 )
 from mcmc_psp.adapters.outputs.provenance import Trust, check_index_survived, find_rows
 from mcmc_psp.adapters.outputs.record import PreviousResult, read_previous
-from mcmc_psp.adapters.tables.frames import remembered_roles
-from mcmc_psp.adapters.tables.roles import Stated
+from mcmc_psp.adapters.tables.frames import frame_roles, remembered_roles
+from mcmc_psp.adapters.tables.roles import Role, Stated
 
 Data = TypeVar("Data")
 
@@ -29,7 +29,8 @@ def thin_like(other: Data, thinned: Any) -> Data:
     Parameters
     ----------
     other : any type that `thin_psp` takes
-        Anything with the chain and draw labels of the data that were thinned.
+        Anything with the chain and draw labels of the data that were thinned. A table without
+        those, such as one column of the data, needs their index.
     thinned
         A result of `thin_psp`.
 
@@ -51,6 +52,8 @@ def thin_like(other: Data, thinned: Any) -> Data:
     previous = read_previous(thinned, "thinned")
     stated = Stated(remembered=remembered_roles(thinned))
     container = open_container(other, "other", _axes_of(other, previous), stated)
+    if isinstance(thinned, pd.DataFrame) and _shares_only_the_index(container, previous):
+        previous = read_previous(_without_label_columns(thinned), "thinned")
     if not container.is_lone_array:
         container = drop_weights(container, previous.settings.get(DROPPED, ""))
     main, layout = find_drawn_group(container, previous)
@@ -81,3 +84,21 @@ def _axes_of(other: Any, previous: PreviousResult) -> Dims:
         if lengths != {(1,)} and list(own.chains) == [0]:
             return ("draw",)
     return own.out_dims
+
+
+def _shares_only_the_index(other: Container, previous: PreviousResult) -> bool:
+    """Whether a table is as long as the thinned one was, but lacks its chain and draw columns."""
+    if other.table is None or other.roles is None or other.roles.having(Role.CHAIN, Role.DRAW):
+        return False
+    is_whole = len(other.table) == previous.settings.get("source_size")
+    # With one chain, the index may itself hold the draw labels.
+    return is_whole and other.table.index.is_unique and len(previous.layout.chains) > 1
+
+
+def _without_label_columns(thinned: pd.DataFrame) -> pd.DataFrame:
+    """The same rows, which only their index now names."""
+    labels = frame_roles(thinned, Stated()).having(Role.CHAIN, Role.DRAW)
+    bare = thinned.drop(columns=[name for name in labels if name in thinned.columns])
+    if bare.shape != thinned.shape:
+        bare.attrs.pop("source_from_zero", None)  # That was said of the draw column.
+    return bare

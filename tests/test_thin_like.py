@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -98,3 +99,13 @@ def test_the_weights_do_not_come_back(posterior, wrap):
 def test_a_transformed_dataset_is_still_the_same_draws(posterior, transform):
     thinned = thin_psp(posterior, 40)
     xr.testing.assert_equal(thin_like(transform(posterior), thinned), transform(thinned))
+
+
+def test_a_column_of_a_table_is_found_by_its_index(rng):
+    table = pd.DataFrame({"chain": np.tile([0, 1], 100), "draw": np.repeat(np.arange(100), 2)})
+    table = table.assign(k=rng.random(200), c=rng.random(200))
+    thinned = thin_psp(table, 20)
+    assert thin_like(np.sin(9 * table["k"])[::-1], thinned).equals(np.sin(9 * thinned["k"]))
+    assert thin_like(table[["k"]], thinned).equals(thinned[["k"]])
+    with pytest.raises(ValueError, match="lost the index"):
+        thin_like(np.sin(9 * table["k"]), thinned.reset_index(drop=True))
