@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
 
 from mcmc_psp._utils.array_types import Integers
 from mcmc_psp.adapters.inputs.columns import VarNames
+from mcmc_psp.adapters.tables.frames import remembered_roles
+from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.correction.choice import Request
 from mcmc_psp.uq.full_draws import FullDraws
 from mcmc_psp.uq.given_runs import GivenRuns, find_runs
@@ -31,6 +33,9 @@ def estimate(
     model: Any = None,
     gradients: Any = None,
     log_density: Any = None,
+    chain: Hashable | None = None,
+    draw: Hashable | None = None,
+    statistics: Any = None,
 ) -> Estimate:
     """A function's posterior mean with its standard error, from its values at the kept draws.
 
@@ -54,6 +59,8 @@ def estimate(
         The weights of the full draws, if they were thinned with any.
     model, gradients, log_density : optional
         As in `thin_psp`. They lower the chain's part of the error.
+    chain, draw, statistics : optional
+        As in `thin_psp`.
 
     Returns
     -------
@@ -73,7 +80,8 @@ def estimate(
     >>> bool(abs(result.mean - np.exp(-0.5)) < 2 * result.se < 0.02)
     True
     """
-    given = find_runs(full, thinned, (var_names, filter_vars), log_density)
+    stated = Stated(chain, draw, statistics, remembered_roles(thinned)).with_density(log_density)
+    given = find_runs(full, thinned, (var_names, filter_vars), stated)
     if given.subset.settings.get("weighted") and weights is None:
         raise ValueError("thinned was made with weights. Pass the same weights= to estimate.")
     by, request = given.rows.dims[:-1], Request(model, gradients, log_density)

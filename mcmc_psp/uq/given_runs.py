@@ -21,7 +21,6 @@ from mcmc_psp.adapters.outputs.groups import find_drawn_group
 from mcmc_psp.adapters.outputs.provenance import check_index_survived, find_rows
 from mcmc_psp.adapters.outputs.record import PreviousResult, read_previous
 from mcmc_psp.adapters.outputs.take import KEPT
-from mcmc_psp.adapters.tables.frames import remembered_roles
 from mcmc_psp.adapters.tables.roles import Stated
 
 _ROUNDING = 0.01  # A draw that went through a text file is within so many sds of the chain's.
@@ -46,10 +45,9 @@ class GivenRuns:
 
 
 def find_runs(
-    full: Any, thinned: Any, names: tuple[VarNames, str | None], log_density: Any
+    full: Any, thinned: Any, names: tuple[VarNames, str | None], stated: Stated
 ) -> GivenRuns:
     """By the record of the thinning if that holds, or else by the draws' values."""
-    stated = Stated(remembered=remembered_roles(thinned)).with_density(log_density)
     try:
         return _by_record(full, thinned, stated)
     except (ValueError, TypeError) as error:
@@ -63,7 +61,7 @@ def find_runs(
 
 
 def _by_record(full: Any, thinned: Any, stated: Stated) -> GivenRuns:
-    previous = read_previous(thinned, "thinned")
+    previous = read_previous(thinned, "thinned", stated.as_memory())
     if not previous.settings.get("joint", 1):
         raise ValueError("thinned comes from per_variable=True, and has no joint draws to run.")
     container = open_container(full, "full", previous.layout.out_dims, stated)
@@ -89,9 +87,8 @@ def _by_values(
         if thinned.ndim != 2 or thinned.shape[1] != len(labels):
             return f"an array needs a column for each of {listing(labels)}"
         thinned = dict(zip(labels, thinned.T, strict=True))
-    own = open_container(
-        thinned, "thinned", "draw" if type(thinned) is dict and type(full) is not dict else None
-    )
+    dims = "draw" if type(thinned) is dict and type(full) is not dict else None
+    own = open_container(thinned, "thinned", dims, stated.as_memory())
     dataset = own.groups[own.resolve("posterior")]
     own_layout = layout_like(dataset, layout, "thinned") or find_layout(
         dataset, None, "thinned", _NO_DRAWS

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.layout import Dims, Layout, find_layout
 from mcmc_psp.adapters.inputs.reading import read_all
@@ -192,11 +193,13 @@ def _in_order(values: Any, subset: PreviousResult, thinned: Any) -> Any:
 
 
 def _rows_at(values: Any, index: pd.Index) -> Any:
-    if not (values.index.is_unique and index.isin(values.index).all()):
+    missing = index[~index.isin(values.index)]
+    if len(missing) or not values.index.is_unique:
+        fault = f"it lacks {listing(missing.tolist())}" if len(missing) else "its labels repeat"
         raise ValueError(
-            f"values does not have the index of thinned: it starts {values.index[:3].tolist()}, "
-            f"and that starts {index[:3].tolist()}. Give it one row for each of those labels. Only "
-            "if its rows are in that very order, pass values.to_numpy()."
+            f"values does not have the index of thinned: {fault}. Give it one row for each of "
+            "those draws, with NaN for a run that failed. Only if its rows are in the very order "
+            "of thinned, pass values.to_numpy()."
         )
     return values.loc[index]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -58,6 +58,9 @@ def propagate(
     retry: bool = False,
     random_seed: Seed = 0,
     progressbar: bool | None = None,
+    chain: Hashable | None = None,
+    draw: Hashable | None = None,
+    statistics: Any = None,
 ) -> Estimate:
     """Push the posterior through an expensive function, in as few runs as will do.
 
@@ -90,7 +93,7 @@ def propagate(
         ``"skip"`` records a run that raises, goes on, and says how many failed and where.
     retry : bool
         Make the checkpoint's failed and NaN runs again.
-    random_seed, progressbar
+    random_seed, progressbar, chain, draw, statistics
         As in `thin_psp`.
 
     Returns
@@ -130,7 +133,8 @@ def propagate(
         raise TypeError(f"function is of type {type(function).__name__}. Pass it first.")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError("executor must be a concurrent.futures executor or a Dask client.")
-    container = open_container(data, stated=Stated().with_density(log_density))
+    stated = Stated(chain, draw, statistics).with_density(log_density)
+    container = open_container(data, stated=stated)
     if stored_slices(container) or not stored_settings(container).get("joint", 1):
         raise ValueError("These draws are not joint. Pass the full chain, which propagate thins.")
     main = container.resolve("posterior")
@@ -140,8 +144,8 @@ def propagate(
     request = Request(model, gradients, log_density)
     full_draws = FullDraws(container, main, layout, (var_names, filter_vars), weights, request)
     with progress(progressbar if request else False, "Correcting") as advance:
-        chain = full_draws.chain(advance=advance)
-    n = min(len(chain.rows), tuning.MOST_RUNS if n is None else check_size(n))
+        whole = full_draws.chain(advance=advance)
+    n = min(len(whole.rows), tuning.MOST_RUNS if n is None else check_size(n))
     reduction = Reduction.checked(n, "draws", None, "balanced", random_seed)
     given = full_draws.dataset.drop_vars(record_coords(full_draws.dataset).values())
     identity = {} if checkpoint is None else _identity(full_draws, given, random_seed)
@@ -155,7 +159,7 @@ def propagate(
             full_draws.dataset, layout, main, (), full_draws.columns, full_draws.weights
         )
         attrs = describe_result(replace(reduction, n=len(rows)), draws, full_draws.container, main)
-        attrs |= describe_correction(chain.correction)
+        attrs |= describe_correction(whole.correction)
         if any(plan.get("tail") for plan in stored.rounds):
             attrs["focused"] = 1
         chosen = xr.DataArray(rows, dims=KEPT)
@@ -164,7 +168,7 @@ def propagate(
 
     try:
         with counter(progressbar, "Running", n) as report:
-            planner = Planner(reduction, chain, full_draws.columns.weights(), tolerance, stored)
+            planner = Planner(reduction, whole, full_draws.columns.weights(), tolerance, stored)
             rows, groups = run_rounds(planner, runs, tail, report)
         thinned, like_values = collect(rows)
         study = Study(

@@ -149,11 +149,11 @@ def test_slices(normal):
 def test_what_cannot_be_trusted_is_said(normal, rng):
     thinned = thin_psp(normal, 40)
     values = smooth(thinned)
-    for rare in (
-        lambda: estimate(normal, thinned, values).probability(above=50),
-        lambda: estimate(normal, thinned, values > 50),
+    for rare, remedy in (
+        (lambda: estimate(normal, thinned, values).probability(above=50), "sample for longer"),
+        (lambda: estimate(normal, thinned, values > 50), "return the number behind it"),
     ):
-        with pytest.warns(UserWarning, match="None of the 40 runs saw the event"):
+        with pytest.warns(UserWarning, match=f"None of the 40 runs saw the event.*{remedy}"):
             result = rare()
         assert result.mean == 0
         assert result.se > 0.01

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from mcmc_psp import PrecisionWarning, estimate, thin_psp
+from mcmc_psp import PrecisionWarning, estimate, propagate, thin_psp
 from tests.helpers import DRAWS
 from tests.uq.helpers import SMALL
 
@@ -44,3 +44,21 @@ def test_runs_from_one_corner_are_said_to_be_so():
     corner = table[table["a"] > 1.5].iloc[:40]
     with pytest.warns(PrecisionWarning, match="do not cover the chain evenly"):
         estimate(table, corner, stress(corner))
+
+
+def test_the_columns_of_a_table_can_be_named():
+    table = SMALL.to_dataframe().rename_axis(["walker", "step"]).reset_index()
+    roles = {"chain": "walker", "draw": "step"}
+    made = propagate(lambda draw: stress(draw).item(), table, 30, **roles)
+    stride = table.iloc[::20]
+    for runs in stride, stride.drop(columns="step").reset_index(drop=True):
+        given = estimate(table, runs, stress(runs), **roles)
+        assert list(given.sensitivity.index) == list(made.sensitivity.index) == ["a", "b"]
+        assert given.mean == pytest.approx(made.mean, abs=0.05)
+
+
+def test_missing_results_are_named():
+    table = SMALL.to_dataframe().reset_index(drop=True)
+    thinned = thin_psp(table, 20)
+    with pytest.raises(ValueError, match=f"it lacks {thinned.index[-1]}.*NaN"):
+        estimate(table, thinned, stress(thinned).iloc[:-1])

@@ -134,8 +134,8 @@ def open_container(
         )
     raise TypeError(
         f"{name} is of type {type(data).__name__}, not an InferenceData, DataTree, Dataset, "
-        "DataArray, DataFrame, Series, dict of arrays or emcee sampler. For a plain array use "
-        "select_draws, and for files read_draws."
+        "DataArray, DataFrame, Series, dict of arrays or emcee sampler. Put a plain array in "
+        "a dict, such as {'x': array}, or thin it with select_draws. Open files with read_draws."
     )
 
 

@@ -21,6 +21,7 @@ from mcmc_psp.adapters.inputs.reading import inner_dims, read_all
 from mcmc_psp.adapters.inputs.stored_record import stored_record, stored_settings
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.outputs.take import KEPT, Grid, make_grid, onto_grid
+from mcmc_psp.adapters.tables.roles import Stated
 
 FORMAT_VERSION = 1
 VARIABLE = "__variable__"
@@ -134,14 +135,14 @@ class PreviousResult:
         return make_grid(layout, own.count, len(own.chains) if equal else 1)
 
 
-def read_previous(result: Any, role: str) -> PreviousResult:
+def read_previous(result: Any, role: str, stated: Stated | None = None) -> PreviousResult:
     """Read what ``thin_psp`` returned, which errors call ``role``."""
     if type(result) is dict:
         raise ValueError(
             f"{role} is a dict, which cannot record where its draws came from. Thin all the arrays "
             "together in one dict, or thin an xarray Dataset or an ArviZ object."
         )
-    container = open_container(result, role)
+    container = open_container(result, role, stated=stated)
     settings = stored_settings(container)
     if container.table is not None:
         dataset = container.groups[BARE]

@@ -46,9 +46,9 @@ def parameter_columns(
         if len(guessed):
             warn(
                 InputWarning,
-                f"{listing(repr(densities.names[j]) for j in columns[guessed])} seem derived from "
-                f"{listing(repr(densities.names[j]) for j in columns[parameters])}, and the log "
-                "density is taken to be that of the latter. If the sampler moved others, the "
+                f"{listing(repr(densities.names[j]) for j in columns[guessed])} may be derived "
+                f"from {listing(repr(densities.names[j]) for j in columns[parameters])}, and the "
+                "log density is taken to be that of the latter. If the sampler moved others, the "
                 "result is biased. To settle it, name the parameters in var_names.",
             )
         columns = columns[parameters]

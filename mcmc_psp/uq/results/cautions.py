@@ -13,17 +13,26 @@ from mcmc_psp.uq.results.means import Means
 from mcmc_psp.uq.results.output_groups import OutputGroups
 from mcmc_psp.uq.runs.output_labels import Outputs
 
+_MORE_RUNS = (
+    "Make more runs, with tail=; and if your function returns a yes or a no, return the number "
+    "behind it."
+)
+_LONGER_CHAIN = (
+    "By the surrogate, no draw of the chain crosses the limit either. More runs can only find a "
+    "cliff that it missed; if your function has none, sample for longer."
+)
+
 
 def _names(labels: list[str], mask: Mask) -> str:
     return listing([labels[j] for j in np.flatnonzero(mask)], most=4)
 
 
 def cautions(
-    values: Floats, means: Means, labels: list[str], binary: Mask, least: Floats
+    values: Floats, means: Means, labels: list[str], binary: Mask, groups: OutputGroups
 ) -> list[str]:
     """The reasons for which these standard errors may not be trusted.
 
-    ``least`` has the smallest chance that the chain can support, for each output.
+    ``values`` are those of ``groups``, or say whether each of them passed a limit.
     """
     of = partial(_names, labels)
 
@@ -53,17 +62,20 @@ def cautions(
     matters = means.thinning_se > means.chain_se / 2
     rarer, se = np.minimum(means.mean, 1 - means.mean), np.hypot(*means[1:])
     rough = (matters & (4 * means.thinning_se > rarer)) | ((rarer == 0) & (se != 0))
-    if (rare := binary & (runs > 0) & (seen < tuning.FEW_EVENTS) & rough).any():
-        lines.append(
-            f"{_how_few(filled.sum(0)[rare], runs[rare])} runs saw the event in {of(rare)}, so its "
-            "chance is rough, and the standard error is only a bound. Make more runs, with tail=; "
-            "and if your function returns a yes or a no, return the number behind it."
-        )
-    unsupported = (~matters & (2 * se > rarer)) | ((rarer > 0) & (rarer < least))
+    rare = binary & (runs > 0) & (seen < tuning.FEW_EVENTS) & rough
+    unreached = rare & (seen == 0) & (rarer == 0) & ~groups.events & ~groups.constant
+    for which, remedy in (rare & ~unreached, _MORE_RUNS), (unreached, _LONGER_CHAIN):
+        if which.any():
+            lines.append(
+                f"{_how_few(filled.sum(0)[which], runs[which])} runs saw the event in {of(which)}, "
+                f"so its chance is rough, and the standard error is only a bound. {remedy}"
+            )
+    unsupported = (~matters & (2 * se > rarer)) | ((rarer > 0) & (rarer < groups.least_chances))
     if (thin := binary & ~rare & unsupported).any():
         lines.append(
             f"The chain has too few draws on one side of the event in {of(thin)}, so the chance "
-            "and its standard error are rough. More runs cannot help: sample for longer."
+            "and its standard error are rough, and the rarer side may be many times likelier. "
+            "More runs cannot help: sample for longer."
         )
     squares = (
         finite * (filled - filled.sum(0) / runs.clip(1)) / np.ptp(filled, axis=0).clip(1e-300)

@@ -73,8 +73,8 @@ class Estimate:
             | {"chain_se": means.chain_se, "runs": (~np.isnan(runs)).sum(0)},
             pd.Index(labels, name="quantity"),
         )
-        least = self._study.groups.least_chances
-        self._cautions = [*self._study.cautions, *cautions(runs, means, labels, events, least)]
+        groups = self._study.groups
+        self._cautions = [*self._study.cautions, *cautions(runs, means, labels, events, groups)]
         _warn_of(self._cautions)
 
     @cached_property

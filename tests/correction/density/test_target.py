@@ -77,7 +77,7 @@ def test_derived_columns_are_found_or_named(skewed):
     a, b, c = np.moveaxis(draws, -1, 0)
     linear = np.dstack([draws, a + 2 * b, np.ones_like(a), values])
     assert gain(TARGETS["skewed"], draws, correct(linear, values)) > 3
-    with pytest.warns(InputWarning, match="'d', 'e' seem derived from 'a', 'b', 'c'.*var_names"):
+    with pytest.warns(InputWarning, match="'d', 'e' may be derived from 'a', 'b', 'c'.*var_names"):
         found = correct(np.dstack([draws, a * b, np.exp(-a / c)]), values)
     assert gain(TARGETS["skewed"], draws, found) > 3
     rough_and_first = np.dstack([np.sin(3 * a) * b, b > a, draws])
