@@ -19,12 +19,16 @@ column makes its own choices, so the columns are independent.
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from mcmc_psp._compiled.jit import compiled, inlined
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp.predictive import tuning
 from mcmc_psp.predictive.stratify import inside_unit_interval, into_cells
+
+Places = NDArray[np.uint32]
+"""Compiled code looks up an unsigned index faster, since it cannot count from the end."""
 
 _REACH, _STEPS_PER_SD = 8, 128
 _NORMAL_CDF = ndtr(np.linspace(-_REACH, _REACH, 2 * _REACH * _STEPS_PER_SD + 1))
@@ -54,7 +58,7 @@ def pooled_uniforms(location: Floats, spread: Floats, rng: np.random.Generator) 
     return inside_unit_interval(uniforms.T)
 
 
-def _flat(places: Integers) -> Integers:
+def _flat(places: Integers | Places) -> Integers:
     """Places within each row, as places in the whole array, which NumPy looks up faster."""
     return places + places.shape[1] * np.arange(len(places))[:, None]
 
@@ -81,7 +85,7 @@ def _antithetic_uniforms(width: int, n: int, rng: np.random.Generator) -> Floats
 
 
 @compiled
-def narrow(location: Floats, spread: Floats, starts: Floats) -> tuple[Floats, Floats, Integers]:
+def narrow(location: Floats, spread: Floats, starts: Floats) -> tuple[Floats, Floats, Places]:
     """The ends of each (column, draw)'s part of (0, 1), and each column's draws by stratum.
 
     Each cut or deal uses up one of its column's ``starts``, which are uniform. Draws that are
@@ -89,7 +93,7 @@ def narrow(location: Floats, spread: Floats, starts: Floats) -> tuple[Floats, Fl
     """
     width, n = location.shape
     low, high = np.zeros((width, n)), np.ones((width, n))
-    ranked = np.empty((width, n), np.uint32)  # An unsigned index needs no test for a minus sign.
+    ranked = np.empty((width, n), np.uint32)
     cut_at, scratch = np.empty(n), np.empty(n, np.uint32)
     for j in range(width):
         for i in range(n):
@@ -121,7 +125,7 @@ def narrow(location: Floats, spread: Floats, starts: Floats) -> tuple[Floats, Fl
 
 @inlined
 def _find_cut(
-    members: Integers,
+    members: Places,
     mean: Floats,
     sd: Floats,
     low: Floats,
@@ -156,7 +160,7 @@ def _find_cut(
 
 @inlined
 def _split(
-    members: Integers, low: Floats, high: Floats, cut_at: Floats, start: float, scratch: Integers
+    members: Places, low: Floats, high: Floats, cut_at: Floats, start: float, scratch: Places
 ) -> int:
     """Send each member to one side of its cut. Those below move to the front, and are counted."""
     below, above, total = 0, 0, start
@@ -175,7 +179,7 @@ def _split(
 
 
 @inlined
-def _deal(members: Integers, low: Floats, high: Floats, start: float, scratch: Integers) -> None:
+def _deal(members: Places, low: Floats, high: Floats, start: float, scratch: Places) -> None:
     """Give the members one equal stratum each, in turn from a random one, and rank them so."""
     count = len(members)
     stratum = int(start * count)
