@@ -9,7 +9,7 @@ the strata against one another. So the predictions are stratified instead, by ha
    chance of lying there. That narrows each draw's uniform to one part of (0, 1).
 3. Each half is cut again, until every draw is alone. Its uniform then falls anywhere in its part.
    Once a group's predictions are held so close together that they are all alike, it needs no more
-   cuts: its equal strata are dealt out in turn.
+   cuts: its equal strata are dealt out.
 
 Each draw takes a part with a chance equal to the part's length, so its noise is exactly uniform
 wherever the cuts lie. A prediction that is far from normal only makes the balance less good. Each
@@ -17,6 +17,8 @@ column makes its own choices, so the columns are independent.
 """
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +32,7 @@ from mcmc_psp.predictive.stratify import inside_unit_interval, into_cells
 Places = NDArray[np.uint32]
 """Compiled code looks up an unsigned index faster, since it cannot count from the end."""
 
+_GOLDEN_SECTION = 0.382
 _REACH, _STEPS_PER_SD = 8, 128
 _NORMAL_CDF = ndtr(np.linspace(-_REACH, _REACH, 2 * _REACH * _STEPS_PER_SD + 1))
 
@@ -180,14 +183,20 @@ def _split(
 
 @inlined
 def _deal(members: Places, low: Floats, high: Floats, start: float, scratch: Places) -> None:
-    """Give the members one equal stratum each, in turn from a random one, and rank them so."""
+    """Give the members one equal stratum each, starting from a random one, and rank them so.
+
+    If the predictions are not quite normal, like draws are misplaced alike. So neighbours get
+    strata that are a golden section apart, by a step that visits every stratum once.
+    """
     count = len(members)
-    stratum = int(start * count)
+    stratum, step = int(start * count), round(_GOLDEN_SECTION * count)
+    while math.gcd(step, count) > 1:
+        step += 1
     for i in members:
         length = (high[i] - low[i]) / count
         low[i] += stratum * length
         high[i], scratch[stratum] = low[i] + length, i
-        stratum = stratum + 1 if stratum + 1 < count else 0
+        stratum += step if stratum + step < count else step - count
     for k in range(count):
         members[k] = scratch[k]
 

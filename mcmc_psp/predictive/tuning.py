@@ -25,10 +25,10 @@ CUT_ATTEMPTS = 12
 """Steps in the search for a cut. Two or three are the rule; the rest serve far-flung locations."""
 CUT_TOLERANCE = 0.02
 """A cut must expect half of the draws below it, to within so many draws. Less costs time."""
-ALIKE_WITHIN = 1.0
+ALIKE_WITHIN = 0.4
 """Cutting stops when a group's size times its width is below so many of the narrowest spread.
 
-Equal strata are then misplaced by about an eighth of a stratum, for predictions one spread apart.
+More saves time, but at 1 the median of skewed predictions has 1.4 times the squared error.
 """
 DEEPEST_CUT = 64
 """Halvings of one group. It takes log2(n) if all cuts are found; this bounds the work if not."""

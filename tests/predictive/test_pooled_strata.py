@@ -35,7 +35,9 @@ def plain_narrow(mean, sd, starts):
         if len(group) < 2:
             return list(group)
         if len(group) * (top - bottom) < tuning.ALIKE_WITHIN * sd.min():
-            ranked = np.roll(group, int(next(starts) * len(group)))
+            size = len(group)
+            step = next(k for k in range(round(0.382 * size), size) if np.gcd(k, size) == 1)
+            ranked = group[np.argsort((int(next(starts) * size) + step * np.arange(size)) % size)]
             ends = np.linspace(low[ranked], high[ranked], len(group) + 1)
             low[ranked], high[ranked] = ends.diagonal(), ends.diagonal(-1)
             return list(ranked)
@@ -95,6 +97,12 @@ def test_quantiles_are_steadier_than_with_stratified_noise(rng):
     assert error(pooled, [-0.8, 0, 0.8]) < error(plain, [-0.8, 0, 0.8]) / 4
     assert error(pooled, [-2, 2]) < error(plain, [-2, 2]) / 2
     assert pooled.mean(0).var() < pooled.var() / 2000
+
+
+def test_the_median_is_steady_although_the_predictions_are_not_normal(rng):
+    mean, sd = (np.tile(key, 300) for key in (rng.normal(0, 0.25, (1000, 1)), np.ones((1000, 1))))
+    values = mean + stats.t.ppf(pooled_uniforms(mean, sd, rng), 6)
+    assert (values < 0).sum(axis=0).var() < 1.5  # Independent noise gives 250.
 
 
 @pytest.mark.parametrize("location", [0.0, 1e9])
