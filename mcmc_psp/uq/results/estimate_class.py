@@ -165,8 +165,9 @@ class Estimate:
     def _quantile_errors(self, levels: Floats, *, quiet: bool = False) -> Floats:
         groups = self._study.groups
         of_levels = groups.level_errors(levels)
-        errors = groups.quantile_errors(levels, np.hypot(*of_levels))
-        errors[groups.may_be_infinite(levels, np.hypot(*of_levels))] = np.inf
+        total = np.hypot(*of_levels)
+        errors = groups.quantile_errors(levels, total)
+        errors[groups.may_be_infinite(levels, total)] = np.inf
         errors[np.isinf(self._quantiles(levels))] = np.nan
         if not quiet:
             _warn_of(quantile_cautions(levels, of_levels, groups, self._study.outputs.labels()))

@@ -14,7 +14,7 @@ from mcmc_psp.uq.results.fitted_runs import FittedRuns
 from mcmc_psp.uq.results.means import Means, posterior_means
 from mcmc_psp.uq.results.plateaus import edge_errors
 from mcmc_psp.uq.results.special_values import Infinities, constant_outputs
-from mcmc_psp.uq.results.tails import chance_errors, quantile_errors
+from mcmc_psp.uq.results.tails import chance_errors, quantile_errors, quantile_interval
 from mcmc_psp.uq.runs.output_labels import Outputs
 from mcmc_psp.uq.surrogate.chain import Chain
 
@@ -148,9 +148,7 @@ class OutputGroups:
         found, edges = np.zeros(level_errors.shape, bool), self.infinities
         for j, distribution in self._distributions.items():
             if edges.present[j]:
-                reach = 1.96 * level_errors[:, j]
-                low = distribution.quantiles((levels - reach).clip(0, 1))
-                high = distribution.quantiles((levels + reach).clip(0, 1))
+                low, high = quantile_interval(distribution, levels, level_errors[:, j])
                 found[:, j] = (low < edges.lower[j]) | (high > edges.upper[j])
         return found
 

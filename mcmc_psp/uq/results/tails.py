@@ -56,13 +56,17 @@ def _event(runs: FittedRuns, known: Evidence, above: Floats, below: Floats) -> l
     return [chances, residuals, doubt, reliance, least]
 
 
+def quantile_interval(distribution: Distribution, levels: Floats, errors: Floats) -> list[Floats]:
+    """The ends of the quantiles' 95% intervals, from the errors of their levels."""
+    return [distribution.quantiles((levels + z * errors).clip(0, 1)) for z in (-1.96, 1.96)]
+
+
 def quantile_errors(distribution: Distribution, levels: Floats, errors: Floats) -> Floats:
     """The standard errors of quantiles, from the errors of their levels (Woodruff, 1952).
 
     A tail is skewed, so the longer side of the interval counts for more.
     """
-    middle, low, high = (
-        distribution.quantiles((levels + z * errors).clip(0, 1)) for z in (0, -1.96, 1.96)
-    )
+    middle = distribution.quantiles(levels)
+    low, high = quantile_interval(distribution, levels, errors)
     longer = np.maximum(middle - low, high - middle)
     return np.asarray((longer + (high - low) / 2) / (2 * 1.96))
