@@ -29,8 +29,8 @@ def thin_like(other: Data, thinned: Any) -> Data:
     Parameters
     ----------
     other : any type that `thin_psp` takes
-        Anything with the chain and draw labels of the data that were thinned. A table without
-        those, such as one column of the data, needs their index.
+        Anything with the chain and draw labels of the data that were thinned. If those were
+        a table of several chains, one of its columns will do, and is found by its index.
     thinned
         A result of `thin_psp`.
 
