@@ -18,7 +18,7 @@ from mcmc_psp._utils.checks import (
 )
 from mcmc_psp._utils.progress import progress
 from mcmc_psp._utils.warning_classes import InputWarning, warn
-from mcmc_psp.correction.choice import Evidence, Request, fit_correction
+from mcmc_psp.correction.choice import CorrectionData, Request, fit_correction
 from mcmc_psp.correction.density.densities import Densities
 from mcmc_psp.correction.stein.target import Gradients, require_room_for_gradients
 from mcmc_psp.kernels.discrepancy import distinct_nearest, squared_discrepancy
@@ -197,7 +197,7 @@ def reduce_array(
     return outcome.result
 
 
-def _evidence(matrix: np.ndarray, request: Request) -> Evidence:
+def _evidence(matrix: np.ndarray, request: Request) -> CorrectionData:
     names = [f"column {j}" for j in range(matrix.shape[1])]
     if request.gradients is None:
         values = check_matrix(request.log_density, "log_density")

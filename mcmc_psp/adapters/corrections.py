@@ -13,7 +13,7 @@ from mcmc_psp.adapters.inputs.densities import given_densities, read_log_density
 from mcmc_psp.adapters.inputs.gradients import given_gradients
 from mcmc_psp.adapters.inputs.layout import Layout
 from mcmc_psp.adapters.inputs.stored_record import stored_settings
-from mcmc_psp.correction.choice import Evidence, Request
+from mcmc_psp.correction.choice import CorrectionData, Request
 from mcmc_psp.correction.density.densities import UnusableDensityError, warn_of_unused_density
 from mcmc_psp.correction.stein.target import warn_of_fallback
 
@@ -25,7 +25,7 @@ def find_evidence(
     request: Request,
     selected: Collection[Hashable],
     advance: Advance,
-) -> Evidence | None:
+) -> CorrectionData | None:
     """The draws and their gradients or log densities, row for row; or None, after any warning.
 
     ``selected`` names the variables that the call selects or compares by.
@@ -57,7 +57,7 @@ def find_evidence(
 
 def _from_model(
     container: Container, main: str, layout: Layout, request: Request, advance: Advance
-) -> Evidence | None:
+) -> CorrectionData | None:
     if main != BARE and main.rpartition("/")[2] != "posterior":
         raise ValueError(f"model= gives the gradients of the posterior, not of {main!r}. Drop it.")
     from mcmc_psp.adapters.pymc.gradients import (

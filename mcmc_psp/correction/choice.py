@@ -18,7 +18,7 @@ from mcmc_psp.correction.density.densities import (
 )
 from mcmc_psp.correction.stein.target import Gradients, SteinCorrection, usable_rows
 
-Evidence = Gradients | Densities
+CorrectionData = Gradients | Densities
 """What is known of the posterior at each draw. ``take(rows)`` gives that of some draws."""
 
 
@@ -83,19 +83,19 @@ class Request:
 
 
 def fit_correction(
-    evidence: Evidence | None, others: np.ndarray, advance: Advance = silent
+    data: CorrectionData | None, others: np.ndarray, advance: Advance = silent
 ) -> Correction | None:
     """The correction; or None, after a warning. ``others`` has the draws' other quantities."""
-    if evidence is None:
+    if data is None:
         return None
-    if isinstance(evidence, Gradients):
-        rows = usable_rows(evidence)
-        return None if rows is None else SteinCorrection(evidence, others, rows)
+    if isinstance(data, Gradients):
+        rows = usable_rows(data)
+        return None if rows is None else SteinCorrection(data, others, rows)
     from mcmc_psp.correction.density.target import DensityCorrection  # SciPy is slow to import.
 
     try:
         with single_threaded_blas():
-            return DensityCorrection(evidence, others, advance)
+            return DensityCorrection(data, others, advance)
     except UnusableDensityError as error:
         warn_of_unused_density(str(error))
         return None

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.progress import Advance
-from mcmc_psp.correction.choice import Evidence, fit_correction
+from mcmc_psp.correction.choice import CorrectionData, fit_correction
 from mcmc_psp.diagnostics.inputs import Draws
 from mcmc_psp.diagnostics.statistics import Statistics
 
@@ -22,7 +22,7 @@ class Reference:
     replicates: tuple[Floats, Floats]
 
     @classmethod
-    def of(cls, evidence: Evidence, draws: Draws, advance: Advance) -> Reference | None:
+    def of(cls, evidence: CorrectionData, draws: Draws, advance: Advance) -> Reference | None:
         """None, with a warning, if the evidence fails its test."""
         parameters = draws.values[:, : draws.parameters]
         if (correction := fit_correction(evidence.take(draws.rows), parameters, advance)) is None:

@@ -25,7 +25,7 @@ from mcmc_psp.adapters.inputs.stored_record import stored_settings, stored_slice
 from mcmc_psp.adapters.inputs.weights import extract_weights
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.tables.roles import Stated
-from mcmc_psp.correction.choice import Evidence, Request
+from mcmc_psp.correction.choice import CorrectionData, Request
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 
 Functionals = Mapping[str, Callable[[xr.Dataset], Any]] | None
@@ -56,7 +56,7 @@ class Source:
     layout: Layout
     names: list[Hashable]
     weights: xr.Variable | None = None
-    evidence: Evidence | None = None
+    evidence: CorrectionData | None = None
     suggestion: str | None = None
     padding: Mask | None = None
 

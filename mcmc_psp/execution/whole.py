@@ -8,7 +8,7 @@ import numpy as np
 
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp.adapters.inputs.reading import is_dask, read_all
-from mcmc_psp.correction.choice import Evidence, fit_correction
+from mcmc_psp.correction.choice import CorrectionData, fit_correction
 from mcmc_psp.execution.draws import LabelledDraws, reduce_matrix
 from mcmc_psp.reduction.run import Outcome, Reduction
 from mcmc_psp.reduction.subset.search import require_room
@@ -22,7 +22,7 @@ def reduce_whole(reduction: Reduction, draws: LabelledDraws, advance: Advance) -
 
 
 def with_corrected_target(
-    reduction: Reduction, draws: LabelledDraws, evidence: Evidence | None, advance: Advance
+    reduction: Reduction, draws: LabelledDraws, evidence: CorrectionData | None, advance: Advance
 ) -> tuple[Reduction, LabelledDraws]:
     """The reduction toward the corrected target, if there is evidence and it can be trusted.
 

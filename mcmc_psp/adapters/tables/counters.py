@@ -11,7 +11,7 @@ import pandas as pd
 _LEAST_RISES = 9
 
 
-class Evidence(Enum):
+class RoleMatch(Enum):
     """How well a column's values fit the role that its name suggests."""
 
     FITS = "they fit"
@@ -53,43 +53,43 @@ def only_counts_up(values: np.ndarray) -> bool:
     return bool(rises >= _LEAST_RISES * (1 + falls) and (values == np.rint(values)).all())
 
 
-def counts_draws(column: pd.Series, chain: pd.Series | None) -> Evidence:
+def counts_draws(column: pd.Series, chain: pd.Series | None) -> RoleMatch:
     """Whether the values count within each chain. They may skip, repeat, and start again."""
     if has_fractions(column):
-        return Evidence.REAL
+        return RoleMatch.REAL
     if not is_numeric(column):
-        return Evidence.FITS
+        return RoleMatch.FITS
     values = column.astype(float)
     chains = np.zeros(len(values)) if chain is None else pd.factorize(chain)[0]
     steps = values.groupby(chains).diff().dropna()
     rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
     # A parameter falls about as often as it rises. A counter falls only when a run starts again.
     if steps.empty or rises > 4 * falls:
-        return Evidence.FITS
+        return RoleMatch.FITS
     ordered = values.sort_values()
     gaps = ordered.groupby(chains[ordered.index]).diff().dropna()
     if gaps.nunique() == 1 and gaps.iloc[0] > 0:  # A whole table, in another order.
-        return Evidence.FITS
-    return Evidence.DOUBTFUL if (gaps > 0).all() else Evidence.UNLIKELY
+        return RoleMatch.FITS
+    return RoleMatch.DOUBTFUL if (gaps > 0).all() else RoleMatch.UNLIKELY
 
 
-def labels_chains(column: pd.Series, draw: pd.Series | None) -> Evidence:
+def labels_chains(column: pd.Series, draw: pd.Series | None) -> RoleMatch:
     """Whether the values label runs of rows: one after another, in turns, or as a counter shows."""
     if has_fractions(column):
-        return Evidence.REAL
+        return RoleMatch.REAL
     codes, labels = pd.factorize(column.dropna())
     if not is_numeric(column) or len(labels) <= 1:
-        return Evidence.FITS
+        return RoleMatch.FITS
     starts = np.flatnonzero(np.diff(codes, prepend=-1))
     if len(starts) == len(labels):
         single_rows = len(labels) == len(column) > 2 and draw is None
-        return Evidence.UNLIKELY if single_rows else Evidence.FITS
+        return RoleMatch.UNLIKELY if single_rows else RoleMatch.FITS
     in_turns = np.array_equal(codes[starts], np.arange(len(starts)) % len(labels))
     if in_turns and np.ptp(np.diff(starts)) == 0:
-        return Evidence.FITS
+        return RoleMatch.FITS
     if draw is not None and _tells_apart(column, draw):
-        return Evidence.FITS
-    return Evidence.DOUBTFUL if np.ptp(np.bincount(codes)) == 0 else Evidence.UNLIKELY
+        return RoleMatch.FITS
+    return RoleMatch.DOUBTFUL if np.ptp(np.bincount(codes)) == 0 else RoleMatch.UNLIKELY
 
 
 def _tells_apart(chain: pd.Series, draw: pd.Series) -> bool:

@@ -10,7 +10,7 @@ import pandas as pd
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
 from mcmc_psp.adapters.tables.counters import (
-    Evidence,
+    RoleMatch,
     counts_draws,
     labels_chains,
     numbers_rows,
@@ -39,7 +39,7 @@ def named_like_labels(table: Table, role: str) -> list[Hashable]:
         if name in table.columns
         and table[name].dtype.kind in "iuf"
         and table[name].nunique() > 1
-        and test(table[name], None) is Evidence.FITS
+        and test(table[name], None) is RoleMatch.FITS
     ]
 
 

@@ -14,7 +14,7 @@ from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
 from mcmc_psp.adapters.tables import hints
 from mcmc_psp.adapters.tables.counters import (
-    Evidence,
+    RoleMatch,
     counts_draws,
     has_fractions,
     labels_chains,
@@ -195,23 +195,23 @@ def _guess_labels(table: Table, stated: Stated, roles: Roles) -> None:
                 continue
             if role is Role.CHAIN:
                 draw = next(iter(roles.having(Role.DRAW) + counters), None)
-                evidence = labels_chains(table[name], None if draw is None else table[draw])
+                match = labels_chains(table[name], None if draw is None else table[draw])
             else:
                 chain = None if roles.chain is None else table[roles.chain]
-                evidence = counts_draws(table[name], chain)
+                match = counts_draws(table[name], chain)
             # No model could have such a name as .chain or iter__, and an index holds only labels.
-            reserved = not plain(name).isalpha() and evidence is not Evidence.REAL
+            reserved = not plain(name).isalpha() and match is not RoleMatch.REAL
             if reserved or name not in table.columns:
-                evidence = Evidence.FITS
-            if evidence in (Evidence.FITS, Evidence.DOUBTFUL):
+                match = RoleMatch.FITS
+            if match in (RoleMatch.FITS, RoleMatch.DOUBTFUL):
                 roles.of[name] = Role.BOOKKEEPING if roles.having(role) else role
-            if evidence is Evidence.DOUBTFUL:
+            if match is RoleMatch.DOUBTFUL:
                 roles.doubts.append(
                     f"{name!r} was taken for a {role} label, although its values are in no order. "
                     f"If it is one, pass {option(role, name)}; if it is a parameter, "
                     f"{option(role, False)}."
                 )
-            elif evidence is Evidence.UNLIKELY and given is None and not roles.having(role):
+            elif match is RoleMatch.UNLIKELY and given is None and not roles.having(role):
                 fault = "label runs of rows" if role is Role.CHAIN else "count"
                 roles.doubts.append(
                     f"{name!r} was taken for a parameter, because its values do not {fault}. If "
@@ -236,7 +236,7 @@ def _guess_bookkeeping(table: Table, roles: Roles) -> None:
             roles.of.setdefault(name, Role.BOOKKEEPING)
     sources = [name for name in table.find(*SOURCE_NAMES) if not has_fractions(table[name])]
     for name in sources:
-        if len(sources) > 1 or counts_draws(table[name], None) is Evidence.FITS:
+        if len(sources) > 1 or counts_draws(table[name], None) is RoleMatch.FITS:
             roles.of.setdefault(name, Role.BOOKKEEPING)
 
 

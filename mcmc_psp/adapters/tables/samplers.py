@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from mcmc_psp.adapters.tables.counters import (
-    Evidence,
+    RoleMatch,
     counts_draws,
     has_fractions,
     holds_flags,
@@ -147,7 +147,7 @@ def recognise_log(table: Table) -> Sampler | None:
     if (program := LOG_COUNTERS.get(plain(counter))) is None:
         return None
     chain = _first(table.find("replicate_id"))
-    if counts_draws(table[counter], None if chain is None else table[chain]) is not Evidence.FITS:
+    if counts_draws(table[counter], None if chain is None else table[chain]) is not RoleMatch.FITS:
         return None
     if program == "MrBayes":
         densities = table.find("lnl", "lnlike", "lnpr", "lnprior")

@@ -12,7 +12,7 @@ from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans
 from mcmc_psp._utils.progress import Advance, silent
 from mcmc_psp.correction.batch_means import batch_numbers, batch_variance
-from mcmc_psp.correction.choice import Evidence, fit_correction
+from mcmc_psp.correction.choice import CorrectionData, fit_correction
 from mcmc_psp.correction.stein.target import warn_of_fallback
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.preprocess.whiten import whitening_matrix
@@ -42,7 +42,7 @@ class Chain:
         self,
         matrix: np.ndarray,
         weights: np.ndarray | None,
-        evidence: Evidence | None,
+        evidence: CorrectionData | None,
         advance: Advance = silent,
     ) -> None:
         require_memory(
