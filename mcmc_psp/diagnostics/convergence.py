@@ -1,6 +1,8 @@
 """The effective sample size and the rank R-hat of Vehtari and others (2021), for many series.
 
-They equal ArviZ's, which takes one series at a time and so is far slower.
+They equal ArviZ's, which takes one series at a time and so is far slower. That is why they use
+neither `_utils.batch_means` nor `preprocess.normal_scores`: the paper prescribes the draws' own
+autocovariances, and Blom's scores of the exact ranks.
 """
 
 from __future__ import annotations

@@ -9,6 +9,7 @@ import numpy as np
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp.diagnostics.convergence import RankRHat, effective_sizes
 from mcmc_psp.diagnostics.margins import Margins
+from mcmc_psp.preprocess.resampling import inverse_cdf
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.preprocess.whiten import whitening_matrix
 
@@ -56,7 +57,7 @@ class FullChain(Margins):
         if not self.weighted:
             return offsets[:, None] + np.arange(n) * count // n
         levels = (np.arange(n) + (offsets[:, None] + 0.5) / step) / n
-        return np.searchsorted(np.cumsum(self.weights), levels).clip(max=count - 1)
+        return inverse_cdf(self.weights, levels)
 
     @cached_property
     def _grid(self) -> Integers:

@@ -1,1 +1,1 @@
-"""Finding the usable draws, and putting their columns on a common scale."""
+"""Finding the usable draws, resampling them, and putting their columns on a common scale."""

@@ -1,7 +1,11 @@
 """Normal scores, ``inverse_Phi(F(x))`` for a column's distribution function F.
 
 They are interpolated in a small table of quantiles, so that a block of draws can be scored
-without ranking the whole chain.
+without ranking the whole chain. This map goes one way only, and is flat where draws are tied.
+
+Two maps elsewhere must also go back from scores to values, and so have other knots. That of
+`correction.density` is strictly increasing, because a density needs its Jacobian. That of the
+Shapley effects in `uq` averages bands of ranks, so that new points stay on a narrow ridge.
 """
 
 from __future__ import annotations

@@ -9,6 +9,7 @@ import numpy as np
 from mcmc_psp._compiled.jit import compiled
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.parallel import spans, thread_map
+from mcmc_psp.preprocess.resampling import stratified_sample
 
 BLOCK_VALUES = 2**18
 # Standardised values are clipped here, so that their powers fit in float32. Only a draw of
@@ -46,12 +47,6 @@ class Sample:
     def blocks(self) -> list[slice]:
         """Runs of rows that fit in the cache."""
         return spans(len(self), max(64, BLOCK_VALUES // max(1, len(self.columns))))
-
-
-def stratified_sample(probabilities: Floats, count: int, rng: np.random.Generator) -> Integers:
-    """Stratified resampling: one position from each of ``count`` equal slices of probability."""
-    levels = (np.arange(count) + rng.random(count)) / count
-    return np.minimum(np.searchsorted(np.cumsum(probabilities), levels), len(probabilities) - 1)
 
 
 @compiled

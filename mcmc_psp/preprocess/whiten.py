@@ -1,10 +1,17 @@
-"""The linear map that makes standardised draws uncorrelated."""
+"""PCA whitening: maps under which the draws are uncorrelated, with variance 1.
+
+`whitening_matrix` is for distances between draws. It takes weighted draws of any width, block by
+block, and may drop directions. `Whitening` is for fitting a density to a few columns in memory, so
+it must be one-to-one and may not drop any.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from mcmc_psp._utils.array_types import Floats
+from mcmc_psp._utils.array_types import Floats, Mask
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp.preprocess.standardize import Sample, Standardizer
 
@@ -63,3 +70,39 @@ def whitening_matrix(
     count = max(1, min(int(np.sum(variances > _NULL_VARIANCE)), int(effective_draws / 4)))
     leading = np.maximum(variances[-count:], _NULL_VARIANCE)
     return np.asarray(basis @ (axes[:, -count:] / np.sqrt(leading)))
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """A map to uncorrelated columns of variance 1, which keeps every direction.
+
+    A positive column is first replaced by its logarithm, if that is less skewed.
+    """
+
+    logged: Mask
+    centre: Floats
+    matrix: Floats
+
+    @classmethod
+    def of(cls, points: Floats, *, logarithms: bool = True) -> Whitening:
+        """The map for these (draws, p) points."""
+        from scipy.stats import skew  # SciPy is slow to import.
+
+        logged = (points > 0).all(axis=0) & logarithms
+        plain = points[:, logged] / points[:, logged].max(axis=0)
+        logs = np.log(plain)
+        logged[logged] = np.abs(skew(logs - logs.mean(0))) < np.abs(skew(plain - plain.mean(0)))
+        values = _with_logarithms(points, logged)
+        centre, scale = values.mean(0), values.std(0).clip(1e-300)
+        standard = (values - centre) / scale
+        variances, axes = np.linalg.eigh(standard.T @ standard / len(points))
+        return cls(logged, centre, axes / np.sqrt(variances.clip(1e-14)) / scale[:, None])
+
+    def __call__(self, points: Floats) -> Floats:
+        return (_with_logarithms(points, self.logged) - self.centre) @ self.matrix
+
+
+def _with_logarithms(points: Floats, logged: Mask) -> Floats:
+    values = points.copy()
+    values[:, logged] = np.log(points[:, logged])
+    return values

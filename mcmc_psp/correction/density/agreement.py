@@ -13,7 +13,8 @@ from mcmc_psp._utils.checks import listing
 from mcmc_psp.correction.density import tuning
 from mcmc_psp.correction.density.densities import Distinct, UnusableDensityError
 from mcmc_psp.correction.density.integration import Integration, Sample
-from mcmc_psp.correction.density.support import behind_wall, emptiest_pair, resample
+from mcmc_psp.correction.density.support import behind_wall, emptiest_pair
+from mcmc_psp.preprocess.resampling import systematic_sample
 
 _DEGREES = 25  # The degrees of freedom of a variance from correlated batches.
 _MOST_SCORE = 2  # A few draws in a far tail must not rule a test.
@@ -32,7 +33,7 @@ def trusted_share(
     walls_are_cut = _cut_at_walls(found, distinct, tuning.HARMLESS_MASS * chain_error, rng)
 
     weights = found.node_weights()
-    pilot = resample(weights, tuning.FIT_DRAWS)
+    pilot = systematic_sample(weights, tuning.FIT_DRAWS)
     heights = np.sort(found.nodes.log_density[pilot])
     at_draws, at_nodes = (_tested(sample, heights) for sample in (found.draws, found.nodes))
     differences = found.ratios[:, None] * (at_draws - weights @ at_nodes)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
+from mcmc_psp._utils.batch_means import batch_numbers, batch_numbers_by_time, batch_variance
 from mcmc_psp._utils.warning_classes import CorrectionWarning, warn
-from mcmc_psp.correction.batch_means import batch_numbers, batch_numbers_by_time, batch_variance
 from mcmc_psp.correction.density import tuning
 
 

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from mcmc_psp._utils.array_types import Floats, Singles
 from mcmc_psp.correction.density import tuning
-from mcmc_psp.correction.density.fitting import Whitening
+from mcmc_psp.preprocess.whiten import Whitening
 
 
 class Features:

@@ -2,46 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy.stats import skew
 
-from mcmc_psp._utils.array_types import Floats, Integers, Mask
+from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.progress import Advance, portion
 from mcmc_psp.correction.density import tuning
 from mcmc_psp.correction.density.stand_in import StandIn, improve, unit_count
-
-
-@dataclass(frozen=True)
-class Whitening:
-    """A map to uncorrelated columns, after logarithms of those that they make less skewed."""
-
-    logged: Mask
-    centre: Floats
-    matrix: Floats
-
-    @classmethod
-    def of(cls, points: Floats, *, logarithms: bool = True) -> Whitening:
-        """The map for these (draws, p) points."""
-        logged = (points > 0).all(axis=0) & logarithms
-        plain = points[:, logged] / points[:, logged].max(axis=0)
-        logs = np.log(plain)
-        logged[logged] = np.abs(skew(logs - logs.mean(0))) < np.abs(skew(plain - plain.mean(0)))
-        values = _with_logarithms(points, logged)
-        centre, scale = values.mean(0), values.std(0).clip(1e-300)
-        standard = (values - centre) / scale
-        variances, axes = np.linalg.eigh(standard.T @ standard / len(points))
-        return cls(logged, centre, axes / np.sqrt(variances.clip(1e-14)) / scale[:, None])
-
-    def __call__(self, points: Floats) -> Floats:
-        return (_with_logarithms(points, self.logged) - self.centre) @ self.matrix
-
-
-def _with_logarithms(points: Floats, logged: Mask) -> Floats:
-    values = points.copy()
-    values[:, logged] = np.log(points[:, logged])
-    return values
 
 
 def draws_to_fit(values: Floats, most: int, rng: np.random.Generator) -> Integers:

@@ -11,9 +11,10 @@ from mcmc_psp._utils.progress import Advance, portion
 from mcmc_psp.correction.density import tuning
 from mcmc_psp.correction.density.checks import check_fit
 from mcmc_psp.correction.density.densities import Distinct, UnusableDensityError
-from mcmc_psp.correction.density.fitting import Whitening, cross_fit, draws_to_fit, fit_stand_in
+from mcmc_psp.correction.density.fitting import cross_fit, draws_to_fit, fit_stand_in
 from mcmc_psp.correction.density.proposal import Proposal
 from mcmc_psp.correction.density.support import near_draws
+from mcmc_psp.preprocess.whiten import Whitening
 
 
 @dataclass(frozen=True)

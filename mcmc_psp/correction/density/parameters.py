@@ -14,7 +14,8 @@ from mcmc_psp._utils.progress import silent
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.correction.density import tuning
 from mcmc_psp.correction.density.densities import Densities, Distinct, UnusableDensityError
-from mcmc_psp.correction.density.fitting import Whitening, centred_values, fit_stand_in
+from mcmc_psp.correction.density.fitting import centred_values, fit_stand_in
+from mcmc_psp.preprocess.whiten import Whitening
 
 _ROUNDING = 1e-5  # A relation that holds to this share of an sd is exact.
 

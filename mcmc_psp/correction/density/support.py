@@ -16,12 +16,7 @@ from scipy.special import expit, ndtr, softmax
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp.correction.density import tuning
-
-
-def resample(weights: Floats, count: int) -> Integers:
-    """So many positions, in proportion to the weights, by systematic sampling."""
-    totals = np.cumsum(weights)
-    return np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])
+from mcmc_psp.preprocess.resampling import systematic_sample
 
 
 def near_draws(nodes: Floats, draws: Floats, fold: Integers) -> Mask:
@@ -50,7 +45,7 @@ def behind_wall(
     A plane that is fitted to some draws can always be squeezed past
     them. So it is fitted to half of the chain, and then moved out until all the draws are inside.
     """
-    sample = nodes[resample(weights, tuning.WALL_SAMPLE)]
+    sample = nodes[systematic_sample(weights, tuning.WALL_SAMPLE)]
     half = draws[fold % 2 == 0]
     half = half[:: math.ceil(len(half) / (2 * tuning.WALL_SAMPLE))]
     simple = _simple_normals(draws.shape[1])
@@ -114,7 +109,7 @@ def emptiest_pair(
     the chain shows how much mass lies in cells that the other stretches missed (Good, 1953).
     """
     side = int(np.clip(np.sqrt(len(scores) / tuning.DRAWS_PER_CELL), 2, tuning.MOST_CELLS))
-    sample = node_scores[resample(weights, 4 * tuning.WALL_SAMPLE)]
+    sample = node_scores[systematic_sample(weights, 4 * tuning.WALL_SAMPLE)]
     sample, cells = (
         (ndtr(s.T) * side).astype(np.int64).clip(max=side - 1) for s in (sample, scores)
     )

@@ -7,21 +7,22 @@ import math
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
+from mcmc_psp._utils.batch_means import BATCHES, batch_numbers
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp._utils.progress import Advance, portion
-from mcmc_psp.correction.batch_means import BATCHES, batch_numbers
 from mcmc_psp.correction.density import checks, tuning
 from mcmc_psp.correction.density.agreement import trusted_share
 from mcmc_psp.correction.density.calibration import Calibration
 from mcmc_psp.correction.density.densities import Densities, Distinct
 from mcmc_psp.correction.density.features import Features, main_directions
-from mcmc_psp.correction.density.fitting import Whitening, centred_values
+from mcmc_psp.correction.density.fitting import centred_values
 from mcmc_psp.correction.density.integration import Integration
 from mcmc_psp.correction.density.parameters import parameter_columns
-from mcmc_psp.correction.density.support import resample
+from mcmc_psp.preprocess.resampling import systematic_sample
 from mcmc_psp.preprocess.valid_draws import padding_rows
+from mcmc_psp.preprocess.whiten import Whitening
 
 _BLOCK_ROWS = 1024
 
@@ -67,7 +68,7 @@ class DensityCorrection:
         node_weights = found.node_weights() * (1 - distinct.shares @ self._left)
 
         some = slice(None, None, math.ceil(len(points) / tuning.FIT_DRAWS))
-        pilot = found.nodes.points[resample(node_weights, tuning.FIT_DRAWS)]
+        pilot = found.nodes.points[systematic_sample(node_weights, tuning.FIT_DRAWS)]
         budget = min(tuning.MOST_FEATURES, len(points) // tuning.DRAWS_PER_FEATURE)
         other_values = others[self.rows[distinct.rows[some]]]
         directions = main_directions(whitening(points[some]), points[some], other_values, budget)

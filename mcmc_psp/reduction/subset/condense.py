@@ -17,7 +17,8 @@ from mcmc_psp._utils.array_types import Floats, Integers, Singles
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp.kernels.features import Features
 from mcmc_psp.preprocess.normal_scores import SCORE_LIMIT
-from mcmc_psp.preprocess.standardize import Sample, stratified_sample
+from mcmc_psp.preprocess.resampling import stratified_sample
+from mcmc_psp.preprocess.standardize import Sample
 from mcmc_psp.reduction.subset import tuning
 
 _BLOCK_ROWS = 4096

@@ -15,9 +15,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
+from mcmc_psp._utils.batch_means import batch_variance
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.parallel import spans, thread_map
-from mcmc_psp.correction.batch_means import batch_variance
 from mcmc_psp.uq.results import tuning
 from mcmc_psp.uq.surrogate.blend import Fit, Surrogate
 from mcmc_psp.uq.surrogate.chain import Chain

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp._utils.batch_means import batch_numbers, batch_variance
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans
 from mcmc_psp._utils.progress import Advance, silent
-from mcmc_psp.correction.batch_means import batch_numbers, batch_variance
 from mcmc_psp.correction.choice import CorrectionData, fit_correction
 from mcmc_psp.correction.stein.target import warn_of_fallback
 from mcmc_psp.preprocess.valid_draws import find_valid_draws

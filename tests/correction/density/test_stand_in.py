@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from mcmc_psp._utils.progress import silent
-from mcmc_psp.correction.density.fitting import Whitening, centred_values, fit_stand_in
+from mcmc_psp.correction.density.fitting import centred_values, fit_stand_in
 from mcmc_psp.correction.density.proposal import Proposal
 from mcmc_psp.correction.density.stand_in import StandIn
+from mcmc_psp.preprocess.whiten import Whitening
 
 
 def test_the_jacobian_is_that_of_finite_differences(rng):

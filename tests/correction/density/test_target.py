@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mcmc_psp import CorrectionWarning, InputWarning
-from mcmc_psp.correction.batch_means import batch_numbers, batch_variance
+from mcmc_psp._utils.batch_means import batch_numbers, batch_variance
 from mcmc_psp.correction.choice import fit_correction
 from mcmc_psp.correction.density.densities import Densities
 from tests.correction.density.targets import TARGETS, Target, errors, metropolis, normal

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from mcmc_psp.correction.batch_means import batch_variance
+from mcmc_psp._utils.batch_means import batch_variance
 from mcmc_psp.uq.surrogate.chain import Chain
 
 
