@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Sequence
 
 from mcmc_psp._utils.options import spelled_as_flags
+from mcmc_psp._utils.terminal import show
 from mcmc_psp.cli.arguments import BAD_INPUT, make_parser
-from mcmc_psp.cli.messages import say, show
 
 NOT_OK, INTERRUPTED = 1, 130
 
@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), spelled_as_flags():
             warnings.simplefilter("ignore", FutureWarning)
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             if options.command == "thin":
                 show(commands.thin(options), sys.stderr)
                 return 0
@@ -33,10 +33,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             show(comparison, sys.stdout)
             return 0 if comparison.ok else NOT_OK
     except (ValueError, TypeError, OSError, MemoryError) as error:
-        say("error", str(error) or "out of memory")
+        _say("error", str(error) or "out of memory")
         return BAD_INPUT
     except KeyboardInterrupt:
-        say("error", "interrupted")
+        _say("error", "interrupted")
         return INTERRUPTED
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+def _say(kind: str, message: object) -> None:
+    """Print an error or a warning to standard error, as one line."""
+    line = " ".join(part.strip() for part in str(message).split("\n"))
+    show(f"mcmc-psp: {kind}: {line}", sys.stderr)

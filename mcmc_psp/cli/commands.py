@@ -8,15 +8,14 @@ from argparse import Namespace
 from typing import Any
 
 from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.terminal import show
 from mcmc_psp.adapters.inputs.containers import RECORD_GROUP
 from mcmc_psp.adapters.inputs.layout import find_layout
 from mcmc_psp.adapters.outputs.record import read_previous
 from mcmc_psp.cli.inputs import naming, read_input
-from mcmc_psp.cli.messages import show
 from mcmc_psp.diagnostics.compare import compare
 from mcmc_psp.diagnostics.report import Comparison
-from mcmc_psp.io.paths import expand, find_chains
-from mcmc_psp.io.read import read_draws
+from mcmc_psp.io.read import expand, find_chains, read_draws
 from mcmc_psp.io.write import DRAW_SUFFIXES, check_output, replacing, write_draws
 from mcmc_psp.kernels.spin import SpInKernel
 from mcmc_psp.thinning import thin_psp

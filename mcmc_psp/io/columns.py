@@ -1,10 +1,17 @@
-"""A table as ArviZ's groups: its rows folded into chains, and its columns sorted by role."""
+"""A table as ArviZ's groups.
+
+Its rows are folded into chains, its columns are sorted by role, and columns such as ``theta[1]``
+and ``theta[2]`` are joined into arrays.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
+import math
 import re
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 
@@ -23,16 +30,18 @@ from mcmc_psp.adapters.tables.roles import (
     Roles,
     Stated,
     decide_roles,
-    doubt_of_repeats,
-    doubt_of_statistics,
     is_label_name,
+    repeated_label_warnings,
+    statistics_warning,
 )
 from mcmc_psp.adapters.tables.samplers import SOURCE_NAMES, Sampler, column_values, columns_by_chain
 from mcmc_psp.io.chains import shared_draw_labels, stack_padded, statistic_names, to_group
-from mcmc_psp.io.elements import Element, join_complex, join_elements
-from mcmc_psp.io.limits import MOST_NAME_CHARACTERS, require_room
+from mcmc_psp.io.limits import MOST_INDEX_DIGITS, MOST_NAME_CHARACTERS, require_room
 from mcmc_psp.io.source import Contents, Source
 from mcmc_psp.io.text.dialect import MISSING
+
+Element = tuple[Hashable, tuple[str, ...]]
+"""A column's variable, and its indices there."""
 
 _ACCOUNT = {
     "chain": Role.CHAIN,
@@ -61,17 +70,17 @@ def read_frame(
     if sampler is None and stated.chain is None and (long := _stack_chains(frame, stated)):
         frame, stated, format = long[0], replace(stated, chain=long[1]), "a wide table"
     roles = decide_roles(frame, stated, sampler)
-    doubts = roles.doubts + doubt_of_repeats(frame, roles)
-    if doubtful := roles.doubtful_statistics:
-        sure = [name for name in roles.having(Role.STATISTIC) if name not in doubtful]
-        doubts.append(doubt_of_statistics(doubtful, sure))
+    warnings = roles.warnings + repeated_label_warnings(frame, roles)
+    if unconfirmed := roles.unconfirmed_statistics:
+        sure = [name for name in roles.having(Role.STATISTIC) if name not in unconfirmed]
+        warnings.append(statistics_warning(unconfirmed, sure))
     statistics = statistic_names(map(str, roles.having(Role.STATISTIC)))
     groups = _fold(frame, roles, statistics, elements or {})
     labels = roles.having(Role.CHAIN, Role.DRAW, Role.BOOKKEEPING)
     if unusual := [name for name in labels if not is_label_name(name)]:
         groups["posterior"].attrs[SET_ASIDE] = json.dumps(unusual)
-    for doubt in doubts:
-        warn(InputWarning, doubt)
+    for message in warnings:
+        warn(InputWarning, message)
     taken = {key: list(map(str, roles.having(role))) for key, role in _ACCOUNT.items()}
     weights = roles.sampler.weights
     return Contents(
@@ -180,7 +189,7 @@ def _fold(
         return stack_padded([values[own][None] for own in rows], len(draws))
 
     columns = _column_arrays(frame, roles.having(Role.PARAMETER))
-    arrays = join_elements(join_complex(columns), labels, elements)
+    arrays = _join_elements(_join_complex(columns), labels, elements)
     if not arrays:
         raise ValueError(
             f"there are no parameters among the columns: {listing(frame.columns)}. Say what they "
@@ -219,3 +228,53 @@ def _labels(column: pd.Series) -> np.ndarray:
     values = column_values(column)
     whole = values.dtype.kind == "f" and ((values == np.rint(values)) & (abs(values) < 2**53)).all()
     return values.astype(np.int64) if whole else values
+
+
+def _join_complex(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """``z.real`` and ``z.imag`` as the one column ``z``."""
+    joined = {}
+    for name, values in columns.items():
+        stem, _, part = name.rpartition(".")
+        if part not in ("real", "imag"):
+            joined[name] = values
+            continue
+        pair = [columns[key] for key in (f"{stem}.real", f"{stem}.imag") if key in columns]
+        pair = [values for values in pair if values.dtype.kind in "iuf"]
+        if len(pair) < 2 or not stem or stem in columns:
+            joined[name] = values
+        elif part == "real":
+            joined[stem] = np.stack(pair, axis=-1, dtype=float).view(complex)[:, 0]
+    return joined
+
+
+def _join_elements(
+    columns: dict[str, np.ndarray], labels: dict[Hashable, np.ndarray], known: Mapping[str, Element]
+) -> dict[str, np.ndarray]:
+    """``theta[1]``, ``theta[2]`` as one array, where they fill one. Its labels join ``labels``."""
+    families: dict[str, dict[tuple[str, ...], str]] = defaultdict(dict)
+    for name in columns:
+        base, indices = known.get(name) or split_element(name)
+        families[str(base)][indices] = name
+    arrays: dict[str, np.ndarray] = {}
+    for base, members in families.items():
+        if len({len(indices) for indices in members}) > 1 and () not in members:
+            members = {(name[name.index("[") + 1 : -1],): name for name in members.values()}
+        axes = [list(dict.fromkeys(axis)) for axis in zip(*members, strict=False)]
+        if () in members or math.prod(map(len, axes)) != len(members):
+            arrays |= {name: columns[name] for name in members.values()}
+            continue
+        for k, axis in enumerate(axes):
+            whole = all(label.removeprefix("-").isdecimal() for label in axis)
+            # Where the labels are known exactly, 007 is text.
+            whole = whole and not (known and any(label != str(int(label)) for label in axis))
+            if whole and len(longest := max(axis, key=len)) > MOST_INDEX_DIGITS:
+                raise ValueError(
+                    f"{base!r} has the index {longest}, of {len(longest)} digits, and the limit "
+                    f"is {MOST_INDEX_DIGITS}. Rename the column."
+                )
+            if whole:
+                axis.sort(key=int)
+            labels[f"{base}_dim_{k}"] = np.array(axis, int if whole else object)
+        names = [members[key] for key in itertools.product(*axes)]
+        arrays[base] = np.array([columns[name] for name in names]).T.reshape(-1, *map(len, axes))
+    return arrays

@@ -1,26 +1,31 @@
-"""``read_draws``: any supported file, known by its content."""
+"""``read_draws``: from the paths that a user gives to the chains that those files hold."""
 
 from __future__ import annotations
 
 import csv
+import glob
 import lzma
+import os
 import zipfile
 import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import xarray as xr
 
 from mcmc_psp._utils.checks import check_option
 from mcmc_psp._utils.memory import TooLargeError
+from mcmc_psp.adapters.names import natural_order
 from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.io.chains import join_files
-from mcmc_psp.io.formats.coda import Index
+from mcmc_psp.io.formats import coda, cosmology
 from mcmc_psp.io.formats.registry import read_file
-from mcmc_psp.io.paths import ChainFiles, PathLike, expand, find_chains
+from mcmc_psp.io.formats.stores import is_zarr
 from mcmc_psp.io.source import Contents, Source
 
+PathLike = str | os.PathLike[str]
 _DAMAGE = EOFError, OSError, NotImplementedError, zlib.error, lzma.LZMAError, zipfile.BadZipFile
 
 
@@ -71,15 +76,15 @@ def read_draws(
 
 
 def read_files(
-    found: ChainFiles,
+    chain_files: ChainFiles,
     encoding: str | None,
     decimal: str | None,
     stated: Stated,
     axes: Sequence[str] | None = None,
 ) -> Contents:
     """The files as one set of chains, with an account of how the first was understood."""
-    chains, companions = found
-    indexes: dict[Path, Index | None] = {}
+    chains, companions = chain_files
+    indexes: dict[Path, coda.Index | None] = {}
     sources = (
         Source(path, encoding, decimal, stated, companions, indexes, axes) for path in chains
     )
@@ -110,3 +115,62 @@ def _read_or_explain(source: Source) -> Contents:
         raise
     except _DAMAGE as error:
         raise ValueError(f"{path}: it is damaged, cut off or in use ({error}).") from None
+
+
+def expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:
+    """The files that paths and patterns name, each of which exists and is named once."""
+    given = [paths] if isinstance(paths, str | os.PathLike) else paths
+    if not isinstance(given, Iterable):
+        raise TypeError(f"paths={paths!r} is not a path. Pass one, or a list of them.")
+    by_target: dict[Path, Path] = {}
+    for entry in given:
+        path = Path(entry).expanduser()
+        matches = [str(path)] if path.exists() else glob.glob(str(path))  # noqa: PTH207
+        if not matches:
+            raise FileNotFoundError(f"{path}: there is no such file. Check the path.")
+        for match in map(Path, sorted(matches, key=natural_order)):
+            if match.resolve() in by_target:
+                raise ValueError(f"{match}: it is named twice. Pass each chain once.")
+            by_target[match.resolve()] = match
+    if not by_target:
+        raise ValueError("paths is empty. Pass at least one file.")
+    return list(by_target.values())
+
+
+class ChainFiles(NamedTuple):
+    """The files of draws, and their companions: CODA's index, or GetDist's names."""
+
+    chains: list[Path]
+    companions: list[Path]
+
+
+def find_chains(paths: list[Path]) -> ChainFiles:
+    """A companion that comes without its chains stands for them, and so does its folder."""
+    given = [path for entry in paths for path in _in_folder(entry)]
+    companions = [path for path in given if _is_companion(path)]
+    chains = [path for path in given if path not in companions]
+    for companion in companions if not chains else ():
+        belongs = cosmology.names_beside if cosmology.is_names(companion) else coda.index_beside
+        its_chains = [path for path in companion.parent.iterdir() if belongs(path) == companion]
+        if not its_chains:
+            raise ValueError(
+                f"{companion}: it names the parameters, and holds no draws. Pass the chains too."
+            )
+        chains += sorted(its_chains, key=lambda path: natural_order(path.name))
+    return ChainFiles([path for path in chains if not coda.is_pooled(path)] or chains, companions)
+
+
+def _is_companion(path: Path) -> bool:
+    return path.is_file() and (cosmology.is_names(path) or coda.read_index(path) is not None)
+
+
+def _in_folder(path: Path) -> list[Path]:
+    if not path.is_dir() or is_zarr(path):
+        return [path]
+    companions = [p for p in sorted(path.iterdir()) if _is_companion(p) and not coda.is_pooled(p)]
+    if len(companions) != 1:
+        raise ValueError(
+            f"{path}: this folder is not a Zarr store, nor one run of CODA or MontePython. Name "
+            "the files in it."
+        )
+    return companions

@@ -10,8 +10,8 @@ from pathlib import Path
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
+from mcmc_psp.io.formats.command_csv import write_table
 from mcmc_psp.io.formats.stores import is_zarr, require_zarr, write_netcdf, write_zarr
-from mcmc_psp.io.formats.table_writer import write_table
 
 DRAW_SUFFIXES = ".nc", ".zarr", ".csv"
 

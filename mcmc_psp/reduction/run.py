@@ -15,9 +15,8 @@ from mcmc_psp.kernels.spin import SpInKernel, check_kernel
 from mcmc_psp.preprocess.valid_draws import ValidDraws, find_valid_draws, require_enough
 from mcmc_psp.reduction.effort import EFFORTS
 from mcmc_psp.reduction.points.algorithms import place_points
-from mcmc_psp.reduction.subset.quotas import allocate
+from mcmc_psp.reduction.subset.quotas import allocate, allocate_tied, check_weights_followed
 from mcmc_psp.reduction.subset.search import choose_counts
-from mcmc_psp.reduction.subset.tied import allocate_tied, check_weights_followed
 
 
 @dataclass(frozen=True)

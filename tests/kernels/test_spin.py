@@ -4,8 +4,7 @@ from scipy import stats
 
 from mcmc_psp import SpInKernel, discrepancy
 from mcmc_psp.kernels.kernel_mean import GAUSSIAN_CURVATURE
-from mcmc_psp.kernels.order_weights import OMEGA_LIMIT, pod_diagonal
-from mcmc_psp.kernels.spin import reference_omegas, sample_omegas
+from mcmc_psp.kernels.spin import OMEGA_LIMIT, pod_diagonal, reference_omegas, sample_omegas
 from tests import oracles
 
 PAPER = SpInKernel(0.1, 0.01, lambda k: np.exp(-k))

@@ -19,7 +19,7 @@ from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.containers import Container, describe_group
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.names import natural_order, split_element, variable_of
-from mcmc_psp.adapters.tables.roles import Role, doubt_of_statistics
+from mcmc_psp.adapters.tables.roles import Role, statistics_warning
 from mcmc_psp.kernels import recipe
 
 VarNames = Hashable | Sequence[Hashable] | None
@@ -120,11 +120,11 @@ def selection_names(
             name for name in container.statistics.intersection(names) if str(name) not in patterns
         }
         names = [name for name in names if name not in left_out]
-        for doubt in roles.doubts:
+        for doubt in roles.warnings:
             warn(InputWarning, doubt)
-        if doubtful := [name for name in roles.doubtful_statistics if name in left_out]:
+        if doubtful := [name for name in roles.unconfirmed_statistics if name in left_out]:
             sure = [name for name in roles.having(Role.STATISTIC) if name not in doubtful]
-            warn(InputWarning, doubt_of_statistics(doubtful, sure))
+            warn(InputWarning, statistics_warning(doubtful, sure))
     numeric = set(numeric_names(dataset, layout))
     if not numeric.intersection(names):
         raise ValueError(

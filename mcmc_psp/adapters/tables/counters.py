@@ -15,7 +15,7 @@ class RoleMatch(Enum):
     """How well a column's values fit the role that its name suggests."""
 
     FITS = "they fit"
-    DOUBTFUL = "they could be a shuffled table's labels, or a discrete parameter"
+    AMBIGUOUS = "they could be a shuffled table's labels, or a discrete parameter"
     UNLIKELY = "they are whole numbers, but not in the order of labels"
     REAL = "they have fractions, as no label does"
 
@@ -70,7 +70,7 @@ def counts_draws(column: pd.Series, chain: pd.Series | None) -> RoleMatch:
     gaps = ordered.groupby(chains[ordered.index]).diff().dropna()
     if gaps.nunique() == 1 and gaps.iloc[0] > 0:  # A whole table, in another order.
         return RoleMatch.FITS
-    return RoleMatch.DOUBTFUL if (gaps > 0).all() else RoleMatch.UNLIKELY
+    return RoleMatch.AMBIGUOUS if (gaps > 0).all() else RoleMatch.UNLIKELY
 
 
 def labels_chains(column: pd.Series, draw: pd.Series | None) -> RoleMatch:
@@ -89,7 +89,7 @@ def labels_chains(column: pd.Series, draw: pd.Series | None) -> RoleMatch:
         return RoleMatch.FITS
     if draw is not None and _tells_apart(column, draw):
         return RoleMatch.FITS
-    return RoleMatch.DOUBTFUL if np.ptp(np.bincount(codes)) == 0 else RoleMatch.UNLIKELY
+    return RoleMatch.AMBIGUOUS if np.ptp(np.bincount(codes)) == 0 else RoleMatch.UNLIKELY
 
 
 def _tells_apart(chain: pd.Series, draw: pd.Series) -> bool:

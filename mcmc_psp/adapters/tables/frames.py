@@ -12,7 +12,13 @@ import xarray as xr
 
 from mcmc_psp._utils.options import option
 from mcmc_psp.adapters.names import free_name
-from mcmc_psp.adapters.tables.roles import Role, Roles, Stated, decide_roles, doubt_of_repeats
+from mcmc_psp.adapters.tables.roles import (
+    Role,
+    Roles,
+    Stated,
+    decide_roles,
+    repeated_label_warnings,
+)
 from mcmc_psp.adapters.tables.samplers import Table, column_values, columns_by_chain
 
 TABLE_SETTINGS = "method", "joint"
@@ -28,12 +34,12 @@ def remembered_roles(data: object) -> Mapping[str, str]:
 
 
 def frame_roles(frame: pd.DataFrame, stated: Stated) -> Roles:
-    """A DataFrame's roles, with every doubt about them."""
+    """A DataFrame's roles, with a warning for each that could be wrong."""
     remembered = {**remembered_roles(frame), **stated.remembered}
     roles = decide_roles(frame, replace(stated, remembered=remembered))
-    roles.doubts += doubt_of_repeats(frame, roles)
+    roles.warnings += repeated_label_warnings(frame, roles)
     if stated.chain is None and columns_by_chain(roles.having(Role.PARAMETER, Role.STATISTIC)):
-        roles.doubts.append(
+        roles.warnings.append(
             "The DataFrame seems to have a set of columns for each chain, but each row is taken "
             "for one draw. read_draws reads such a file as chains. If a row is one draw, pass "
             f"{option('chain', False)}."

@@ -8,17 +8,18 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
-from mcmc_psp.adapters.tables import hints
 from mcmc_psp.adapters.tables.counters import (
     RoleMatch,
     counts_draws,
     has_fractions,
     labels_chains,
     numbers_rows,
+    only_counts_up,
 )
 from mcmc_psp.adapters.tables.samplers import OWN, SOURCE_NAMES, Sampler, Table, find_sampler, plain
 
@@ -101,16 +102,16 @@ class Roles:
         The role of each column, and of each named level of the index.
     sampler
         The program that wrote the table, as far as that can be told.
-    doubts
-        A warning for each doubtful label.
-    doubtful_statistics
+    warnings
+        A warning for each column whose role was a guess that could be wrong.
+    unconfirmed_statistics
         Statistics that could be parameters, as a lone ``lp`` could.
     """
 
     of: dict[Hashable, Role]
     sampler: Sampler
-    doubts: list[str] = field(default_factory=list)
-    doubtful_statistics: list[Hashable] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    unconfirmed_statistics: list[Hashable] = field(default_factory=list)
 
     def having(self, *roles: Role) -> list[Hashable]:
         """The names that have any of these roles, in the table's order."""
@@ -158,7 +159,9 @@ def decide_roles(frame: pd.DataFrame, stated: Stated, sampler: Sampler | None = 
     if sampler.name != OWN:
         _guess_bookkeeping(table, roles)
     if stated.statistics is None:
-        roles.doubtful_statistics = [name for name in sampler.doubtful if name not in roles.of]
+        roles.unconfirmed_statistics = [
+            name for name in sampler.unconfirmed if name not in roles.of
+        ]
         for name in (*sampler.statistics, *filter(is_marked_statistic, table.columns)):
             roles.of.setdefault(name, Role.STATISTIC)
     if not sampler.name:
@@ -203,17 +206,17 @@ def _guess_labels(table: Table, stated: Stated, roles: Roles) -> None:
             reserved = not plain(name).isalpha() and match is not RoleMatch.REAL
             if reserved or name not in table.columns:
                 match = RoleMatch.FITS
-            if match in (RoleMatch.FITS, RoleMatch.DOUBTFUL):
+            if match in (RoleMatch.FITS, RoleMatch.AMBIGUOUS):
                 roles.of[name] = Role.BOOKKEEPING if roles.having(role) else role
-            if match is RoleMatch.DOUBTFUL:
-                roles.doubts.append(
+            if match is RoleMatch.AMBIGUOUS:
+                roles.warnings.append(
                     f"{name!r} was taken for a {role} label, although its values are in no order. "
                     f"If it is one, pass {option(role, name)}; if it is a parameter, "
                     f"{option(role, False)}."
                 )
             elif match is RoleMatch.UNLIKELY and given is None and not roles.having(role):
                 fault = "label runs of rows" if role is Role.CHAIN else "count"
-                roles.doubts.append(
+                roles.warnings.append(
                     f"{name!r} was taken for a parameter, because its values do not {fault}. If "
                     f"it labels the {role}s, pass {option(role, name)}; if not, "
                     f"{option(role, False)}."
@@ -226,7 +229,7 @@ def _guess_bookkeeping(table: Table, roles: Roles) -> None:
         if name not in roles.of and _UNNAMED.fullmatch(plain(name)):
             roles.of[name] = Role.BOOKKEEPING
             if has_fractions(table[name]):
-                roles.doubts.append(
+                roles.warnings.append(
                     f"The column {name!r} has no name of its own, and was taken for a saved index "
                     "although it holds fractions. If it is a parameter, name it."
                 )
@@ -245,22 +248,22 @@ def _hint_at_labels(frame: pd.DataFrame, table: Table, stated: Stated, roles: Ro
     asked: list[Hashable] = []
     for role in Role.CHAIN, Role.DRAW:
         if getattr(stated, role) is None and not roles.having(role):
-            names = [name for name in hints.named_like_labels(table, role) if name not in roles.of]
-            roles.doubts += [hints.doubt_of_label(name, role) for name in names]
+            names = [name for name in _named_like_labels(table, role) if name not in roles.of]
+            roles.warnings += [_label_warning(name, role) for name in names]
             asked += names
     taken = sum(name in roles.of for name in table.columns)
     if stated.statistics is not None or stated.draw is False or len(table.columns) - taken < 2:
         return
-    counting = hints.counting_columns(frame, None if roles.chain is None else table[roles.chain])
-    doubted = {*roles.of, *asked, *table.find(*_CHAIN_NAMES)}
-    counters = [name for name in counting if name not in doubted]
+    counting = _counting_columns(frame, None if roles.chain is None else table[roles.chain])
+    handled = {*roles.of, *asked, *table.find(*_CHAIN_NAMES)}
+    counters = [name for name in counting if name not in handled]
     if len(counters) == 1 and roles.draw is None and not asked:
-        roles.doubts.append(hints.doubt_of_label(counters[0], Role.DRAW))
+        roles.warnings.append(_label_warning(counters[0], Role.DRAW))
     elif counters:
-        roles.doubts.append(hints.doubt_of_counters(counters, roles.having(Role.STATISTIC)))
+        roles.warnings.append(_counters_warning(counters, roles.having(Role.STATISTIC)))
 
 
-def doubt_of_repeats(frame: pd.DataFrame, roles: Roles) -> list[str]:
+def repeated_label_warnings(frame: pd.DataFrame, roles: Roles) -> list[str]:
     """A warning if different rows have the same labels."""
     table = Table(frame)
     if roles.draw is None:
@@ -276,10 +279,71 @@ def doubt_of_repeats(frame: pd.DataFrame, roles: Roles) -> list[str]:
     ]
 
 
-def doubt_of_statistics(names: list[Hashable], others: list[Hashable]) -> str:
+def statistics_warning(names: list[Hashable], others: list[Hashable]) -> str:
     """The warning for statistics that could be parameters. ``others`` are the sure ones."""
     return (
         f"Taken for sampler statistics by their names, and not used for the selection: "
         f"{listing(map(repr, names))}. If they are parameters, pass "
         f"{option('statistics', others or False)}; if not, {option('statistics', others + names)}."
+    )
+
+
+# ---- Columns that stay parameters, but look like labels or counters ----
+
+_POSSIBLE_LABEL_NAMES = {
+    "chain": ("walker", "run", "replicate", "replicate_id", "chain_id"),
+    "draw": ("sample", "state", "gen", "generation", "step", "index"),
+}
+_FIRST_ROWS = 200
+
+
+def _named_like_labels(table: Table, role: str) -> list[Hashable]:
+    """The columns whose names and values both suggest that they label the chains, or the draws."""
+    names = table.find(*_POSSIBLE_LABEL_NAMES[role])
+    # R gives the name x to a lone vector, which may be the row numbers.
+    is_like_r = role == "draw" and len(table.columns) > 1 and table.columns[0] == "x"
+    if is_like_r and numbers_rows(table["x"]):
+        names.append("x")
+    test = labels_chains if role == "chain" else counts_draws
+    return [
+        name
+        for name in names
+        if name in table.columns
+        and table[name].dtype.kind in "iuf"
+        and table[name].nunique() > 1
+        and test(table[name], None) is RoleMatch.FITS
+    ]
+
+
+def _counting_columns(frame: pd.DataFrame, chain: pd.Series | None) -> list[Hashable]:
+    """The columns that only count upward within each chain, whatever their names."""
+    order = np.arange(len(frame))
+    if chain is not None:
+        order = np.argsort(pd.factorize(chain)[0], kind="stable")
+    # The first rows rule out nearly every column at once, which matters in a wide table.
+    start = frame.iloc[order[:_FIRST_ROWS]].select_dtypes("number", exclude=[complex, "timedelta"])
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(start.to_numpy(float, na_value=np.nan), axis=0)
+    rising = start.columns[(steps > 0).sum(axis=0) > 4 * (steps < 0).sum(axis=0)]
+    return [
+        name
+        for name in rising
+        if only_counts_up(frame[name].to_numpy(float, na_value=np.nan)[order])
+    ]
+
+
+def _label_warning(name: Hashable, role: str) -> str:
+    """The warning for a parameter that could be the chain or the draw."""
+    return (
+        f"{name!r} was taken for a parameter, but looks like a {role} label. If it is one, pass "
+        f"{option(role, name)}; if not, {option(role, False)}."
+    )
+
+
+def _counters_warning(names: list[Hashable], statistics: list[Hashable]) -> str:
+    """The warning for counters beside the draws' own. ``statistics`` are those known already."""
+    return (
+        f"Taken for parameters, although they only count upward: {listing(map(repr, names))}. If "
+        f"they are counters, pass {option('statistics', statistics + names)}; if not, "
+        f"{option('statistics', statistics or False)}."
     )

@@ -103,7 +103,7 @@ class Sampler:
         The program, for messages.
     statistics
         Its statistics, besides any name that ends in ``__``.
-    doubtful
+    unconfirmed
         Those among them that the values do not confirm.
     chain, draw, weights
         The columns that it defines so, if any.
@@ -115,7 +115,7 @@ class Sampler:
 
     name: str
     statistics: list[Hashable] = field(default_factory=list)
-    doubtful: list[Hashable] = field(default_factory=list)
+    unconfirmed: list[Hashable] = field(default_factory=list)
     chain: Hashable | None = None
     draw: Hashable | None = None
     weights: Hashable | None = None
@@ -159,8 +159,8 @@ def recognise_log(table: Table) -> Sampler | None:
     numbers = [table[name] for name in densities if is_numeric(table[name])]
     adds_up = len(numbers) == 3 and np.allclose(numbers[0], sum(numbers[1:]), 1e-3, 0.1, True)
     partitions = table.matching(r"(.*\.)?(treelikelihood|yulemodel)\d*(\..*)?")
-    doubtful = [] if adds_up else densities
-    return Sampler(program, densities + partitions, doubtful, chain, counter)
+    unconfirmed = [] if adds_up else densities
+    return Sampler(program, densities + partitions, unconfirmed, chain, counter)
 
 
 def _cobaya(table: Table) -> Sampler | None:
@@ -258,8 +258,8 @@ def _plain_table(table: Table) -> Sampler:
     if [*map(plain, table.columns[:2])] == ["iteration", "chain"] and not has_fractions(
         table[table.columns[0]]
     ):
-        doubtful: list[Hashable] = [name for name in named if name != "lp"]
-        return Sampler("", named + densities * (len(densities) > 1), doubtful, complete=False)
+        unconfirmed: list[Hashable] = [name for name in named if name != "lp"]
+        return Sampler("", named + densities * (len(densities) > 1), unconfirmed, complete=False)
     return Sampler("", named, named, complete=False)
 
 

@@ -1,1 +1,1 @@
-"""One module for each file format."""
+"""One module for each file format, or for each family of formats."""

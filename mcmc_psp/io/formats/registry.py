@@ -1,53 +1,108 @@
-"""The table of formats: how each is recognised, and what reads it."""
+"""The table of formats: how each is recognised, and what reads it or says how to convert it."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
+from typing import NoReturn
 
 from mcmc_psp.io.formats import (
-    anesthetic,
-    arrow,
-    bilby,
     coda,
-    cosmosis,
-    emcee,
-    getdist,
-    json_results,
+    command_csv,
+    cosmology,
+    extras,
     npy,
     phylogenetics,
-    pymcmcstat,
+    python_samplers,
     queso,
-    quoted_table,
-    refused,
     stan,
     stores,
     table,
-    workbook,
 )
 from mcmc_psp.io.source import Contents, Source
 
+# ---- Formats that are not read ----
+
+_SAVE = "Save the draws as CSV, netCDF or .npy"
+_UNPACK = "Unpack it, and pass the chains"
+# The first bytes of the content, as a pattern; what that is; and what to do.
+_KINDS = [
+    (rb"\x80[\x02-\x05]|\([dl]p\d", "a pickle, which is not safe to load", _SAVE),
+    (
+        rb"RD[ABX][23]\n|[ABX]\n\x00\x00\x00[\x02\x03]",
+        "an R data file (RDS or RData)",
+        "In R, use write.csv(posterior::as_draws_df(draws), 'draws.csv')",
+    ),
+    (rb"MATLAB \d", "a MATLAB file", "In MATLAB, use writetable or writematrix"),
+    (rb"HDF5-based Julia", "a JLD2 file", "In Julia, use CSV.write('draws.csv', chain)"),
+    (rb"SIMPLE  = ", "a FITS file", "Use astropy: Table.read(path).write('draws.csv')"),
+    (rb"\xd0\xcf\x11\xe0", "an old or locked Excel workbook (.xls)", "Save it as .xlsx or CSV"),
+    (rb"SQLite format", "an SQLite database", "Export the table of draws as CSV"),
+    (rb"<stata_dta>", "a Stata file", "In Stata, use export delimited"),
+    (rb"\$FL[23]@", "an SPSS file", _SAVE),
+    (rb"%PDF", "a PDF document", _SAVE),
+    (rb"(?i)\s*#nexus", "a NEXUS file of trees or data", "Pass the .p or .log file of parameters"),
+    (rb"(?i)\s*<(\?xml|!doctype|html|beast)", "XML or HTML", "Pass the sampler's log or table"),
+    (rb"\x28\xb5\x2f\xfd", "packed by Zstandard", _UNPACK),
+    (rb"7z\xbc\xaf|Rar!\x1a", "a 7-Zip or RAR archive", _UNPACK),
+    (rb"(?s).{257}ustar", "a tar archive", _UNPACK),
+    (rb"CDF\x05", "netCDF in its 64-bit data form", "Convert it with nccopy -k nc4"),
+    (
+        rb"\x89HDF|CDF[\x01\x02]|\x93NUMPY|PAR1\x15|ARROW1|PK\x03\x04|\x1f\x8b",
+        "a binary file inside a packed one",
+        "Unpack it first",
+    ),
+]
+_ARCHIVES = [
+    (r"(.*/)?data\.pkl", "a PyTorch file, whose pickle is not safe to load", _SAVE),
+    (r"content\.xml", "an OpenDocument workbook", "Save it as .xlsx or CSV"),
+    (r"xl/workbook\.bin", "a binary Excel workbook (.xlsb)", "Save it as .xlsx or CSV"),
+    (r"(.*/)?(zarr\.json|\.zgroup)", "a zipped Zarr store", "Unpack it, and pass the folder"),
+]
+
+
+def _identify(source: Source) -> tuple[str, str] | None:
+    for pattern, kind, remedy in _ARCHIVES:
+        if any(re.fullmatch(pattern, name) for name in source.members):
+            return kind, remedy
+    start = source.unpacked_start
+    return next(((kind, remedy) for mark, kind, remedy in _KINDS if re.match(mark, start)), None)
+
+
+def _is_refused(source: Source) -> bool:
+    """Whether the file is of a kind that can be named, but not read."""
+    return _identify(source) is not None
+
+
+def _refuse(source: Source) -> NoReturn:
+    """Say what the file is, and how to convert it."""
+    raise ValueError("this is {}. {}.".format(*_identify(source) or ()))
+
+
+# ---- Formats that are read ----
+
 # The first that recognises a file reads it. Binary formats come first, since the others decode it.
 FORMATS: list[tuple[Callable[[Source], bool], Callable[[Source], Contents]]] = [
-    (emcee.recognises, emcee.read),
-    (bilby.is_hdf5_result, bilby.read_hdf5),
-    (pymcmcstat.has_blocks, pymcmcstat.read_blocks),
+    (python_samplers.is_emcee, python_samplers.read_emcee),
+    (python_samplers.is_bilby_hdf5, python_samplers.read_bilby_hdf5),
+    (python_samplers.is_pymcmcstat_hdf5, python_samplers.read_pymcmcstat_hdf5),
     (stores.is_netcdf, stores.read_netcdf),
     (npy.is_npy, npy.read_npy),
     (npy.is_npz, npy.read_npz),
-    (arrow.recognises, arrow.read),
-    (workbook.recognises, workbook.read),
-    (refused.recognises, refused.refuse),
-    (json_results.recognises, json_results.read),
-    (quoted_table.recognises, quoted_table.read),
+    (extras.is_arrow, extras.read_arrow),
+    (extras.is_workbook, extras.read_workbook),
+    (_is_refused, _refuse),
+    (python_samplers.is_json, python_samplers.read_json),
+    (command_csv.is_quoted, command_csv.read_quoted),
     (queso.is_matlab_text, queso.read_matlab_text),
     (queso.has_size_line, queso.read_sized_text),
-    (pymcmcstat.is_side_text, pymcmcstat.read_side_text),
+    (python_samplers.is_pymcmcstat_side_file, python_samplers.read_pymcmcstat_side_file),
     (stan.recognises, stan.read),
     (coda.recognises, coda.read),
-    (cosmosis.recognises, cosmosis.read),
-    (anesthetic.recognises, anesthetic.read),
+    (cosmology.is_cosmosis, cosmology.read_cosmosis),
+    (cosmology.is_anesthetic, cosmology.read_anesthetic),
     (phylogenetics.recognises, phylogenetics.read),
-    (getdist.recognises, getdist.read),
+    (cosmology.is_getdist, cosmology.read_getdist),
 ]
 
 

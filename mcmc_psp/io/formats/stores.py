@@ -1,11 +1,13 @@
-"""ArviZ's netCDF files and Zarr stores."""
+"""Reading and writing ArviZ's netCDF files and Zarr stores."""
 
 from __future__ import annotations
 
 import importlib.util
+import io
 import json
 import re
 import warnings
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,6 @@ from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.containers import BARE, RECORD_GROUP, Groups, open_container
 from mcmc_psp.adapters.inputs.reading import PIECE_BYTES
 from mcmc_psp.adapters.inputs.stored_record import stored_record
-from mcmc_psp.io.formats.netcdf_writer import netcdf_bytes
 from mcmc_psp.io.source import Contents, Source
 
 HDF5 = b"\x89HDF"
@@ -138,3 +139,81 @@ def write_zarr(tree: xr.DataTree, path: Path) -> None:
     with warnings.catch_warnings():  # Zarr warns that text and consolidated metadata are not final.
         warnings.filterwarnings("ignore", ".*(specification|Zarr V3)")
         _portable(tree).to_zarr(path, mode="w")
+
+
+_MANY_VARIABLES = 100  # A group with fewer is written by xarray alone.
+
+_Patterns = dict[str, list[str]]
+"""For each variable that xarray writes as a pattern, the others that are stored like it."""
+
+
+def netcdf_bytes(tree: xr.DataTree) -> bytes:
+    """The content of a netCDF-4 file. The tree must have no encodings.
+
+    xarray takes about 10 ms for each variable, and longer the more there are. So in a large group
+    it writes only the first of those that are alike, and h5py stores the others in the same way.
+    """
+    groups = {node.path: node.to_dataset(inherit=False) for node in tree.subtree}
+    patterns = {path: _group_by_pattern(dataset) for path, dataset in groups.items()}
+    for_xarray = {
+        path: dataset.drop_vars([name for names in patterns[path].values() for name in names])
+        for path, dataset in groups.items()
+    }
+    # Copy xarray's buffer, as Python can crash at exit if a traceback still holds a view of it.
+    content = bytes(xr.DataTree.from_dict(for_xarray).to_netcdf(engine="h5netcdf"))
+    if not any(patterns.values()):
+        return content
+    buffer = io.BytesIO(content)
+    with h5py.File(buffer, "r+") as file:
+        for path, dataset in groups.items():
+            if patterns[path]:
+                _add_variables(file[path], dataset, patterns[path])
+    return buffer.getvalue()
+
+
+def _group_by_pattern(dataset: xr.Dataset) -> _Patterns:
+    if len(dataset.data_vars) < _MANY_VARIABLES:
+        return {}
+    kinds: dict[Hashable, list[str]] = {}
+    for name in dataset.data_vars:
+        variable = dataset.variables[name]
+        is_plain = isinstance(name, str) and name.isprintable() and name not in dataset.dims
+        has_text_attrs = all(isinstance(value, str) for value in variable.attrs.values())
+        if is_plain and has_text_attrs and variable.ndim and variable.dtype.kind in "biuf":
+            kind = variable.dims, variable.dtype, tuple(variable.attrs.items())
+            kinds.setdefault(kind, []).append(str(name))
+    return {first: others for first, *others in kinds.values() if others}
+
+
+def _add_variables(group: h5py.Group, dataset: xr.Dataset, patterns: _Patterns) -> None:
+    for first, names in patterns.items():
+        pattern = group[first]
+        attrs = [
+            (key, value, pattern.attrs.get_id(key).dtype) for key, value in pattern.attrs.items()
+        ]
+        options = {"dtype": pattern.dtype, "fillvalue": pattern.fillvalue, "track_order": True}
+        references = []
+        for name in names:
+            stored = group.create_dataset(name, data=dataset.variables[name].values, **options)
+            for key, value, dtype in attrs:
+                stored.attrs.create(key, value, dtype=dtype)
+            references.append(stored.ref)
+        # Each dimension lists the variables that use it. Attaching them one by one would rewrite
+        # that list every time.
+        for axis, (reference,) in enumerate(pattern.attrs["DIMENSION_LIST"]):
+            scale = group.file[reference]
+            users = scale.attrs["REFERENCE_LIST"]
+            added = np.array([(variable, axis) for variable in references], users.dtype)
+            scale.attrs["REFERENCE_LIST"] = np.array([*users, *added], users.dtype)
+    _restore_order(group, [str(name) for name in dataset.data_vars])
+
+
+def _restore_order(group: h5py.Group, names: list[str]) -> None:
+    """A file lists its variables in the order in which they were linked."""
+    stored = set(group)
+    names = [name for name in names if name in stored]
+    wanted = set(names)
+    if [name for name in group if name in wanted] != names:
+        for name in names:
+            group.move(name, "\x01")
+            group.move("\x01", name)

@@ -11,7 +11,7 @@ from mcmc_psp.adapters.tables.samplers import SOURCE_NAMES
 from mcmc_psp.io.columns import read_frame
 from mcmc_psp.io.formats.stan import warn_of_warmup
 from mcmc_psp.io.source import Contents, Source
-from mcmc_psp.io.text.escaping import unescape
+from mcmc_psp.io.text.cells import unescape
 
 
 def read(source: Source) -> Contents:

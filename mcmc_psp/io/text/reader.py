@@ -17,9 +17,9 @@ from mcmc_psp._utils.options import option
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.io.limits import MOST_LINE_CHARACTERS, require_room
 from mcmc_psp.io.packing import Opener
+from mcmc_psp.io.text.cells import joined_lines
 from mcmc_psp.io.text.dialect import MISSING, SPACES, Dialect, Line, is_blank, is_comment, sniff
 from mcmc_psp.io.text.encoding import detect_encoding
-from mcmc_psp.io.text.quoting import joined_lines
 
 _BATCH_CHARACTERS, _BATCH_ROWS = 2**23, 2**17
 _HEAD_ROWS, _LEAST_HEAD_ROWS = 60, 6

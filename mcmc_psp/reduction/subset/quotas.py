@@ -2,6 +2,9 @@
 
 With weights this is residual resampling (Liu and Chen, 1998). A draw's expected count is n times
 its weight. It gets the whole part of that at once, and the search decides the rest.
+
+Where every chain must give the same draw numbers, as in a stride, the draws that share a number are
+*tied*: they are one candidate, and are chosen together or not at all.
 """
 
 from __future__ import annotations
@@ -13,6 +16,7 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.options import option
+from mcmc_psp.preprocess.valid_draws import ValidDraws
 
 _ROUNDING = 1e-9  # An expected count this close to a whole number is taken for it.
 
@@ -109,11 +113,11 @@ def partition(
     first_part = np.cumsum(quotas) - quotas
     if parts > 1:
         eligible = eligible[np.lexsort((-residuals[eligible], chain[eligible]))]
-        own = chain[eligible]
-        rank = np.arange(len(eligible)) - np.searchsorted(own, own)
+        chain_of_row = chain[eligible]
+        rank = np.arange(len(eligible)) - np.searchsorted(chain_of_row, chain_of_row)
         # A chain with a small quota gives its rows only to the parts that will choose from it.
-        served = np.clip(quotas, 1, parts)[own]
-        part_of_row[eligible] = (first_part[own] + rank % served) % parts
+        served = np.clip(quotas, 1, parts)[chain_of_row]
+        part_of_row[eligible] = (first_part[chain_of_row] + rank % served) % parts
 
     for part in range(parts):
         rows = np.flatnonzero(part_of_row == part)
@@ -143,3 +147,56 @@ def _sample_candidates(
         filled += size
     order = rng.permutation(total)
     return Part(rows, np.hstack(candidates), np.hstack(chosen)[order], np.vstack(bounds)[order])
+
+
+def _remedy_for_ties() -> str:
+    return f"stack the chains first, as az.extract does, or use {option('labels', 'new')}."
+
+
+def allocate_tied(
+    n: int, valid: ValidDraws, ties: Integers, kept: Integers
+) -> tuple[Allocation, Integers]:
+    """The allocation over draw numbers, and their draws' positions among the valid draws.
+
+    ``ties[c, d]`` is the matrix's row for draw number d of chain c. A number can be chosen only if
+    it is valid in every chain. The other valid draws still count as part of the target.
+    """
+    rows = valid.sample.rows
+    positions = np.searchsorted(rows, ties).clip(max=len(rows) - 1)
+    members = positions[:, (rows[positions] == ties).all(axis=0)]
+    chains, count = members.shape
+    if n > members.size:
+        raise ValueError(
+            f"{option('labels', 'source')} takes the same draw numbers from every chain, and "
+            f"only {count} are in all {chains} chains, without padding or a weight of 0. "
+            f"Ask for at most {members.size} draws, or {_remedy_for_ties()}"
+        )
+    numbers = np.flatnonzero(np.isin(members, kept).any(axis=0))
+    if len(numbers) > n // chains or not np.isin(kept, members).all():
+        raise ValueError(
+            f"{option('labels', 'source')} takes the same {n // chains} draw numbers from every "
+            "chain, and those of keep do not fit among them. Pass a keep that was made with "
+            f"{option('labels', 'source')}, or use {option('labels', 'new')}."
+        )
+    equal, one_chain = np.full(count, 1 / count), np.zeros(count, np.int64)
+    return allocate(n // chains, equal, numbers, one_chain, 1), members
+
+
+def check_weights_followed(valid: ValidDraws, members: Integers, chosen: Integers) -> None:
+    """Refuse tied draws whose means or variances are further off than resampling would leave them.
+
+    A heavy draw is tied to light ones in the other chains, so uneven weights may be out of reach.
+    """
+    sample = valid.sample
+    if not len(sample.columns) or np.ptp(sample.weights[members]) == 0:
+        return
+    standardize = valid.standardizer()
+    z = standardize(sample.values(chosen))
+    errors = [z.mean(0), (np.mean(z**2, axis=0) - 1) / np.sqrt(standardize.kurtosis.clip(1.5) - 1)]
+    # For independent draws each scaled error is about standard normal, and the largest of k such
+    # is seldom far above sqrt(2 log k).
+    if np.sqrt(len(z)) * np.abs(errors).max() > 1 + np.sqrt(2 * np.log(np.size(errors))):
+        raise ValueError(
+            f"{option('labels', 'source')} takes the same draw numbers from every chain, and no "
+            f"such choice follows these weights closely. Either {_remedy_for_ties()}"
+        )

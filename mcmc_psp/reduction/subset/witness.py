@@ -2,15 +2,155 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
-from mcmc_psp._compiled.short_floats import Shorts
+from mcmc_psp._compiled.jit import compiled, compiled_sum
+from mcmc_psp._compiled.pair_sums import Blend, add_pairs
+from mcmc_psp._compiled.short_floats import Shorts, mirror_block, pack_block
+from mcmc_psp._compiled.simd import WIDTH, aligned_empty, padded, tile
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
-from mcmc_psp._utils.parallel import spans, thread_map
+from mcmc_psp._utils.parallel import spans, stop_if_cancelled, thread_map
 from mcmc_psp._utils.progress import Advance, portion
 from mcmc_psp.kernels.features import Features
 from mcmc_psp.preprocess.standardize import Sample
-from mcmc_psp.reduction.subset.gram import WORK_PER_CALL, Candidates
+
+# Ctrl-C cannot interrupt compiled code, so one call does at most this many pairs times features.
+WORK_PER_CALL = 2**32
+# A square of the matrix with this side stays in the cache. It is a multiple of `WIDTH`.
+_BAND = 128
+
+
+class Candidates:
+    """The features of candidates, each of which is a set of tied draws, or a set of one.
+
+    ``members[:, i]`` has the positions of set i in the sample, and ``error`` has a value for each
+    position. The kernel between two sets is the sum over their pairs of draws. Whatever has an
+    entry for each candidate is padded to ``stride``, a whole number of vectors.
+    """
+
+    def __init__(
+        self, sample: Sample, features: Features, members: Integers, error: Floats
+    ) -> None:
+        self.blend, self.count = features.blend, members.shape[1]
+        self.stride = padded(self.count)
+        self.paired = np.empty((*members.shape, features.paired_width), np.float32)
+        self.linear = np.zeros((self.stride, features.linear_width), np.float32)
+        self._errors = np.zeros((len(members), self.stride), np.float32)
+        self._errors[:, : self.count] = error[members]
+
+        def fill(span: slice) -> Floats:
+            sums = np.zeros(features.linear_width)
+            for out, positions in zip(self.paired, members[:, span], strict=True):
+                out[span], linear = features(sample.values(positions))
+                self.linear[span] += linear
+                if len(members) > 1:  # For single draws, the matrix itself gives these sums.
+                    sums += np.einsum("i,ij->j", error[positions], linear)
+            return sums
+
+        self._linear_sums = np.sum(list(thread_map(fill, spans(self.count, features.block))), 0)
+        self._tiles = [tile(rows) for rows in self.paired]
+
+    def pair_sums(
+        self, rows: Singles, weights: Singles, blend: Blend, out: Singles | None = None
+    ) -> Floats:
+        """``weights @ blend(rows, candidates)``. The kernel's values are also added to ``out``."""
+        sums, out = np.zeros(self.stride), np.empty((0, 0), np.float32) if out is None else out
+        for tiles in self._tiles:
+            stop_if_cancelled()
+            add_pairs(rows, weights, tiles, blend, sums, out)
+        return sums
+
+    def gram(self, advance: Advance) -> tuple[Shorts, Floats]:
+        """The kernel matrix less a constant, and the witness function of the members' errors."""
+        # The padding is left as it is: any short is a finite number, and the search ignores it.
+        gram = aligned_empty(self.stride, self.stride, dtype=np.int16)
+        offset, tied = self._typical_value(), len(self.paired)
+        if tied == 1:
+            fill, bands = self._fill_columns, spans(self.stride, _BAND)
+            witness = np.zeros(self.stride)
+        else:
+            fill, bands = self._fill_rows, spans(self.count, max(256 // tied, 16))
+            witness = np.einsum("ij,j->i", self.linear, self._linear_sums)
+        for sums in thread_map(partial(fill, gram, offset), bands):
+            witness += sums
+            advance(1 / len(bands))
+        return gram[: self.count], witness
+
+    def _fill_columns(self, gram: Shorts, offset: float, band: slice) -> Floats:
+        """For single draws: a band of columns from the diagonal down, and its mirror image."""
+        sums = np.zeros(self.stride)
+        tiles = self._tiles[0][band.start // WIDTH : band.stop // WIDTH]
+        height = _BAND * max(1, WORK_PER_CALL // (_BAND * self.linear[band].size))
+        for top in range(band.start, self.count, height):
+            stop_if_cancelled()
+            values = self.linear[top : top + height] @ self.linear[band].T
+            draws = self.paired[0, top : top + height], tiles, self._errors[0]
+            _finish_band(values, top, band.start, *draws, self.blend, offset, gram, sums)
+        return sums
+
+    def _fill_rows(self, gram: Shorts, offset: float, band: slice) -> Floats:
+        """For tied draws: whole rows, since the members of a set may differ in their errors."""
+        values = np.empty((band.stop - band.start, self.stride), np.float32)
+        for piece in spans(self.stride, WORK_PER_CALL // self.linear[band].size):
+            stop_if_cancelled()
+            np.matmul(self.linear[band], self.linear[piece].T, out=values[:, piece])
+        each = zip(self.paired[:, band], self._errors[:, band], strict=True)
+        sums = np.sum([self.pair_sums(*member, self.blend, values) for member in each], axis=0)
+        pack_block(values, offset, gram, band.start, 0)
+        return np.asarray(sums)
+
+    def _typical_value(self) -> float:
+        """A constant does not change which swap is best, and values near 0 are stored best."""
+        few = self.paired[0, :: -(-self.count // 8)].copy()
+        values = np.zeros((len(few), padded(len(few))), np.float32)
+        add_pairs(few, few[:, 0].copy(), tile(few), self.blend, np.zeros(values.shape[1]), values)
+        return len(self.paired) ** 2 * float(np.median(values[:, : len(few)]))
+
+
+@compiled
+def _finish_band(
+    values: Singles,
+    top: int,
+    left: int,
+    rows: Singles,
+    tiles: Singles,
+    errors: Singles,
+    blend: Blend,
+    offset: float,
+    gram: Shorts,
+    witness: Floats,
+) -> None:
+    """Add the paired terms to a band's linear ``values``, and store them and their mirror image.
+
+    It is one compiled call, because threads that often return to Python wait for each other there.
+    """
+    right, unused = left + values.shape[1], np.zeros(values.shape[1])
+    for start in range(0, len(rows), _BAND):
+        square, row = values[start : start + _BAND], top + start
+        add_pairs(rows[start : start + _BAND], errors[row:], tiles, blend, unused, square)
+        pack_block(square, offset, gram, row, left)
+        below = row != left  # The square on the diagonal is its own mirror image.
+        _add_products(square, errors[row:], errors[left:], below, witness[left:], witness[row:])
+        if below:
+            mirror_block(gram, row, row + len(square), left, right)
+
+
+@compiled_sum
+def _add_products(
+    square: Singles, by_row: Singles, by_column: Singles, both: bool, down: Floats, across: Floats
+) -> None:
+    """Add ``by_row @ square`` to ``down``, and perhaps ``square @ by_column`` to ``across``."""
+    columns = np.zeros(square.shape[1], np.float32)
+    for i in range(len(square)):
+        row_sum = np.float32(0)
+        for j in range(len(columns)):
+            columns[j] += by_row[i] * square[i, j]
+            row_sum += square[i, j] * by_column[j]
+        across[i] += both * row_sum
+    for j in range(len(columns)):
+        down[j] += columns[j]
 
 
 def gram_and_witness(

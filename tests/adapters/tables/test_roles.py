@@ -78,7 +78,7 @@ COINS = np.random.default_rng(2).integers(0, 3, 120)
 def test_values_decide_with_names(columns, roles, doubts):
     found = decide_roles(table(**columns), Stated())
     assert list(found.of.values()) == [*roles.split(), "parameter"]
-    assert len(found.doubts + found.doubtful_statistics) == doubts
+    assert len(found.warnings + found.unconfirmed_statistics) == doubts
 
 
 @pytest.mark.parametrize("method", ["draws", "mm"])

@@ -11,8 +11,7 @@ import pytest
 
 from mcmc_psp import read_draws
 from mcmc_psp.adapters.tables.roles import Stated
-from mcmc_psp.io.paths import expand, find_chains
-from mcmc_psp.io.read import read_files
+from mcmc_psp.io.read import expand, find_chains, read_files
 
 A, B = np.random.default_rng(0).normal(size=(2, 2, 30))
 DRAWS = pd.DataFrame({"a": A[0], "b": B[0]})

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from mcmc_psp import compare, read_draws, thin_psp
 from mcmc_psp.cli import main
-from mcmc_psp.io.formats.table_writer import write_table
+from mcmc_psp.io.formats.command_csv import write_table
 from tests.helpers import DRAWS
 
 PIECES = [*"=+-@,;|\t\r\n\"' #a1é\x1b", "\r\n", "NA", "True", "1.5"]

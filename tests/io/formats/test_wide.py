@@ -7,13 +7,13 @@ import pytest
 import xarray as xr
 
 from mcmc_psp import read_draws
-from mcmc_psp.io.formats import netcdf_writer
+from mcmc_psp.io.formats import stores
 from mcmc_psp.io.text import reader
 from tests.helpers import DRAWS
 
 
 def test_netcdf_is_what_xarray_writes(tmp_path, rng, monkeypatch):
-    monkeypatch.setattr(netcdf_writer, "_MANY_VARIABLES", 2)
+    monkeypatch.setattr(stores, "_MANY_VARIABLES", 2)
     kinds = [float, np.float32, int, bool, str]
     variables = {
         f"v{j}": (DRAWS, rng.normal(size=(2, 3)).astype(kinds[j % 5]), {"units": "mµ"[j % 2]})
@@ -22,7 +22,7 @@ def test_netcdf_is_what_xarray_writes(tmp_path, rng, monkeypatch):
     variables |= {name: ((*DRAWS, "k"), rng.normal(size=(2, 3, 2))) for name in ("b", "a é")}
     posterior = xr.Dataset(variables, {"draw": [4, 5, 6], "time": ("draw", [0.1, 0.2, 0.3])})
     tree = xr.DataTree.from_dict({"posterior": posterior})
-    (tmp_path / "ours.nc").write_bytes(netcdf_writer.netcdf_bytes(tree))
+    (tmp_path / "ours.nc").write_bytes(stores.netcdf_bytes(tree))
     tree.to_netcdf(tmp_path / "theirs.nc", engine="h5netcdf")
     ours, theirs = (read_draws(tmp_path / name)["posterior"] for name in ("ours.nc", "theirs.nc"))
     xr.testing.assert_identical(ours, theirs)

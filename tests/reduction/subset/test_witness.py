@@ -6,7 +6,7 @@ from mcmc_psp._compiled.short_floats import unpack
 from mcmc_psp._utils.progress import silent
 from mcmc_psp.kernels.features import Features
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
-from mcmc_psp.reduction.subset import gram as gram_module
+from mcmc_psp.reduction.subset import witness as witness_module
 from mcmc_psp.reduction.subset.witness import gram_and_witness
 from tests import oracles
 
@@ -15,7 +15,7 @@ from tests import oracles
 @pytest.mark.parametrize(("tied", "count"), [(1, 5), (1, 128), (1, 301), (3, 101)])
 def test_the_matrix_and_the_witness_are_the_kernels(rng, monkeypatch, tied, count, in_pieces):
     if in_pieces:
-        monkeypatch.setattr(gram_module, "WORK_PER_CALL", 2**14)
+        monkeypatch.setattr(witness_module, "WORK_PER_CALL", 2**14)
     valid, error = find_valid_draws(rng.gamma(3, size=(500, 4))), rng.normal(size=500)
     error[::7] = 0
     features = Features(valid, np.ones(4), SpInKernel(), 30, rng)

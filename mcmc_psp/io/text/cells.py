@@ -1,4 +1,4 @@
-"""Quoted cells, which may hold line breaks."""
+"""Cells of text: quotes, which may hold line breaks, and the apostrophe that marks no formula."""
 
 from __future__ import annotations
 
@@ -36,3 +36,21 @@ def joined_lines(lines: Iterator[Line]) -> Iterator[Line]:
 
 def _is_open(text: str) -> bool:
     return bool(_LEFT_OPEN.search(_CLOSED.sub("", text)))
+
+
+# A cell can start wherever some dialect splits a line, even within another dialect's quotes. A
+# spreadsheet may then skip spaces and quotation marks ahead of a formula.
+_CELL_START = r"(?<![^,;|\t\r\n\v\f\x1c-\x1e\x85\u2028\u2029])"
+_FORMULA = r"""(?=['"\s]*[-=+@])"""
+_UNGUARDED = re.compile(_CELL_START + _FORMULA)
+_GUARD = re.compile(_CELL_START + "'" + _FORMULA)
+
+
+def escape(text: str) -> str:
+    """Text with an apostrophe wherever a spreadsheet would otherwise run it as a formula."""
+    return _UNGUARDED.sub("'", text)
+
+
+def unescape(text: str) -> str:
+    """The text that `escape` was given."""
+    return _GUARD.sub("", text) if "'" in text else text

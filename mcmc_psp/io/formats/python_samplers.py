@@ -1,0 +1,228 @@
+"""The HDF5 and JSON files of samplers written in Python: emcee, bilby and pymcmcstat."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+
+from mcmc_psp._utils.warning_classes import InputWarning, warn
+from mcmc_psp.adapters.names import free_name
+from mcmc_psp.adapters.tables.samplers import Sampler
+from mcmc_psp.io.chains import to_group
+from mcmc_psp.io.columns import numbers_from_text, read_frame
+from mcmc_psp.io.formats.stores import HDF5
+from mcmc_psp.io.formats.table import read_unnamed
+from mcmc_psp.io.limits import require_room
+from mcmc_psp.io.source import Contents, Source
+
+# ---- emcee's HDF5 backend, with a chain for each walker ----
+
+
+def _emcee_runs(file: h5py.File) -> list[h5py.Group]:
+    groups = [group for group in file.values() if isinstance(group, h5py.Group)]
+    return [run for run in groups if {"nwalkers", "iteration"} <= set(run.attrs) and "chain" in run]
+
+
+def is_emcee(source: Source) -> bool:
+    """Whether a group of an HDF5 file has emcee's attributes."""
+    if not source.start.startswith(HDF5):
+        return False
+    with h5py.File(source.path, "r") as file:
+        return bool(_emcee_runs(file))
+
+
+def read_emcee(source: Source) -> Contents:
+    """The steps that were taken. Blobs go with the log density, so they follow their draws."""
+    source.stated.refuse("emcee's file")
+    with h5py.File(source.path, "r") as file:
+        run, *others = _emcee_runs(file)
+        if others:
+            raise ValueError("it holds several emcee runs. Save the one to thin in its own file.")
+        steps = int(run.attrs["iteration"])  # The arrays have room for steps not yet taken.
+        require_room(steps * int(np.prod(run["chain"].shape[1:])), 8)
+        arrays = {
+            name: run[name][:steps].swapaxes(0, 1)
+            for name in ("chain", "log_prob", "blobs")
+            if name in run
+        }
+    statistics = {"lp": arrays["log_prob"]} if "log_prob" in arrays else {}
+    if (blobs := arrays.get("blobs")) is not None:
+        fields = {name: blobs[name] for name in blobs.dtype.names or ()} or {"blobs": blobs}
+        for name, values in fields.items():
+            statistics[free_name(name, statistics)] = values
+    groups = {"posterior": to_group({"x": arrays["chain"]}), "sample_stats": to_group(statistics)}
+    return Contents(groups, "emcee", {"statistics": list(statistics)})
+
+
+# ---- bilby's results, whose table `posterior` has equally weighted draws ----
+
+
+def is_bilby_hdf5(source: Source) -> bool:
+    """Whether an HDF5 file has a group ``posterior`` of plain columns, without netCDF's labels."""
+    if not source.start.startswith(HDF5):
+        return False
+    with h5py.File(source.path, "r") as file:
+        group = file.get("posterior")
+        if not isinstance(group, h5py.Group) or not len(group) or "pandas_type" in group.attrs:
+            return False
+        return all(getattr(c, "ndim", 0) == 1 and not c.attrs for c in group.values())
+
+
+def read_bilby_hdf5(source: Source) -> Contents:
+    """Each dataset of ``posterior`` is a column."""
+    with h5py.File(source.path, "r") as file:
+        group = file["posterior"]
+        require_room(sum(column.size for column in group.values()), 24)
+        columns = {
+            name: (column.asstr() if h5py.check_string_dtype(column.dtype) else column)[()]
+            for name, column in group.items()
+        }
+    return _read_bilby_columns(columns, source)
+
+
+def _read_bilby_columns(columns: Mapping[str, Any], source: Source) -> Contents:
+    """The table ``posterior``, from either kind of file."""
+    frame = numbers_from_text(pd.DataFrame(columns))
+    statistics = [name for name in frame if name in ("log_likelihood", "log_prior")]
+    return read_frame(frame, source, Sampler("bilby", statistics))
+
+
+# ---- pymcmcstat's chains: blocks of rows in HDF5, or the JSON of its results ----
+
+_BLOCK = re.compile(r"nsimu_(\d{1,18})_(\d{1,18})")
+_NOT_DRAWS = {
+    "covchainfile": "proposal covariances",
+    "sschainfile": "sums of squares",
+    "s2chainfile": "error variances",
+}
+
+
+def is_pymcmcstat_hdf5(source: Source) -> bool:
+    """Whether every member of an HDF5 file is named for the first and last steps that it holds."""
+    if not source.start.startswith(HDF5):
+        return False
+    with h5py.File(source.path, "r") as file:
+        return len(file) > 0 and all(map(_BLOCK.fullmatch, file))
+
+
+def read_pymcmcstat_hdf5(source: Source) -> Contents:
+    """One chain, as the variable ``x``. The file does not name the parameters."""
+    source.stated.refuse("pymcmcstat's file")
+    if held := _NOT_DRAWS.get(source.path.stem):
+        raise ValueError(f"pymcmcstat gives this name to its {held}. Pass chainfile.h5 alone.")
+    with h5py.File(source.path, "r") as file:
+        steps = sorted((*map(int, name.split("_")[1:]), name) for name in file)
+        blocks = [file[name] for *_, name in steps]
+        for (first, last, name), block in zip(steps, blocks, strict=True):
+            if getattr(block, "shape", ())[:1] != (last - first + 1,):
+                raise ValueError(
+                    f"pymcmcstat's block {name!r} does not have a row for each step, so these are "
+                    "not its draws. Pass chainfile.h5."
+                )
+        for before, after in itertools.pairwise(steps):
+            if after[0] != before[1] + 1:
+                raise ValueError(
+                    f"pymcmcstat's blocks {before[2]!r} and {after[2]!r} do not follow one "
+                    "another. Save each run in a folder of its own."
+                )
+        require_room(sum(block.size for block in blocks), 16)
+        draws = np.concatenate([block[()] for block in blocks])
+    posterior = to_group({"x": draws[None]}, {"draw": steps[0][0] + np.arange(len(draws))})
+    return Contents({"posterior": posterior}, "pymcmcstat")
+
+
+def is_pymcmcstat_side_file(source: Source) -> bool:
+    """Whether a table without a header is named like the files beside a chain's text."""
+    return source.path.stem in _NOT_DRAWS and source.text.dialect.names is None
+
+
+def read_pymcmcstat_side_file(source: Source) -> Contents:
+    """The table, with a warning."""
+    warn(
+        InputWarning,
+        f"{source.path}: pymcmcstat gives this name to its {_NOT_DRAWS[source.path.stem]}, which "
+        "are no draws of the parameters. For those, pass chainfile.txt alone.",
+    )
+    return read_unnamed(source.table, source)
+
+
+def _is_pymcmcstat_result(content: Any) -> bool:
+    """Whether parsed JSON is one run's results, or a list of those, as parallel runs give."""
+    runs = content if isinstance(content, list) else [content]
+    return bool(runs) and all(
+        isinstance(run, dict) and "names" in run and ("chain" in run or "nsimu" in run)
+        for run in runs
+    )
+
+
+def _read_pymcmcstat_result(content: Any, source: Source) -> Contents:
+    """A chain for each run. Its sums of squares and error variances are statistics."""
+    runs = content if isinstance(content, list) else [content]
+    tables = [_pymcmcstat_table(run) for run in runs]
+    if any(list(table) != list(tables[0]) for table in tables):
+        raise ValueError("pymcmcstat's runs have different parameters. Save each in its own file.")
+    statistics = list(tables[0].columns[len(runs[0]["names"]) :])
+    if len(runs) == 1:
+        return read_frame(tables[0], source, Sampler("pymcmcstat", statistics))
+    chain = free_name("chain", tables[0].columns)
+    frame = pd.concat([table.assign(**{chain: number}) for number, table in enumerate(tables)])
+    return read_frame(frame, source, Sampler("pymcmcstat", statistics, chain=chain))
+
+
+def _pymcmcstat_table(run: dict[str, Any]) -> pd.DataFrame:
+    if run.get("chain") is None:
+        raise ValueError(
+            "these are pymcmcstat's results without their chain. Pass the run's chainfile.h5 or "
+            "chainfile.txt."
+        )
+    try:
+        draws = np.array(run["chain"], float).reshape(len(run["chain"]), len(run["names"]))
+    except (ValueError, TypeError):
+        raise ValueError(
+            "pymcmcstat's 'chain' does not have a number for each of its 'names' in every row. "
+            "Save the results again."
+        ) from None
+    table = pd.DataFrame(draws, columns=list(map(str, run["names"])))
+    for key in "sschain", "s2chain":
+        values = np.array(run.get(key), float, ndmin=1)
+        if len(values) == len(draws):  # An error variance that was not sampled has one row.
+            columns = values.reshape(len(draws), -1).T
+            for number, column in enumerate(columns):
+                table[free_name(key if len(columns) == 1 else f"{key}_{number}", table)] = column
+    return table
+
+
+# ---- JSON. It is only parsed, and none of the objects that it describes is built ----
+
+
+def is_json(source: Source) -> bool:
+    """Whether the content starts as JSON does, and not as MrBayes's ``[ID: 1]`` or a name."""
+    return bool(re.match(rb'(\xef\xbb\xbf)?\s*(\{\s*["}]|\[\s*[\[{])', source.unpacked_start))
+
+
+def read_json(source: Source) -> Contents:
+    """The draws in a result of bilby or of pymcmcstat."""
+    require_room(source.size // 20, bytes_each=80)  # A number takes about 20 characters.
+    try:
+        with source.open() as stream:
+            content = json.load(stream, object_hook=_complex)
+        columns = None if _is_pymcmcstat_result(content) else dict(content["posterior"]["content"])
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise ValueError(
+            "this is JSON, but not a whole result of bilby or pymcmcstat with its draws. Save the "
+            "draws as CSV, or as netCDF if they are ArviZ's."
+        ) from None
+    if columns is None:
+        return _read_pymcmcstat_result(content, source)
+    return _read_bilby_columns(columns, source)
+
+
+def _complex(entry: dict[str, Any]) -> Any:
+    return complex(entry["real"], entry["imag"]) if entry.get("__complex__") else entry
