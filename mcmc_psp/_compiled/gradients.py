@@ -16,7 +16,7 @@ from mcmc_psp._compiled.pair_sums import PRODUCT_BITS, PRODUCT_START
 from mcmc_psp._compiled.simd import WIDTH, broadcast, exp2, load, log2, sqrt, store, total
 from mcmc_psp._utils.array_types import Floats, Singles
 
-_FLUSH = 32  # After so many tiles the float32 sums are moved to float64, before they lose digits.
+_FLUSH = 32  # The tiles summed in float32 before the sums move to float64, to keep their digits.
 _LOG2_E = float(np.log2(np.e))
 
 

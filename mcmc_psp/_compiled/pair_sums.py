@@ -33,10 +33,9 @@ from mcmc_psp._utils.array_types import Floats, Integers, Singles
 # product starts at 2 ** -120, near the bottom of float32's range, so that it can grow the longest.
 PRODUCT_BITS = 120
 PRODUCT_START = 2.0**-PRODUCT_BITS
-# So many rows meet a tile at a time. Their partial results then stay in the L1 cache.
-_ROWS = 64
-# A crude logarithm has a corner at each power of two. In a product of so many factors that is faint
-# noise. In a single margin it would bend the kernel, and cost most of the gain in quantiles.
+_ROWS = 64  # The rows that meet a tile at a time. Their partial results stay in the L1 cache.
+# A crude logarithm has a corner at each power of two. In a product of at least this many factors
+# that is faint noise. In one margin it would bend the kernel, and lose most of the quantiles' gain.
 _CRUDE_RUN = 5
 _index = np.uint64  # With unsigned indices, Numba leaves out its test for negative ones.
 

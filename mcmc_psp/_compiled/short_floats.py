@@ -18,7 +18,7 @@ from mcmc_psp._compiled.simd import SHORT_BIAS, SHORT_MASK, SHORT_SHIFT, intrins
 from mcmc_psp._utils.array_types import Singles
 
 Shorts = NDArray[np.int16]
-_SIDE = 8  # So many shorts fill the narrowest vector register.
+_SIDE = 8  # Eight shorts fill the narrowest vector register.
 
 
 @compiled

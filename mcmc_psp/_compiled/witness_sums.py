@@ -31,7 +31,7 @@ def add_kernel_means(
     """
     width = points.shape[1]
     start_bits = PRODUCT_BITS * -(-width // run)
-    group = max(1, 2**13 // (width * WIDTH))  # So many tiles stay in the first cache.
+    group = max(1, 2**13 // (width * WIDTH))  # A group of tiles fits in the L1 cache.
     for first in range(0, len(tiles), group):
         for a in range(0, len(points), 2):
             spin_a = spin_b = distance_a = distance_b = broadcast(0)

@@ -70,6 +70,6 @@ def single_threaded_blas() -> Iterator[None]:
     with _shared_limit as libraries:
         # The shared limit has no effect if this thread has set its own, or if the library keeps a
         # count for each thread. Then the limit must be set from this thread too.
-        unlimited = any(found["num_threads"] > 1 for found in libraries.info())
+        unlimited = any(library["num_threads"] > 1 for library in libraries.info())
         with libraries.limit(limits=1) if unlimited else nullcontext():
             yield

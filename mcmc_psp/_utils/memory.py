@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
-_ALWAYS_FITS = 2**28
+_ALWAYS_FITS = 2**28  # Bytes. Less than this is never checked.
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -44,10 +44,10 @@ def _cgroup_limit_files() -> Iterator[Path]:
 
     Slurm and systemd set one on the job's own group, and a container's is at the root.
     """
-    own = dict(line.split(":", 2)[1:] for line in _read(_OWN_CGROUPS).splitlines())
+    cgroups = dict(line.split(":", 2)[1:] for line in _read(_OWN_CGROUPS).splitlines())
     # Version 2 has one hierarchy, without a name. Version 1 has one for each controller.
     for controller, file in ("", "memory.max"), ("memory", "memory.limit_in_bytes"):
-        group = next((path for names, path in own.items() if controller in names.split(",")), "/")
+        group = next((at for names, at in cgroups.items() if controller in names.split(",")), "/")
         relative = PurePosixPath(group.lstrip("/"))
         yield from (_CGROUP_ROOT / controller / at / file for at in (relative, *relative.parents))
 

@@ -91,13 +91,13 @@ def _next_result(
         if pending[0][1].done():
             break
         if future.cancel():
-            own: Future[_Result] = Future()
-            pending[place] = item, own
+            taken_over: Future[_Result] = Future()
+            pending[place] = item, taken_over
             try:
                 with serial():
-                    own.set_result(function(item))
+                    taken_over.set_result(function(item))
             except Exception as error:  # It waits its turn, as another thread's would.
-                own.set_exception(error)
+                taken_over.set_exception(error)
     return pending.popleft()[1].result()
 
 

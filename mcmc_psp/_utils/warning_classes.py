@@ -20,7 +20,7 @@ class PSPWarning(UserWarning):
     --------
     >>> import warnings
     >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("error", PSPWarning)  # Any doubt now stops the call.
+    ...     warnings.simplefilter("error", PSPWarning)  # Any such warning now stops the call.
     """
 
 

@@ -23,8 +23,7 @@ from mcmc_psp.adapters.inputs.reading import is_dask, read_rows
 from mcmc_psp.execution.draws import LabelledDraws, reduce_matrix
 from mcmc_psp.preprocess.valid_draws import padding_rows, require_enough, row_weights
 from mcmc_psp.reduction.run import Outcome, Reduction
-from mcmc_psp.reduction.subset import tuning
-from mcmc_psp.reduction.subset.search import require_room
+from mcmc_psp.reduction.subset.search import MOST_CANDIDATES, require_room
 
 BLOCK_VALUES = 2**23
 LEAST_BLOCK_ROWS = 2**14
@@ -162,7 +161,7 @@ def _tied_candidates(
     Their weights are negligible, so that they can be chosen but do not change the target.
     """
     chains, length = ties.shape
-    wanted = max(tuning.MOST_CANDIDATES, 8 * reduction.n) // chains + 1
+    wanted = max(MOST_CANDIDATES, 8 * reduction.n) // chains + 1
     numbers = reduction.spawn(ties.size).rng().choice(length, min(wanted, length), replace=False)
     rows = ties[:, np.union1d(numbers, numbers if keep is None else keep % length)].ravel()
     arrays = [read_rows(variable, draws.layout, rows) for variable in draws.inputs()]

@@ -48,7 +48,7 @@ def to_group(
         name: ("chain", "draw", *(f"{name}_dim_{k}" for k in range(array.ndim - 2)))
         for name, array in arrays.items()
     }
-    reserved = {dim for own in dims.values() for dim in own}
+    reserved = {dim for axes in dims.values() for dim in axes}
     taken, variables = reserved | set(arrays), {}
     for name, array in arrays.items():
         key = name
@@ -91,7 +91,7 @@ def stack_padded(arrays: list[np.ndarray], length: int) -> np.ndarray:
 def shared_draw_labels(labels: Sequence[np.ndarray]) -> np.ndarray:
     """The longest chain's labels, if the others begin alike; or else positions."""
     longest = max(labels, key=len)
-    alike = all(np.array_equal(own, longest[: len(own)]) for own in labels)
+    alike = all(np.array_equal(chain, longest[: len(chain)]) for chain in labels)
     return longest if alike and len(np.unique(longest)) == len(longest) else np.arange(len(longest))
 
 

@@ -36,13 +36,14 @@ from mcmc_psp.adapters.tables.roles import (
 )
 from mcmc_psp.adapters.tables.samplers import SOURCE_NAMES, Sampler, column_values, columns_by_chain
 from mcmc_psp.io.chains import shared_draw_labels, stack_padded, statistic_names, to_group
-from mcmc_psp.io.limits import MOST_INDEX_DIGITS, MOST_NAME_CHARACTERS, require_room
+from mcmc_psp.io.limits import MOST_NAME_CHARACTERS, require_room
 from mcmc_psp.io.source import Contents, Source
 from mcmc_psp.io.text.dialect import MISSING
 
 Element = tuple[Hashable, tuple[str, ...]]
 """A column's variable, and its indices there."""
 
+MOST_INDEX_DIGITS = 18  # A longer index may not fit in an int64.
 _ACCOUNT = {
     "chain": Role.CHAIN,
     "draw": Role.DRAW,
@@ -136,9 +137,9 @@ def _stack_chains(frame: pd.DataFrame, stated: Stated) -> tuple[pd.DataFrame, st
             f"parameters. If each is a parameter of its own, pass {option('chain', False)}.",
         )
     chain = free_name("chain", [*first, *frame])
-    own_columns = {name for own in chains.values() for name in own.values()}
+    per_chain = {name for columns in chains.values() for name in columns.values()}
     others = [
-        name for name in roles.having(Role.PARAMETER, Role.STATISTIC) if name not in own_columns
+        name for name in roles.having(Role.PARAMETER, Role.STATISTIC) if name not in per_chain
     ]
     if others:
         warn(
@@ -149,8 +150,8 @@ def _stack_chains(frame: pd.DataFrame, stated: Stated) -> tuple[pd.DataFrame, st
         )
     shared = {str(name): frame[name] for name in (*roles.having(Role.DRAW), *others)}
     parts = [
-        pd.DataFrame({chain: label, **shared, **{_bracketed(k): frame[own[k]] for k in first}})
-        for label, own in chains.items()
+        pd.DataFrame({chain: label, **shared, **{_bracketed(k): frame[names[k]] for k in first}})
+        for label, names in chains.items()
     ]
     if parts[0].shape[1] != 1 + len(shared) + len(first):
         return None  # Two columns would have the same name.
@@ -183,13 +184,13 @@ def _fold(
     draws = shared_draw_labels(
         [numbers[r] if draw is not None else np.arange(len(r)) for r in rows]
     )
-    labels: dict[Hashable, np.ndarray] = {"chain": chains, "draw": draws}
 
     def on_grid(values: np.ndarray) -> np.ndarray:
-        return stack_padded([values[own][None] for own in rows], len(draws))
+        return stack_padded([values[of_chain][None] for of_chain in rows], len(draws))
 
     columns = _column_arrays(frame, roles.having(Role.PARAMETER))
-    arrays = _join_elements(_join_complex(columns), labels, elements)
+    arrays, element_labels = _join_elements(_join_complex(columns), elements)
+    labels: dict[Hashable, np.ndarray] = {"chain": chains, "draw": draws, **element_labels}
     if not arrays:
         raise ValueError(
             f"there are no parameters among the columns: {listing(frame.columns)}. Say what they "
@@ -248,14 +249,15 @@ def _join_complex(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _join_elements(
-    columns: dict[str, np.ndarray], labels: dict[Hashable, np.ndarray], known: Mapping[str, Element]
-) -> dict[str, np.ndarray]:
-    """``theta[1]``, ``theta[2]`` as one array, where they fill one. Its labels join ``labels``."""
+    columns: dict[str, np.ndarray], known: Mapping[str, Element]
+) -> tuple[dict[str, np.ndarray], dict[Hashable, np.ndarray]]:
+    """``theta[1]``, ``theta[2]`` as one array, where they fill one; and its axes' labels."""
     families: dict[str, dict[tuple[str, ...], str]] = defaultdict(dict)
     for name in columns:
         base, indices = known.get(name) or split_element(name)
         families[str(base)][indices] = name
     arrays: dict[str, np.ndarray] = {}
+    labels: dict[Hashable, np.ndarray] = {}
     for base, members in families.items():
         if len({len(indices) for indices in members}) > 1 and () not in members:
             members = {(name[name.index("[") + 1 : -1],): name for name in members.values()}
@@ -277,4 +279,4 @@ def _join_elements(
             labels[f"{base}_dim_{k}"] = np.array(axis, int if whole else object)
         names = [members[key] for key in itertools.product(*axes)]
         arrays[base] = np.array([columns[name] for name in names]).T.reshape(-1, *map(len, axes))
-    return arrays
+    return arrays, labels

@@ -5,21 +5,14 @@ from __future__ import annotations
 from mcmc_psp._utils.memory import require_memory
 
 MOST_COLUMNS = 1_000_000
-MOST_LINE_CHARACTERS = 50_000_000
 MOST_NAME_CHARACTERS = 1_000
-MOST_INDEX_DIGITS = 18
-# Real draws pack to between a half and a fiftieth of their size.
-_MOST_PACKING, _ALWAYS_UNPACKED = 200, 50_000_000
-
-
-def most_unpacked(packed: int) -> int:
-    """How many bytes a packed file of this size may hold."""
-    return max(_ALWAYS_UNPACKED, _MOST_PACKING * packed)
+_MOST_PACKING = 200  # Unpacked size over packed size. For real draws it is between 2 and 50.
+_ALWAYS_UNPACKED = 50_000_000  # Up to this many bytes are unpacked, whatever that ratio.
 
 
 def check_unpacked(packed: int, unpacked: int) -> None:
     """Refuse a small file that unpacks to a huge one."""
-    if unpacked > most_unpacked(packed):
+    if unpacked > max(_ALWAYS_UNPACKED, _MOST_PACKING * packed):
         raise ValueError(
             f"its {packed / 1e3:,.0f} kB unpack to at least {unpacked / 1e6:,.0f} MB, and the "
             f"limit is {_MOST_PACKING} times a file's size. If these are real draws, save them "

@@ -9,7 +9,7 @@ from mcmc_psp._utils.parallel import spans
 from mcmc_psp.kernels.kernel_mean import CompiledKernel, WeightedSample
 from mcmc_psp.kernels.spin import SpInKernel, is_fixed, is_gamma_product
 
-_DOUBLE_PRECISION_WORK = 2**24
+_DOUBLE_PRECISION_WORK = 2**24  # Up to this many pairs times columns are summed in float64.
 
 
 def compile_kernel(kernel: SpInKernel | str, *arrays: Floats) -> CompiledKernel:
@@ -38,8 +38,7 @@ def squared_discrepancy(draws: Floats, points: Floats, kernel: SpInKernel | str)
         if small:
             return float(np.mean(-cdist(x, y) if isinstance(spin, str) else spin(x, y)))
         compiled = compile_kernel(kernel, draws, points)
-        sums = compiled.mean(x, WeightedSample.of(y, 1.0), gradients=False).values
-        return float(sums.mean() / len(y))
+        return float(compiled.values(x, WeightedSample.of(y, 1.0)).mean() / len(y))
 
     return mean_kernel(draws, draws) + mean_kernel(points, points) - 2 * mean_kernel(points, draws)
 

@@ -30,13 +30,19 @@ from mcmc_psp.preprocess.standardize import BLOCK_VALUES, Sample
 from mcmc_psp.preprocess.valid_draws import ValidDraws
 from mcmc_psp.preprocess.whiten import whitening_matrix
 
+# How much of the posterior the kernel sees. More is more accurate, and slower.
+MOST_PAIRWISE_COLUMNS = 768  # For the terms on pairs of draws. Means and variances see all columns.
+PILOT_VALUES = 2**23  # Ranks and scales are fitted to a pilot sample of about this many values.
+PILOT_ROWS = 2048, 8192  # The range of its number of rows.
+FOURIER_FEATURES = 1024  # Random features that stand in for a SpIn kernel without a closed form.
+
 _WHITE_LIMIT = 1e3  # Whitened values are clipped here, so that their powers fit in float32.
-_LEAST_VARIANCE = 1e-4  # A feature that hardly varies is not scaled up beyond this.
+_VARIANCE_FLOOR = 1e-4  # A feature that hardly varies is not scaled up beyond this.
 
 
 def feature_count(width: int) -> int:
     """A bound on the number of features of one draw, for planning memory."""
-    return 2 * width + 10 * min(width, recipe.MOST_PAIRWISE_COLUMNS) + recipe.FOURIER_FEATURES
+    return 2 * width + 10 * min(width, MOST_PAIRWISE_COLUMNS) + FOURIER_FEATURES
 
 
 class FeatureRows(NamedTuple):
@@ -81,7 +87,7 @@ class Features:
         pilot = self._pilot(sample, rng)
         radius = np.linalg.norm(pilot.white, axis=1, keepdims=True)
         self._score, self._score_radius = NormalScores.fit(pilot.raw), NormalScores.fit(radius)
-        self._lam = _resolution(kernel, n)
+        self._lam = default_rate(n) if kernel == SpInKernel() else float(kernel.lam)
         self._fourier = _fourier_features(kernel, sample, self._pairwise, rng)
         self._fit_moments(column_weights / column_weights.sum())
         self._fit_tails(pilot.pairwise, radius)
@@ -89,8 +95,8 @@ class Features:
 
         self.paired_width = self.blend.white_end + 1 + margins * len(self._pairwise)
         self.linear_width = 2 * len(column_weights) + 2 * len(self._pairwise) + 2
-        self.linear_width += 0 if self._fourier is None else recipe.FOURIER_FEATURES
-        # The features of so many draws fit in the cache.
+        self.linear_width += 0 if self._fourier is None else FOURIER_FEATURES
+        # The features of one block of draws fit in the cache.
         widths = self.paired_width + self.linear_width
         self.block = 64 * int(np.clip(BLOCK_VALUES // widths // 64, 1, 32))
 
@@ -152,7 +158,7 @@ class Features:
     def _pilot(self, sample: Sample, rng: np.random.Generator) -> _Scales:
         """A sample of equally weighted draws, to which ranks and scales are fitted."""
         width = len(sample.columns)
-        count = int(np.clip(recipe.PILOT_VALUES // width, *recipe.PILOT_ROWS))
+        count = int(np.clip(PILOT_VALUES // width, *PILOT_ROWS))
         rows = sample.resample(count, rng)
         blocks = (sample.values(rows[span]) for span in spans(len(rows), 8 * BLOCK_VALUES // width))
         pieces = [self._scales(block, self._standardize(block)) for block in blocks]
@@ -162,11 +168,11 @@ class Features:
         """Scale ``z`` and ``z**2 - 1`` of each column. The latter has variance kurtosis - 1."""
         size = _size(weights)
         means = recipe.MEANS(size / _size(self._weights))
-        square_variances = np.maximum(self.kurtosis - 1, recipe.LEAST_SQUARE_VARIANCE)
+        square_variances = np.maximum(self.kurtosis - 1, recipe.SQUARE_VARIANCE_FLOOR)
         variances = recipe.VARIANCES(size) / square_variances
         if self._margins:
             variances *= recipe.CORRECTED_VARIANCES
-        if len(weights) > recipe.MOST_PAIRWISE_COLUMNS:
+        if len(weights) > MOST_PAIRWISE_COLUMNS:
             # Use the pairwise weights here too, so that a long vector cannot outweigh a scalar.
             weights = weights.copy()
             heavier = self._weights > self._weights[-1]
@@ -241,13 +247,13 @@ def fill_powers(
 def _means_and_variances(values: Floats) -> tuple[Floats, Floats]:
     """Along the last axis: of the values, and then of their squares."""
     both = values, values**2
-    variances = np.maximum([power.var(-1) for power in both], _LEAST_VARIANCE)
+    variances = np.maximum([power.var(-1) for power in both], _VARIANCE_FLOOR)
     return np.array([power.mean(-1) for power in both]), variances
 
 
 def _heaviest_columns(weights: Floats, rng: np.random.Generator) -> Integers:
     """The pairwise columns, by falling weight. If some must be left out, ties fall at random."""
-    width, most = len(weights), recipe.MOST_PAIRWISE_COLUMNS
+    width, most = len(weights), MOST_PAIRWISE_COLUMNS
     order = rng.permutation(width) if width > most else np.arange(width)
     return order[np.argsort(-weights[order], kind="stable")][:most]
 
@@ -256,13 +262,6 @@ def _run_ends(weights: Floats, longest: int) -> Integers:
     """Where each run of at most ``longest`` columns of equal weight ends."""
     changes = np.flatnonzero(np.diff(weights)) + 1
     return np.unique([*changes, *range(longest, len(weights), longest), len(weights)])
-
-
-def _resolution(kernel: SpInKernel, n: int) -> float:
-    """The SpIn term's ``lam``. The default narrows with n; a user's own is left as it is."""
-    if kernel != SpInKernel():
-        return float(kernel.lam)
-    return default_rate(n)
 
 
 def _fourier_features(
@@ -276,7 +275,7 @@ def _fourier_features(
     if is_gamma_product(kernel):
         return None
     kernel = for_columns(kernel, sample.columns[pairwise], sample.matrix.shape[1])
-    count = recipe.FOURIER_FEATURES
+    count = FOURIER_FEATURES
     omegas = sample_omegas(kernel, count, len(pairwise), rng)
     frequencies = np.sqrt(2 * omegas) * rng.normal(size=(count, len(pairwise)))
     return frequencies.T, rng.uniform(0, 2 * np.pi, count)

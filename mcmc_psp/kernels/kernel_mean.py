@@ -90,3 +90,7 @@ class CompiledKernel:
         work = max(1, sample.tiles.size * self.terms)
         list(thread_map(of_points, spans(len(points), _WORK_PER_TASK // work)))
         return out
+
+    def values(self, points: Floats, sample: WeightedSample) -> Floats:
+        """The sample's kernel mean at each point, without its derivatives."""
+        return self.mean(points, sample, gradients=False).values

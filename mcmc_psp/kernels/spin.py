@@ -15,6 +15,11 @@ from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.checks import check_matrix
 from mcmc_psp.kernels import recipe
 
+# More draws can resolve a margin more finely, but too narrow a kernel sees only noise.
+_NARROWS_FROM = 125  # Beyond this n the default `lam` falls as 1 / n,
+_NARROWEST = 0.1  # down to this fraction of itself.
+_PRIOR_DRAWS = 1024  # The size of the fixed sample that stands for the prior.
+
 
 def _nonnegative(values: Any, name: str) -> Floats:
     try:
@@ -133,7 +138,7 @@ def shape_of(kernel: SpInKernel, width: int) -> float:
 
 def default_rate(n: int) -> float:
     """The default kernel's ``lam``. It narrows with n, as more points resolve finer detail."""
-    return SpInKernel.lam * min(1.0, max(recipe.SPIN_NARROWS_FROM / n, recipe.SPIN_NARROWEST))
+    return SpInKernel.lam * min(1.0, max(_NARROWS_FROM / n, _NARROWEST))
 
 
 def for_columns(kernel: SpInKernel, columns: np.ndarray, width: int) -> SpInKernel:
@@ -157,7 +162,7 @@ def sample_omegas(kernel: SpInKernel, count: int, width: int, rng: np.random.Gen
 
 def reference_omegas(kernel: SpInKernel, width: int) -> Floats:
     """The fixed sample that stands for the prior wherever a value must be repeatable."""
-    return sample_omegas(kernel, recipe.PRIOR_DRAWS, width, np.random.default_rng(0))
+    return sample_omegas(kernel, _PRIOR_DRAWS, width, np.random.default_rng(0))
 
 
 def _sample_prior(kernel: SpInKernel, count: int, width: int, rng: np.random.Generator) -> Floats:

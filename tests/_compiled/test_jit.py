@@ -26,7 +26,7 @@ from mcmc_psp.{} import {} as CONSTANT
 def width():
     return CONSTANT
 """
-TUNED = {"kernels/recipe": "BOUNDED_KNEE", "reduction/subset/tuning": "WINDOW"}
+TUNED = {"kernels/recipe": "BOUNDED_KNEE", "_compiled/pair_sums": "PRODUCT_BITS"}
 
 
 @pytest.mark.parametrize("module", ["_compiled/simd", *TUNED])

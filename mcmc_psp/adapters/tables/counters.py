@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 # Ten independent draws are in rising order once in 3.6 million times.
-_LEAST_RISES = 9
+_MIN_RISES = 9
 
 
 class RoleMatch(Enum):
@@ -17,7 +17,7 @@ class RoleMatch(Enum):
     FITS = "they fit"
     AMBIGUOUS = "they could be a shuffled table's labels, or a discrete parameter"
     UNLIKELY = "they are whole numbers, but not in the order of labels"
-    REAL = "they have fractions, as no label does"
+    FRACTIONAL = "they have fractions, as no label does"
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -50,13 +50,13 @@ def only_counts_up(values: np.ndarray) -> bool:
     values = values[np.isfinite(values)]
     steps = np.diff(values)
     rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    return bool(rises >= _LEAST_RISES * (1 + falls) and (values == np.rint(values)).all())
+    return bool(rises >= _MIN_RISES * (1 + falls) and (values == np.rint(values)).all())
 
 
 def counts_draws(column: pd.Series, chain: pd.Series | None) -> RoleMatch:
     """Whether the values count within each chain. They may skip, repeat, and start again."""
     if has_fractions(column):
-        return RoleMatch.REAL
+        return RoleMatch.FRACTIONAL
     if not is_numeric(column):
         return RoleMatch.FITS
     values = column.astype(float)
@@ -76,7 +76,7 @@ def counts_draws(column: pd.Series, chain: pd.Series | None) -> RoleMatch:
 def labels_chains(column: pd.Series, draw: pd.Series | None) -> RoleMatch:
     """Whether the values label runs of rows: one after another, in turns, or as a counter shows."""
     if has_fractions(column):
-        return RoleMatch.REAL
+        return RoleMatch.FRACTIONAL
     codes, labels = pd.factorize(column.dropna())
     if not is_numeric(column) or len(labels) <= 1:
         return RoleMatch.FITS

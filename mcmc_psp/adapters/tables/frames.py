@@ -68,7 +68,7 @@ def frame_to_dataset(frame: pd.DataFrame, roles: Roles) -> xr.Dataset:
     variables = {
         names[name]: (ROW, column_values(column)) for name, column in frame.items() if name in names
     }
-    return xr.Dataset(variables, {key: (ROW, np.asarray(own)) for key, own in coords.items()})
+    return xr.Dataset(variables, {key: (ROW, np.asarray(at)) for key, at in coords.items()})
 
 
 def dataset_to_frame(

@@ -21,7 +21,14 @@ from mcmc_psp.adapters.tables.counters import (
     numbers_rows,
     only_counts_up,
 )
-from mcmc_psp.adapters.tables.samplers import OWN, SOURCE_NAMES, Sampler, Table, find_sampler, plain
+from mcmc_psp.adapters.tables.samplers import (
+    COMMAND_CSV,
+    SOURCE_NAMES,
+    Sampler,
+    Table,
+    find_sampler,
+    plain,
+)
 
 # In order of preference. R's .draw runs on across chains, and its .iteration starts anew.
 _CHAIN_NAMES = ".chain", "chain", "chain__"
@@ -156,7 +163,7 @@ def decide_roles(frame: pd.DataFrame, stated: Stated, sampler: Sampler | None = 
         roles.of.setdefault(name, Role.BOOKKEEPING)
     if not sampler.complete:
         _guess_labels(table, stated, roles)
-    if sampler.name != OWN:
+    if sampler.name != COMMAND_CSV:
         _guess_bookkeeping(table, roles)
     if stated.statistics is None:
         roles.unconfirmed_statistics = [
@@ -171,7 +178,7 @@ def decide_roles(frame: pd.DataFrame, stated: Stated, sampler: Sampler | None = 
 
 
 def _stated_roles(table: Table, stated: Stated) -> dict[Hashable, Role]:
-    found: dict[Hashable, Role] = {}
+    roles: dict[Hashable, Role] = {}
     for key, name in stated.named():
         if name is True or name not in table.names:
             raise ValueError(
@@ -179,13 +186,13 @@ def _stated_roles(table: Table, stated: Stated) -> dict[Hashable, Role]:
                 f"Choose from: {listing(table.names, most=20)}."
             )
         role = _role_of(key)
-        if found.setdefault(name, role) != role:
+        if roles.setdefault(name, role) != role:
             raise ValueError(f"{name!r} is named for two roles. Give it one.")
     settled = {"chain": stated.chain, "draw": stated.draw, "statistic": stated.statistics}
     for name in table.names if stated.remembered else ():
         if (earlier := stated.remembered.get(str(name))) and settled.get(earlier) is None:
-            found.setdefault(name, Role(earlier))
-    return found
+            roles.setdefault(name, Role(earlier))
+    return roles
 
 
 def _guess_labels(table: Table, stated: Stated, roles: Roles) -> None:
@@ -203,7 +210,7 @@ def _guess_labels(table: Table, stated: Stated, roles: Roles) -> None:
                 chain = None if roles.chain is None else table[roles.chain]
                 match = counts_draws(table[name], chain)
             # No model could have such a name as .chain or iter__, and an index holds only labels.
-            reserved = not plain(name).isalpha() and match is not RoleMatch.REAL
+            reserved = not plain(name).isalpha() and match is not RoleMatch.FRACTIONAL
             if reserved or name not in table.columns:
                 match = RoleMatch.FITS
             if match in (RoleMatch.FITS, RoleMatch.AMBIGUOUS):
@@ -294,7 +301,6 @@ _POSSIBLE_LABEL_NAMES = {
     "chain": ("walker", "run", "replicate", "replicate_id", "chain_id"),
     "draw": ("sample", "state", "gen", "generation", "step", "index"),
 }
-_FIRST_ROWS = 200
 
 
 def _named_like_labels(table: Table, role: str) -> list[Hashable]:
@@ -321,7 +327,7 @@ def _counting_columns(frame: pd.DataFrame, chain: pd.Series | None) -> list[Hash
     if chain is not None:
         order = np.argsort(pd.factorize(chain)[0], kind="stable")
     # The first rows rule out nearly every column at once, which matters in a wide table.
-    start = frame.iloc[order[:_FIRST_ROWS]].select_dtypes("number", exclude=[complex, "timedelta"])
+    start = frame.iloc[order[:200]].select_dtypes("number", exclude=[complex, "timedelta"])
     with np.errstate(invalid="ignore"):
         steps = np.diff(start.to_numpy(float, na_value=np.nan), axis=0)
     rising = start.columns[(steps > 0).sum(axis=0) > 4 * (steps < 0).sum(axis=0)]
@@ -341,7 +347,7 @@ def _label_warning(name: Hashable, role: str) -> str:
 
 
 def _counters_warning(names: list[Hashable], statistics: list[Hashable]) -> str:
-    """The warning for counters beside the draws' own. ``statistics`` are those known already."""
+    """The warning for counters besides the draw label. ``statistics`` are those known already."""
     return (
         f"Taken for parameters, although they only count upward: {listing(map(repr, names))}. If "
         f"they are counters, pass {option('statistics', statistics + names)}; if not, "

@@ -1,4 +1,4 @@
-"""The tables that samplers write, each known by the company that its columns keep.
+"""The tables that samplers write, each recognised by a combination of columns.
 
 ``prior`` or ``Sample`` could be any model's parameter. Such a name gets a role only here, where the
 other columns, and their values, show which program wrote the table.
@@ -21,23 +21,23 @@ from mcmc_psp.adapters.tables.counters import (
     is_numeric,
 )
 
-OWN = "mcmc-psp"
+COMMAND_CSV = "mcmc-psp"
 SOURCE_NAMES = "source_chain", "source_draw"
 
 # These are statistics in any table. Turing and ArviZ write them.
 _FLAGS = "is_accept", "diverging", "numerical_error"
 STATISTICS = {
-    *(
-        *_FLAGS,
-        "n_steps",
-        "tree_depth",
-        "lp",
-        "log_density",
-        "acceptance_rate",
-        "step_size",
-        "nom_step_size",
-    ),
-    *("hamiltonian_energy", "hamiltonian_energy_error", "max_hamiltonian_energy_error"),
+    *_FLAGS,
+    "n_steps",
+    "tree_depth",
+    "lp",
+    "log_density",
+    "acceptance_rate",
+    "step_size",
+    "nom_step_size",
+    "hamiltonian_energy",
+    "hamiltonian_energy_error",
+    "max_hamiltonian_energy_error",
 }
 
 LOG_COUNTERS = {"sample": "BEAST", "state": "BEAST", "iteration": "RevBayes", "gen": "MrBayes"}
@@ -127,18 +127,18 @@ def _first(names: Iterable[Hashable]) -> Hashable | None:
     return next(iter(names), None)
 
 
-def _own(table: Table) -> Sampler | None:
+def _command_csv(table: Table) -> Sampler | None:
     """The command's CSV: the labels, the source's labels, and then the data."""
     chain = "chain" if table.columns[:1] == ["chain"] else None
     if table.columns[bool(chain) :][:3] != ["draw", *SOURCE_NAMES] or has_fractions(table["draw"]):
         return None
-    return Sampler(OWN, chain=chain, draw="draw", bookkeeping=list(SOURCE_NAMES))
+    return Sampler(COMMAND_CSV, chain=chain, draw="draw", bookkeeping=list(SOURCE_NAMES))
 
 
 def _stan(table: Table) -> Sampler | None:
     """Stan's columns, to which CmdStanPy, R or the user may have added labels."""
-    found = table.find("lp__") and table.find("accept_stat__", "lp")
-    return Sampler("Stan", complete=False) if found else None
+    is_stan = table.find("lp__") and table.find("accept_stat__", "lp")
+    return Sampler("Stan", complete=False) if is_stan else None
 
 
 def recognise_log(table: Table) -> Sampler | None:
@@ -179,8 +179,8 @@ def _cosmosis(table: Table) -> Sampler | None:
     if not (table.matching(r".+--.+") and table.find("post", "like")):
         return None
     weights = _first(table.find(*COSMOSIS_WEIGHTS))
-    own = table.matching(COSMOSIS_COLUMNS)
-    return Sampler("CosmoSIS", [name for name in own if name != weights], weights=weights)
+    statistics = [name for name in table.matching(COSMOSIS_COLUMNS) if name != weights]
+    return Sampler("CosmoSIS", statistics, weights=weights)
 
 
 def _anesthetic(table: Table) -> Sampler | None:
@@ -230,7 +230,7 @@ def _ultranest(table: Table) -> Sampler | None:
 
 
 _SAMPLERS: tuple[Callable[[Table], Sampler | None], ...] = (
-    _own,
+    _command_csv,
     _stan,
     recognise_log,
     _cobaya,
@@ -244,20 +244,19 @@ _SAMPLERS: tuple[Callable[[Table], Sampler | None], ...] = (
 
 def find_sampler(table: Table) -> Sampler:
     """The program that wrote a table; failing that, the rules for a plain one."""
-    found = (sampler for recognise in _SAMPLERS if table.names and (sampler := recognise(table)))
-    return next(found, None) or _plain_table(table)
+    matches = (sampler for recognise in _SAMPLERS if table.names and (sampler := recognise(table)))
+    return next(matches, None) or _plain_table(table)
 
 
 def _plain_table(table: Table) -> Sampler:
-    """Turing's and ArviZ's statistics are always taken, but are sure only in company."""
+    """Turing's and ArviZ's statistics are always taken, but need other columns to confirm them."""
     named: list[Hashable] = [name for name in table.columns if name in STATISTICS]
     densities = table.find("logprior", "loglikelihood", "logjoint")
     if any(holds_flags(table[name]) for name in table.find(*_FLAGS)):
         return Sampler("", table.find(*STATISTICS) + densities, complete=False)
     # Without a gradient, Turing writes only its labels and its log densities.
-    if [*map(plain, table.columns[:2])] == ["iteration", "chain"] and not has_fractions(
-        table[table.columns[0]]
-    ):
+    starts_as_turing = [*map(plain, table.columns[:2])] == ["iteration", "chain"]
+    if starts_as_turing and not has_fractions(table[table.columns[0]]):
         unconfirmed: list[Hashable] = [name for name in named if name != "lp"]
         return Sampler("", named + densities * (len(densities) > 1), unconfirmed, complete=False)
     return Sampler("", named, named, complete=False)
@@ -278,5 +277,5 @@ def columns_by_chain(names: Iterable[Hashable]) -> dict[int, dict[str, Hashable]
         if match[3] in chains.setdefault(int(match[2]), {}):
             return {}
         chains[int(match[2])][match[3]] = name
-    alike = len({frozenset(own) for own in chains.values()}) == 1
+    alike = len({frozenset(columns) for columns in chains.values()}) == 1
     return chains if alike and len(chains) > 1 and others < sum(map(len, chains.values())) else {}

@@ -101,13 +101,13 @@ def read(source: Source) -> Contents:
             "index and the chains of one finished run."
         )
     iterations = {name: values[rows, 0] for name, rows in index.items()}
-    if odd := [name for name, own in iterations.items() if not (own[1:] > own[:-1]).all()]:
+    if odd := [name for name, steps in iterations.items() if not (steps[1:] > steps[:-1]).all()]:
         raise ValueError(
             f"the iterations do not rise in the rows that the CODA index gives to {listing(odd)}. "
             "Pass the index of this run."
         )
     shared = functools.reduce(np.intersect1d, iterations.values())
-    if longer := [name for name, own in iterations.items() if len(own) > len(shared)]:
+    if longer := [name for name, steps in iterations.items() if len(steps) > len(shared)]:
         if not len(shared):
             raise ValueError("the variables share no iteration. Monitor them all from one start.")
         warn(

@@ -80,12 +80,8 @@ def read_getdist(source: Source) -> Contents:
     equal = unpacked_name(path).endswith(_EQUAL_WEIGHTS)
     names = _parameter_names(source, width - (1 if equal else 2))
     nested = width > 2 and _is_nested(frame)
-    if not (
-        names
-        or nested
-        or (equal and width > 1)
-        or (_MONTEPYTHON.fullmatch(unpacked_name(path)) and width > 2)
-    ):
+    montepython = width > 2 and _MONTEPYTHON.fullmatch(unpacked_name(path))
+    if not (names or nested or montepython or (equal and width > 1)):
         return read_unnamed(frame, source)
     if not names:
         names = [f"x[{j}]" for j in (range(width - 1) if equal else range(2, width))]

@@ -93,9 +93,9 @@ def read_npz(source: Source) -> Contents:
         return named
     leading = {array.shape[:2] for array in arrays.values()}
     if len({shape[0] for shape in leading}) != 1:
-        found = listing(f"{name!r} {array.shape}" for name, array in arrays.items())
+        shapes = listing(f"{name!r} {array.shape}" for name, array in arrays.items())
         raise ValueError(
-            f"the arrays must all start with the same draws, and have these shapes: {found}. Save "
+            f"the arrays must all start with the same draws, and have these shapes: {shapes}. Save "
             "only the draws."
         )
     first, *others = leading

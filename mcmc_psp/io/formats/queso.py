@@ -18,7 +18,6 @@ _MATLAB_START = re.compile(r"(\s*%.*\n)*\s*\w+ *= *(zeros *\(|\[)")
 _MATRIX = re.compile(r"^[ \t]*(\w+) *= *\[([^\]]*)(\]?)", re.MULTILINE)
 _SIZE_LINE = re.compile(r"\s*([1-9]\d{0,17})[ \t]+([1-9]\d{0,6})[ \t]*\n([^\n]*)")
 _NOT_DRAWS = re.compile(r"loglikelihood|logtarget", re.IGNORECASE)
-_BYTES_PER_CHARACTER = 8
 
 
 def _start(source: Source) -> str:
@@ -28,7 +27,7 @@ def _start(source: Source) -> str:
 
 
 def _text(source: Source) -> str:
-    require_room(source.size, _BYTES_PER_CHARACTER)
+    require_room(source.size, bytes_each=8)
     encoding = source.encoding or detect_encoding(source.path, source.open)
     with source.open() as stream, io.TextIOWrapper(stream, encoding) as file:
         return file.read().removeprefix("\ufeff")

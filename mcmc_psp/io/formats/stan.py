@@ -19,7 +19,10 @@ from mcmc_psp.io.text.reader import TextFile
 
 _SETTING = re.compile(r"\s*\"?#\s*(\w+)\s*=\s*([\w.]+)")
 _COLUMN = re.compile(r"(?P<base>[^\W\d]\w*)([.:]\d+)*(\.(?P<part>real|imag))?")
-_NOT_STANS, _PASS_ORIGINAL = "the header is not as Stan writes it", "Pass the sampler's own file."
+
+
+def _bad_header(fault: str) -> ValueError:
+    return ValueError(f"the header is not as Stan writes it: {fault}. Pass the sampler's own file.")
 
 
 def _settings(file: TextFile) -> dict[str, str]:
@@ -98,7 +101,7 @@ def read(source: Source) -> Contents:
     if settings.get("method") == "optimize":
         raise ValueError("Stan optimised here, and drew nothing. Run it with method=sample.")
     if not (names := _names(file)):
-        raise ValueError(f"{_NOT_STANS}: no line names every column. {_PASS_ORIGINAL}")
+        raise _bad_header("no line names every column")
     names = _without_remarks(file, names)
     columns = _variables(names)
     statistics = statistic_names(_statistics(columns, source.stated))
@@ -121,11 +124,11 @@ def read(source: Source) -> Contents:
     groups = {}
     for prefix, rows in ("", values[warmup:]), ("warmup_", values[:warmup]):
         arrays = {name: _gather(rows, where)[None] for name, where in columns.items()}
-        own = {new: arrays.pop(name) for name, new in statistics.items()}
+        stats = {new: arrays.pop(name) for name, new in statistics.items()}
         if len(rows):
             groups[f"{prefix}posterior"] = to_group(arrays, announce=not prefix)
-        if len(rows) and own:
-            groups[f"{prefix}sample_stats"] = to_group(own)
+        if len(rows) and stats:
+            groups[f"{prefix}sample_stats"] = to_group(stats)
     return Contents(groups, "Stan CSV", {"statistics": list(statistics)}, renamed=statistics)
 
 
@@ -139,7 +142,7 @@ def _statistics(columns: dict[str, np.ndarray], stated: Stated) -> list[str]:
 def _saved(settings: dict[str, str], count: str) -> int:
     draws, thin = settings.get(count, "0"), settings.get("thin", "1")
     if not (draws.isdecimal() and thin.isdecimal() and int(thin)):
-        raise ValueError(f"{_NOT_STANS}: {count} is {draws}, and thin is {thin}. {_PASS_ORIGINAL}")
+        raise _bad_header(f"{count} is {draws}, and thin is {thin}")
     return -(-int(draws) // int(thin))
 
 
@@ -164,31 +167,31 @@ def _variables(names: list[str]) -> dict[str, np.ndarray]:
         if not name:
             continue
         if len(name) > MOST_NAME_CHARACTERS or not (match := _COLUMN.fullmatch(name)):
-            raise ValueError(f"{_NOT_STANS}: it has the name {name[:80]!r}. {_PASS_ORIGINAL}")
+            raise _bad_header(f"it has the name {name[:80]!r}")
         variable = match["base"] + "".join(re.findall(r":\d+", name))
         index = tuple(int(k) - 1 for k in re.findall(r"\.(\d+)", name))
         places = elements.setdefault(variable, {}).setdefault(match["part"] or "", {})
         if places.setdefault(index, column) != column:
-            raise ValueError(f"{_NOT_STANS}: it has {name!r} twice. {_PASS_ORIGINAL}")
-    found = {}
+            raise _bad_header(f"it has {name!r} twice")
+    variables = {}
     for variable, parts in elements.items():
         arrays = {part: _arrange(variable, places) for part, places in parts.items()}
         if set(arrays) == {""}:
-            found[variable] = arrays[""]
+            variables[variable] = arrays[""]
         elif set(arrays) == {"real", "imag"} and arrays["real"].shape == arrays["imag"].shape:
-            found[variable] = np.asarray(arrays["real"] + 1j * arrays["imag"])
+            variables[variable] = np.asarray(arrays["real"] + 1j * arrays["imag"])
         else:
-            raise ValueError(f"{_NOT_STANS}: a part of {variable!r} is missing. {_PASS_ORIGINAL}")
-    return found
+            raise _bad_header(f"a part of {variable!r} is missing")
+    return variables
 
 
 def _arrange(variable: str, places: dict[tuple[int, ...], int]) -> np.ndarray:
     shape = [max(axis) + 1 for axis in zip(*places, strict=False)]
     size = math.prod(shape)
     if size != len(places) or any(len(index) != len(shape) or -1 in index for index in places):
-        raise ValueError(
-            f"{_NOT_STANS}: by its indices {variable!r} has {size:,} elements, and the columns "
-            f"hold {len(places):,}. {_PASS_ORIGINAL}"
+        raise _bad_header(
+            f"by its indices {variable!r} has {size:,} elements, and the columns hold "
+            f"{len(places):,}"
         )
     return np.array([places[index] for index in sorted(places)]).reshape(shape)
 

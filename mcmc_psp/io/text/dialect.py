@@ -90,7 +90,7 @@ def sniff(lines: list[Line], decimal: str | None) -> Dialect:
     rows = [text for _, text in lines if not is_comment(text)][-20:]
     for row in rows:  # A space beside another separator is padding.
         check_columns(1 + (max(map(row.count, ";\t|,")) or len(row.split()) - 1))
-    trials = [t for mark in separators if (t := _try(Dialect(mark, decimal or "."), lines, rows))]
+    trials = [t for mark in separators if (t := _score(Dialect(mark, decimal or "."), lines, rows))]
     if not trials:
         raise ValueError("there are no rows of numbers. Pass a table with a row for each draw.")
     dialect = max(trials, key=lambda trial: trial[0])[1]
@@ -98,29 +98,31 @@ def sniff(lines: list[Line], decimal: str | None) -> Dialect:
     return dialect if decimal else _settle_decimal(dialect, lines)
 
 
-def _numbers(dialect: Dialect, fields: list[str]) -> int:
+def _count_numbers(dialect: Dialect, fields: list[str]) -> int:
     """How many of the first fields are numbers, with either decimal mark."""
     dialects = [replace(dialect, decimal=mark) for mark in ".,"]
     return sum(any(d.plain_number(field) for d in dialects) for field in fields[:64])
 
 
-def _try(
+def _score(
     dialect: Dialect, lines: list[Line], rows: list[str]
 ) -> tuple[tuple[float, ...], Dialect] | None:
     """How well a dialect fits, and where it puts the header."""
-    split = [fields for fields in map(dialect.split, rows) if _numbers(dialect, fields)]
+    split = [fields for fields in map(dialect.split, rows) if _count_numbers(dialect, fields)]
     if not split:
         return None
     counts = Counter(map(len, split))
     width = max(counts, key=lambda size: (counts[size], size))
     usual = [fields for fields in split if len(fields) == width]
-    numeric = [j for j in range(min(width, 64)) if _numbers(dialect, [row[j] for row in usual])]
+    numeric = [
+        j for j in range(min(width, 64)) if _count_numbers(dialect, [row[j] for row in usual])
+    ]
 
     def is_row(fields: list[str]) -> bool:
         cells = [fields[j] for j in numeric if j < len(fields)]
-        found = _numbers(dialect, cells)
+        numbers = _count_numbers(dialect, cells)
         missing = sum(cell.lower() in MISSING for cell in cells)
-        return found > 0 and 2 * (found + missing) > len(cells)
+        return numbers > 0 and 2 * (numbers + missing) > len(cells)
 
     def lacks_numbers(fields: list[str]) -> bool:
         return all(fields[j].lower() in MISSING for j in numeric)
@@ -164,7 +166,7 @@ def _try(
     if names is None and (plain := [n for n, text in lines[:start] if not is_comment(text)]):
         header_line = plain[-1] - 1  # a header of the wrong width is reported as a bad line
 
-    share = sum(_numbers(dialect, row) for row in usual) / (len(usual) * min(width, 64))
+    share = sum(_count_numbers(dialect, row) for row in usual) / (len(usual) * min(width, 64))
     fit = (names is not None and len(names) == width > 1, round(share * len(usual) / len(split), 2))
     score = (*fit, names is not None and len(names) == width, width)
     return score, replace(dialect, names=names, width=width, first_line=header_line + 1)
@@ -185,13 +187,13 @@ def _refuse_second_header(dialect: Dialect, lines: list[Line]) -> None:
 
 
 def _is_data(dialect: Dialect, fields: list[str]) -> bool:
-    return all(f.lower() in MISSING or _numbers(dialect, [f]) for f in fields[:64])
+    return all(f.lower() in MISSING or _count_numbers(dialect, [f]) for f in fields[:64])
 
 
 def _settle_decimal(dialect: Dialect, lines: list[Line]) -> Dialect:
     """Find the decimal mark. Raise if the comma in 1,234 could mark decimals or thousands."""
     other = replace(dialect, decimal="," if dialect.decimal == "." else ".")
-    doubtful = None
+    ambiguous = None
     for number, text in lines:
         if number < dialect.first_line or is_comment(text):
             continue
@@ -200,10 +202,10 @@ def _settle_decimal(dialect: Dialect, lines: list[Line]) -> Dialect:
             if (ours is None) != (theirs is None):
                 return other if ours is None else dialect
             if ours != theirs and "," in field:
-                doubtful = doubtful or (number, field)
-    if doubtful and dialect.separator != ";":
+                ambiguous = ambiguous or (number, field)
+    if ambiguous and dialect.separator != ";":
         raise ValueError(
-            f"line {doubtful[0]}: the comma in {doubtful[1]!r} could mark decimals or thousands. "
+            f"line {ambiguous[0]}: the comma in {ambiguous[1]!r} could mark decimals or thousands. "
             f"Say which is the decimal mark: {option('decimal', ',')} or {option('decimal', '.')}."
         )
-    return replace(dialect, decimal=",") if doubtful else dialect
+    return replace(dialect, decimal=",") if ambiguous else dialect

@@ -18,9 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 932, 949, 950)] + [
-    "gbk"
-]
+_CODE_PAGES = [*(f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1257, 932, 949, 950)), "gbk"]
 
 
 def read_side_file(path: Path) -> Iterator[str]:
@@ -65,8 +63,8 @@ def _guess_code_page(path: Path, chunk: bytes) -> str:
     sample = b"\n".join([line for line in chunk.splitlines() if not line.isascii()][:200])[: 2**16]
     matches = from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=1.0)
     # A few accented names fit many pages equally well; the commonest is then the best guess.
-    least = min((match.chaos for match in matches), default=0)
-    fitting = {page for m in matches if m.chaos <= least + 0.1 for page in m.could_be_from_charset}
+    lowest = min((match.chaos for match in matches), default=0)
+    fitting = {page for m in matches if m.chaos <= lowest + 0.1 for page in m.could_be_from_charset}
     best = matches.best()
     encoding = "cp1252" if "cp1252" in fitting else best.encoding if best else "latin-1"
     warn(

@@ -15,15 +15,18 @@ import pandas as pd
 
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.warning_classes import InputWarning, warn
-from mcmc_psp.io.limits import MOST_LINE_CHARACTERS, require_room
+from mcmc_psp.io.limits import require_room
 from mcmc_psp.io.packing import Opener
 from mcmc_psp.io.text.cells import joined_lines
 from mcmc_psp.io.text.dialect import MISSING, SPACES, Dialect, Line, is_blank, is_comment, sniff
 from mcmc_psp.io.text.encoding import detect_encoding
 
-_BATCH_CHARACTERS, _BATCH_ROWS = 2**23, 2**17
-_HEAD_ROWS, _LEAST_HEAD_ROWS = 60, 6
-_WIDE = 2000
+MOST_LINE_CHARACTERS = 50_000_000  # A longer line is refused before it fills the memory.
+_BATCH_CHARACTERS = 2**23  # Rows are parsed in batches, which end at either of these sizes.
+_BATCH_ROWS = 2**17
+_HEAD_ROWS = 60  # The dialect is found from this many rows,
+_MIN_HEAD_ROWS = 6  # or from as few as this if they fill a batch.
+_WIDE = 2000  # With more columns than this, NumPy parses the rows, as pandas would be slow.
 # From pandas 3.1 the default parser is exact, and the option is deprecated.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
@@ -66,7 +69,7 @@ class TextFile:
         for number, text in _lines(opener, encoding):
             head.append((number, text))
             rows, characters = rows + (not is_comment(text)), characters + len(text)
-            if rows == _HEAD_ROWS or (rows >= _LEAST_HEAD_ROWS and characters > _BATCH_CHARACTERS):
+            if rows == _HEAD_ROWS or (rows >= _MIN_HEAD_ROWS and characters > _BATCH_CHARACTERS):
                 break
         return cls(path, opener, size, encoding, sniff(head, decimal), head, decimal is not None)
 
@@ -129,17 +132,17 @@ class TextFile:
     def _fields(self, text: str) -> int:
         """How many fields a line has; a quick count is trusted if it is the expected one."""
         separator = self.dialect.separator
-        found = len(text.split()) if separator == SPACES else text.count(separator) + 1
-        trusted = found == self.dialect.width and '"' not in text
-        return found if trusted else len(self.dialect.split(text))
+        count = len(text.split()) if separator == SPACES else text.count(separator) + 1
+        trusted = count == self.dialect.width and '"' not in text
+        return count if trusted else len(self.dialect.split(text))
 
     def parse(self, batch: list[Line]) -> pd.DataFrame:
         """Rows as a frame indexed by line number. Numbers are read exactly."""
         dialect = self.dialect
         for number, text in batch:  # pandas would fill a short row with NaN
-            if (found := self._fields(text)) != dialect.width:
+            if (count := self._fields(text)) != dialect.width:
                 raise ValueError(
-                    f"line {number}: {found} fields, where the rows have {dialect.width}. Mend the "
+                    f"line {number}: {count} fields, where the rows have {dialect.width}. Mend the "
                     "line, remove it, or start it with #."
                 )
         frame = self._parse_wide(batch) if dialect.width > _WIDE else None
@@ -191,7 +194,7 @@ class TextFile:
         parsed = column.loc[cells.index].map(self._number)
         bad = cells[parsed.isna()]
         if not len(bad):
-            self._refuse_doubtful(cells, name)
+            self._refuse_ambiguous(cells, name)
             return parsed.astype(float).reindex(column.index)
         if cells.str.lower().isin(["true", "false"]).all():
             flags = cells.str.lower() == "true"
@@ -205,15 +208,15 @@ class TextFile:
             )
         return cells.astype(object).reindex(column.index, fill_value="")
 
-    def _refuse_doubtful(self, cells: pd.Series, name: str) -> None:
+    def _refuse_ambiguous(self, cells: pd.Series, name: str) -> None:
         """Refuse 1.234 or 1,234 unless other cells of the column show which mark is decimal."""
         if self.stated_decimal or not len(cells):
             return
         mark = "." if self.dialect.decimal == "," else ","
-        doubtful = cells[cells.str.fullmatch(rf"\W?\d+[{mark}]\d+")]
-        if len(doubtful) and not cells.str.contains(self.dialect.decimal, regex=False).any():
+        ambiguous = cells[cells.str.fullmatch(rf"\W?\d+[{mark}]\d+")]
+        if len(ambiguous) and not cells.str.contains(self.dialect.decimal, regex=False).any():
             raise ValueError(
-                f"line {doubtful.index[0]}: {doubtful.iloc[0]!r} in column {name!r} could have "
+                f"line {ambiguous.index[0]}: {ambiguous.iloc[0]!r} in column {name!r} could have "
                 f"decimals or thousands. Say which is the decimal mark, with {option('decimal')}."
             )
 

@@ -10,20 +10,33 @@ from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.progress import Advance, portion
 from mcmc_psp.kernels.kernel_mean import CompiledKernel, WeightedSample
-from mcmc_psp.kernels.spin import (
-    SpInKernel,
-)
+from mcmc_psp.kernels.spin import SpInKernel
 from mcmc_psp.preprocess.valid_draws import ValidDraws
-from mcmc_psp.reduction.points import tuning
 from mcmc_psp.reduction.points.joint import JointTerms, PoolTerms
-from mcmc_psp.reduction.points.problem import Problem, reference_size
+from mcmc_psp.reduction.points.problem import MM_PRIOR_DRAWS, Problem, reference_size
+
+# For the default kernel: how many times L-BFGS evaluates the objective.
+START_EVALUATIONS = 30  # To find the start of Algorithm 1.
+ONE_SHOT_EVALUATIONS = 150  # For the rest of Algorithm 1.
+GROUP_EVALUATIONS = 16  # For each group of Algorithm 2.
+# For other kernels: the number of MM steps, and then of evaluations by L-BFGS.
+SUPPORT_POINT_BUDGET = 40, 40
+ONE_SHOT_BUDGET = 60, 150
+SEQUENTIAL_BUDGET = 2, 10  # For each point.
+
+# How many points move together, by the number placed so far. Larger groups end more accurately.
+GROUP_SIZES = {0: 25, 500: 50, 1000: 125}
+# A sequential point starts at the best of this many draws, since each gap has a local minimum.
+START_POOL_ROWS = 4096
+# Rounds the peak of the distance kernel, so that a point can leave the draw that it starts on.
+ENERGY_SOFTENING = 1e-3
 
 
 def place_support_points(problem: Problem, count: int, fixed: Floats, advance: Advance) -> Floats:
     """Minimise the energy distance. Here the MM step is Mak and Joseph's convex-concave one."""
-    distance = CompiledKernel.distance(problem.width, tuning.ENERGY_SOFTENING)
+    distance = CompiledKernel.distance(problem.width, ENERGY_SOFTENING)
     start = problem.start(count)
-    return problem.refine(distance, start, fixed, tuning.SUPPORT_POINT_BUDGET, advance)
+    return problem.refine(distance, start, fixed, SUPPORT_POINT_BUDGET, advance)
 
 
 def place_at_once(problem: Problem, count: int, fixed: Floats, advance: Advance) -> Floats:
@@ -32,14 +45,13 @@ def place_at_once(problem: Problem, count: int, fixed: Floats, advance: Advance)
     For the default kernel, those are the support points of the whitened draws.
     """
     if (joint := problem.joint) is not None:
-        first, second = tuning.BLENDED_ONE_SHOT_BUDGET
-        start = problem.start(count)
-        start = problem.refine_blended(
-            joint, start, fixed, first, portion(advance, 0.15), spin=False
+        start, share = problem.start(count), portion(advance, 0.15)
+        start = problem.refine_blended(joint, start, fixed, START_EVALUATIONS, share, spin=False)
+        return problem.refine_blended(
+            joint, start, fixed, ONE_SHOT_EVALUATIONS, portion(advance, 0.85)
         )
-        return problem.refine_blended(joint, start, fixed, second, portion(advance, 0.85))
     start = place_support_points(problem, count, fixed, portion(advance, 0.25))
-    return problem.refine(None, start, fixed, tuning.ONE_SHOT_BUDGET, portion(advance, 0.75))
+    return problem.refine(None, start, fixed, ONE_SHOT_BUDGET, portion(advance, 0.75))
 
 
 def place_in_turn(
@@ -57,22 +69,17 @@ def place_in_turn(
         return _place_in_groups(problem, problem.joint, count, fixed, advance)
     kernel, data = baseline or problem.spin, problem.reference
     if baseline is None and not problem.closed_form:
-        kernel = problem.sampled_kernel(8 * tuning.MM_PRIOR_DRAWS)
-        data = problem.batch(tuning.START_POOL_ROWS)
-    pool = problem.start(tuning.START_POOL_ROWS)
-
-    def at_pool(sample: WeightedSample) -> Floats:
-        return kernel.mean(pool, sample, gradients=False).values
-
-    to_data, to_points = at_pool(data), at_pool(WeightedSample.of(fixed, 1.0))
-    points, share = (
-        np.vstack([fixed, np.empty((count, problem.width))]),
-        portion(advance, 1 / count),
-    )
+        kernel = problem.sampled_kernel(8 * MM_PRIOR_DRAWS)
+        data = problem.batch(START_POOL_ROWS)
+    pool = problem.start(START_POOL_ROWS)
+    to_data = kernel.values(pool, data)
+    to_points = kernel.values(pool, WeightedSample.of(fixed, 1.0))
+    points = np.vstack([fixed, np.empty((count, problem.width))])
+    share = portion(advance, 1 / count)
     for i in range(len(fixed), len(points)):
         start = pool[[np.argmin(to_points / (i + 1) - to_data)]]
-        points[i] = problem.refine(baseline, start, points[:i], tuning.SEQUENTIAL_BUDGET, share)
-        to_points += at_pool(WeightedSample.of(points[i : i + 1], 1.0))
+        points[i] = problem.refine(baseline, start, points[:i], SEQUENTIAL_BUDGET, share)
+        to_points += kernel.values(pool, WeightedSample.of(points[i : i + 1], 1.0))
     return points[len(fixed) :]
 
 
@@ -83,16 +90,13 @@ def _place_in_groups(
 
     One point cannot correct both the mean and the variance of those before it, but a few can.
     """
-    pool = problem.start(tuning.START_POOL_ROWS)
+    pool = problem.start(START_POOL_ROWS)
     at_pool = PoolTerms(joint, pool)
 
-    def spin_at_pool(sample: WeightedSample) -> Floats:
-        return problem.spin.mean(pool, sample, gradients=False).values
-
     def repulsion(points: Floats) -> Floats:
-        return spin_at_pool(WeightedSample.of(points, 1.0)) + at_pool.to_points(points)
+        return problem.spin.values(pool, WeightedSample.of(points, 1.0)) + at_pool.to_points(points)
 
-    to_data = spin_at_pool(problem.reference) + at_pool.to_data
+    to_data = problem.spin.values(pool, problem.reference) + at_pool.to_data
     to_points = repulsion(fixed) + at_pool.to_itself
     points = np.vstack([fixed, np.empty((count, problem.width))])
     for first, stop in itertools.pairwise(_group_edges(len(fixed), len(points))):
@@ -100,9 +104,9 @@ def _place_in_groups(
         for i in range(first, stop):
             points[i] = pool[np.argmin(to_starts / (i + 1) - to_data)]
             to_starts += repulsion(points[i : i + 1])
-        share, budget = portion(advance, (stop - first) / count), tuning.BLENDED_SEQUENTIAL_BUDGET
+        share = portion(advance, (stop - first) / count)
         points[first:stop] = problem.refine_blended(
-            joint, points[first:stop], points[:first], budget, share
+            joint, points[first:stop], points[:first], GROUP_EVALUATIONS, share
         )
         to_points += repulsion(points[first:stop])
     return points[len(fixed) :]
@@ -112,7 +116,7 @@ def _group_edges(start: int, n: int) -> list[int]:
     """Where each group begins, and n. No group is under half its usual size, if that can be."""
     edges = [start]
     while edges[-1] < n:
-        size = max(size for least, size in tuning.SEQUENTIAL_GROUPS.items() if edges[-1] >= least)
+        size = max(size for placed, size in GROUP_SIZES.items() if edges[-1] >= placed)
         end = (edges[-1] + size + size // 2) // size * size
         edges.append(end if end + size // 2 <= n else n)
     return edges

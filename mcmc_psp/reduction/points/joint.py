@@ -15,8 +15,18 @@ from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.parallel import spans
 from mcmc_psp.kernels import recipe
 from mcmc_psp.kernels.kernel_mean import CompiledKernel, WeightedSample
-from mcmc_psp.reduction.points import tuning
 from mcmc_psp.reduction.points.mm import objective
+
+# The weight of each term. More on any of the moments costs accuracy in the margins.
+MEANS_WEIGHT = 1.0
+VARIANCES_WEIGHT = 0.4
+WHITE_MEANS_WEIGHT = 0.05
+COVARIANCES_WEIGHT = 0.1  # Those of the whitened points.
+RADIUS_WEIGHT = 0.04  # The squared radius stops a drift of all the columns toward the mode.
+DISTANCE_WEIGHT = 0.2  # The distance between whitened points keeps curved shapes.
+DISTANCE_SOFTENING = 0.02  # Added to the squared distance, for each whitened column.
+RIDGE_VARIANCE = 0.1  # Moves are shortened along any direction whose variance is below about this.
+START_MOMENT_SHARE = 0.1  # How much means and variances count in choosing a point's start.
 
 
 @dataclass(frozen=True)
@@ -48,29 +58,29 @@ class JointTerms:
         width, rank = whitening.shape
         self.whitening = whitening
         white = rows @ whitening
-        self.distance = CompiledKernel.distance(rank, tuning.POINT_SOFTENING * rank)
-        self.distance_weight = tuning.POINT_DISTANCE / np.sqrt(rank)
+        self.distance = CompiledKernel.distance(rank, DISTANCE_SOFTENING * rank)
+        self.distance_weight = DISTANCE_WEIGHT / np.sqrt(rank)
         self.reference = WeightedSample.of(white, weights)
 
         # Each feature is scaled by its sd, and each kind's weight is shared among its features. A
-        # heavy tail counts less still: to hold its variance exactly, a few points would shun it.
-        square_variance = (kurtosis - 1).clip(recipe.LEAST_SQUARE_VARIANCE)
+        # heavy tail counts less still: few points can hold its variance only by avoiding it.
+        square_variance = (kurtosis - 1).clip(recipe.SQUARE_VARIANCE_FLOOR)
         heaviness = (square_variance / 2).clip(1)
         # The other terms pull every column inward a little. The squared radius sums that up.
         radius_variance = max(weights @ (_squared_norms(rows) - width) ** 2, square_variance.sum())
         shares = [
-            np.full(width, tuning.POINT_MEANS / width),
-            tuning.POINT_VARIANCES / width / square_variance / heaviness,
-            np.full(rank, tuning.POINT_WHITE_MEANS / rank),
-            np.full(1, tuning.POINT_RADIUS / radius_variance),
+            np.full(width, MEANS_WEIGHT / width),
+            VARIANCES_WEIGHT / width / square_variance / heaviness,
+            np.full(rank, WHITE_MEANS_WEIGHT / rank),
+            np.full(1, RADIUS_WEIGHT / radius_variance),
         ]
         self._scales = np.sqrt(np.concatenate(shares))
         fourth = max(float(weights @ _squared_norms(white) ** 2), rank * (rank + 2))
-        self.product_weight = tuning.POINT_COVARIANCES / fourth
+        self.product_weight = COVARIANCES_WEIGHT / fourth
 
         variances = 1 / _squared_norms(whitening.T)
         self._axes = whitening * np.sqrt(variances)
-        self._shrinking = (1 + tuning.POINT_STIFFNESS / variances) ** -0.5
+        self._shrinking = (1 + RIDGE_VARIANCE / variances) ** -0.5
         # If the axes hold all the variance, the draws lie in their span, as a simplex's do.
         self._off_axes = 0.0 if np.isclose(variances.sum(), width, rtol=1e-6) else 1.0
 
@@ -104,15 +114,14 @@ class JointTerms:
         slopes = errors * self._scales / n
         means, squares, white_means, radius = np.split(slopes, [width, 2 * width, -1])
         white_slope += white_means + 2 * self.product_weight / n * white @ products
-        return float(value), means + 2 * points * (
-            squares + radius
-        ) + white_slope @ self.whitening.T
+        gradient = means + 2 * points * (squares + radius) + white_slope @ self.whitening.T
+        return float(value), gradient
 
 
 class PoolTerms:
     """The terms at each of many candidates for the next point.
 
-    But for a constant, their objective with a candidate as the nth point is
+    Up to a constant, their objective with a candidate as the nth point is
     ``(to_itself + to_points(placed)) / n - to_data``. Means and variances count here with a share
     of their weight: in full they would never admit a far draw, and the descent mends them anyway.
     """
@@ -123,11 +132,11 @@ class PoolTerms:
         self._radii = _squared_norms(self._white)
         self.to_data = self._distances(terms.reference)
         products = terms.product_weight * (self._radii**2 - 2 * self._radii)
-        self.to_itself = (tuning.POINT_START_SHARE * _squared_norms(self._features) + products) / 2
+        self.to_itself = (START_MOMENT_SHARE * _squared_norms(self._features) + products) / 2
 
     def _distances(self, sample: WeightedSample) -> Floats:
-        values = self._terms.distance.mean(self._white, sample, gradients=False).values
-        return np.asarray(self._terms.distance_weight * values)
+        terms = self._terms
+        return np.asarray(terms.distance_weight * terms.distance.values(self._white, sample))
 
     def to_points(self, points: Floats) -> Floats:
         """The terms between each candidate and the points, summed over the points."""
@@ -135,12 +144,9 @@ class PoolTerms:
         products = -len(points) * self._radii
         for span in spans(len(points), 256):
             products += _squared_norms(self._white @ white[span].T)
-        linear = tuning.POINT_START_SHARE * self._features @ terms.features(points).sum(0)
-        return (
-            self._distances(WeightedSample.of(white, 1.0))
-            + linear
-            + terms.product_weight * products
-        )
+        linear = START_MOMENT_SHARE * self._features @ terms.features(points).sum(0)
+        distances = self._distances(WeightedSample.of(white, 1.0))
+        return distances + linear + terms.product_weight * products
 
 
 def _squared_norms(rows: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """Descent on the kernel discrepancy: majorisation-minimisation (MM) steps, and then L-BFGS.
 
 Some points move and others are fixed. With n points in all, the objective is
-``sum(k(x, x')) / 2n - sum(E k(x, Y))``, over points x and x' and draws Y. But for a constant, that
+``sum(k(x, x')) / 2n - sum(E k(x, Y))``, over points x and x' and draws Y. Up to a constant, that
 is n / 2 times the squared discrepancy. The MM step is Mak and Joseph's, with the corrections that
 docs/paper.md lists.
 """
@@ -14,7 +14,9 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp.kernels.kernel_mean import CompiledKernel, WeightedSample
-from mcmc_psp.reduction.points import tuning
+
+MOST_MOMENTUM = 0.95  # More crosses flat stretches faster, but amplifies the noise of resampling.
+MM_TOLERANCE = 1e-5  # MM steps end once no coordinate moves by this many standard deviations.
 
 Box = tuple[Floats, Floats]
 
@@ -61,9 +63,9 @@ def iterate(step: Callable[[Floats], Floats], points: Floats, most: int, box: Bo
     for count in range(most):
         moved = step(ahead)
         change = moved - points
-        momentum = min(count / (count + 3), tuning.MOST_MOMENTUM)
+        momentum = min(count / (count + 3), MOST_MOMENTUM)
         points, ahead = moved, np.clip(moved + momentum * change, *box)
-        if np.abs(change).max() < tuning.MM_TOLERANCE:
+        if np.abs(change).max() < MM_TOLERANCE:
             break
     return points
 

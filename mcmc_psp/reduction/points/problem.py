@@ -22,15 +22,19 @@ from mcmc_psp.kernels.spin import (
 from mcmc_psp.preprocess.valid_draws import ValidDraws
 from mcmc_psp.preprocess.whiten import whitening_matrix
 from mcmc_psp.reduction.effort import iterations
-from mcmc_psp.reduction.points import tuning
 from mcmc_psp.reduction.points.joint import JointTerms
-from mcmc_psp.reduction.points.mm import (
-    iterate,
-    mm_step,
-    objective,
-    polish,
-    polish_preconditioned,
-)
+from mcmc_psp.reduction.points.mm import iterate, mm_step, objective, polish, polish_preconditioned
+
+MM_BATCH_ROWS = 1024  # The draws that one MM step resamples. Fewer give noisier steps.
+MM_PRIOR_DRAWS = 32  # The same for draws of the kernel's prior.
+# L-BFGS sees at most the larger of these numbers of draws. More cost time and change little.
+REFERENCE_ROWS = 2**15
+REFERENCE_ROWS_PER_POINT = 8
+# The distance term of the default kernel sees the larger of these. More cost time.
+DISTANCE_ROWS = 4096
+DISTANCE_VALUES = 2**18  # Rows times columns.
+START_JITTER = 1e-3  # The sd of the noise on standardised starting points, so that none coincide.
+NEGLIGIBLE_KERNEL = 1e-4  # A draw of the prior with a smaller mean kernel gives no direction.
 
 
 class Problem:
@@ -60,9 +64,7 @@ class Problem:
         self.joint: JointTerms | None = None
         if blended:
             whitening = whitening_matrix(self.sample, self.standardize, np.ones(self.width), rng)
-            most = max(
-                tuning.POINT_DISTANCE_ROWS, 2 * n, tuning.POINT_DISTANCE_VALUES // self.width
-            )
+            most = max(DISTANCE_ROWS, 2 * n, DISTANCE_VALUES // self.width)
             if most < len(rows):
                 rows, weights = self._reference(most)
             self.joint = JointTerms(whitening, rows, weights, self.standardize.kurtosis)
@@ -87,10 +89,10 @@ class Problem:
     def start(self, count: int) -> Floats:
         """Random draws, moved a little so that no two coincide."""
         rows = self.resample(count)
-        jitter = tuning.START_JITTER * self.rng.normal(size=rows.shape)
-        return np.clip(
-            rows + (self.joint.along_ridges(jitter) if self.joint else jitter), *self.box
-        )
+        jitter = START_JITTER * self.rng.normal(size=rows.shape)
+        if self.joint is not None:
+            jitter = self.joint.along_ridges(jitter)
+        return np.clip(rows + jitter, *self.box)
 
     def sampled_kernel(self, count: int) -> CompiledKernel:
         """The SpIn kernel, averaged over new draws of its prior."""
@@ -119,25 +121,21 @@ class Problem:
             advance(tick)
             kernel = exact
             if sampled:
-                kernel = self.sampled_kernel(tuning.MM_PRIOR_DRAWS)
+                kernel = self.sampled_kernel(MM_PRIOR_DRAWS)
                 # A few draws of a sparse prior can give a column no weight, and so no curvature.
-                # Its step would then have no bound, so the whole prior's curvature is the least.
+                # Its step would then have no bound, so the whole prior's curvature is a floor.
                 bound = np.maximum(kernel.curvature_bound, exact.curvature_bound)
                 kernel = replace(kernel, curvature_bound=bound)
-            batch = self.batch(max(tuning.MM_BATCH_ROWS, len(at)))
+            batch = self.batch(max(MM_BATCH_ROWS, len(at)))
             return mm_step(kernel, at, held, n, batch, self.box)
 
         points, final, data = iterate(step, points, steps, self.box), exact, self.reference
         if sampled:
-            if not len(omegas := self._seeing_omegas):
+            if not len(omegas := self._informative_omegas):
                 return points
-            final = CompiledKernel.gaussians(
-                self.rng.permutation(omegas)[: 2 * tuning.MM_PRIOR_DRAWS]
-            )
-            data, evaluations = (
-                self.batch(2 * max(tuning.MM_BATCH_ROWS, len(points))),
-                -(-evaluations // 3),
-            )
+            final = CompiledKernel.gaussians(self.rng.permutation(omegas)[: 2 * MM_PRIOR_DRAWS])
+            data = self.batch(2 * max(MM_BATCH_ROWS, len(points)))
+            evaluations = -(-evaluations // 3)
 
         def evaluate(at: Floats) -> tuple[float, Floats]:
             advance(3 * tick if sampled else tick)
@@ -146,11 +144,11 @@ class Problem:
         return polish(evaluate, points, evaluations, self.box)
 
     @cached_property
-    def _seeing_omegas(self) -> Floats:
-        """The draws of the prior under which two draws have a kernel that is not as good as 0."""
+    def _informative_omegas(self) -> Floats:
+        """The draws of the prior under which two draws have a kernel that is not negligible."""
         omegas = reference_omegas(self.kernel, self.width)
         # For independent standard normal draws, the kernel's mean is prod(1 + 4 omega) ** -0.5.
-        return omegas[-np.log1p(4 * omegas).sum(axis=1) / 2 > np.log(tuning.LEAST_SEEN_KERNEL)]
+        return omegas[-np.log1p(4 * omegas).sum(axis=1) / 2 > np.log(NEGLIGIBLE_KERNEL)]
 
     def refine_blended(
         self,
@@ -178,4 +176,4 @@ class Problem:
 
 def reference_size(n: int) -> int:
     """The most draws that L-BFGS sees."""
-    return max(tuning.REFERENCE_ROWS_PER_POINT * n, tuning.REFERENCE_ROWS)
+    return max(REFERENCE_ROWS_PER_POINT * n, REFERENCE_ROWS)

@@ -30,14 +30,23 @@ from mcmc_psp._compiled.simd import (
 )
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
 from mcmc_psp._utils.parallel import stop_if_cancelled
-from mcmc_psp.reduction.subset import tuning
 
+WINDOW = 1024  # While annealing, a swap looks at this many candidates, to read little memory.
+WARM_UP_SWEEPS = 3  # Sweeps without noise at the start, which find what a swap costs.
+FINAL_SWEEPS = 2  # Sweeps without noise at the end, which settle in a local minimum.
+COST_QUANTILE = 0.75  # The unit of temperature is this quantile of the costs of the best swaps.
+# A hotter start escapes more local minima, but needs longer to cool. So the first temperature is
+# the number of sweeps over `SWEEPS_FOR_HOTTEST`, clipped to this range.
+FIRST_TEMPERATURE_RANGE = 0.2, 1
+SWEEPS_FOR_HOTTEST = 200
+LAST_TEMPERATURE = 0.025  # Below this hardly any swap is taken, so sweeps would be wasted.
 # Each swap reads one shared table of noise from a random offset, which is far cheaper than
 # drawing new noise. The offsets are multiples of 16 values, so that the reads are aligned.
-_OFFSETS, _OFFSET_STEP = 1024, 16
+_OFFSETS = 1024
+_OFFSET_STEP = 16
 # Above 0, so that `sweep` scans a random window of candidates, but too small to add noise.
 _NEARLY_ZERO = 1e-12
-_AHEAD = 512  # A row is fetched so many values ahead of where it is read.
+_AHEAD = 512  # How many values ahead of the one being read a row is prefetched.
 
 
 @inlined
@@ -45,7 +54,7 @@ def _window(bounds: Integers, offsets: Integers, slot: int, temperature: float) 
     """The candidates to scan: all of the slot's at 0, and else a random window, to read less."""
     low, high = bounds[slot, 0], bounds[slot, 1]
     if temperature > 0:
-        size, windows = high - low, -((low - high) // tuning.WINDOW)
+        size, windows = high - low, -((low - high) // WINDOW)
         window = offsets[slot] // _OFFSET_STEP % windows
         low, high = low + window * size // windows, low + (window + 1) * size // windows
     return low, high
@@ -89,13 +98,13 @@ def sweep(
                 cost = where_less(number, low, np.inf, where_less(number, high, cost, np.inf))
             store(costs, j - first, cost)
             best = where_less(cost, best, cost, best)
-        least = smallest(best)
+        best_cost = smallest(best)
         staying = witness[old] - half_diagonal[old] - temperature * noise[shift + old]
-        changes[slot] = least - staying
+        changes[slot] = best_cost - staying
         if changes[slot] < 0:
             winner = broadcast(np.inf)  # Most slots keep their draw, so it is sought only now.
             for j in range(first, high, WIDTH):
-                winner = where_less(least, load(costs, j - first), winner, lane_numbers() + j)
+                winner = where_less(best_cost, load(costs, j - first), winner, lane_numbers() + j)
             new = int(smallest(winner))
             for j in range(0, stride, WIDTH):
                 prefetch(gram, new * stride + j + _AHEAD)
@@ -135,15 +144,15 @@ def anneal(
         state = half_diagonal, witness, entry_cost, chosen
         return sweep(gram, *state, bounds, noise, offsets, temperature, changes)
 
-    for _ in range(tuning.WARM_UP_SWEEPS):
+    for _ in range(WARM_UP_SWEEPS):
         run(_NEARLY_ZERO)
     # What a swap costs near a local minimum sets the scale of the temperature, for any kernel.
     if len(costs := np.abs(changes[np.isfinite(changes)])):
-        scale = np.quantile(costs, tuning.COST_QUANTILE)
-        hot = np.clip(sweeps / tuning.SWEEPS_FOR_HOTTEST, *tuning.HOT)
-        for temperature in scale * np.geomspace(hot, tuning.COLD, sweeps):
+        scale = np.quantile(costs, COST_QUANTILE)
+        first = np.clip(sweeps / SWEEPS_FOR_HOTTEST, *FIRST_TEMPERATURE_RANGE)
+        for temperature in scale * np.geomspace(first, LAST_TEMPERATURE, sweeps):
             run(float(temperature))
-    for _ in range(tuning.FINAL_SWEEPS):
+    for _ in range(FINAL_SWEEPS):
         if not run(0.0):
             break
     return chosen

@@ -19,8 +19,18 @@ from mcmc_psp.kernels.features import Features
 from mcmc_psp.preprocess.normal_scores import SCORE_LIMIT
 from mcmc_psp.preprocess.resampling import stratified_sample
 from mcmc_psp.preprocess.standardize import Sample
-from mcmc_psp.reduction.subset import tuning
 
+CONDENSED_SHARE = 0.5  # The subsample's size as a share of the chain, within the next two limits.
+CONDENSED_PER_DRAW = 20, 100  # The range of its size, in rows for each chosen draw.
+MIN_CONDENSED_ROWS = 10_000
+# Moments say little about a column of higher kurtosis, so the top of that range is then used.
+HEAVY_TAIL_KURTOSIS = 10
+MIN_SAVING = 1.5  # A chain is condensed only if it is at least this multiple of the subsample,
+MAX_COLUMNS = 20  # and has at most this many columns.
+MAX_MOMENTS = 290  # About how many moments are matched. The time grows as the square of this.
+CONDENSED_DEGREE = 6  # The highest degree of those moments.
+MARGIN_BINS = 128  # The number of bins in the histogram of each margin, which is matched too.
+CALIBRATION_ROUNDS = 2  # How many times the margins and the moments are fitted in turn.
 _BLOCK_ROWS = 4096
 _RIDGE = 1e-5  # It covers the rounding of float32, and moments that repeat one another.
 
@@ -61,26 +71,26 @@ def condense_target(
     chain's moments and margins.
     """
     rows, masses = _movable(error, candidates)
-    fewest, most = (n * each for each in tuning.CONDENSED_PER_DRAW)
-    if features.kurtosis.max() <= tuning.CONDENSED_KURTOSIS:
-        most = int(np.clip(tuning.CONDENSED_SHARE * len(rows), fewest, most))
-    most = max(most, tuning.CONDENSED_LEAST)
-    if len(rows) < tuning.CONDENSED_SAVING * most or len(sample.columns) > tuning.CONDENSED_WIDTH:
+    fewest, most = (n * each for each in CONDENSED_PER_DRAW)
+    if features.kurtosis.max() <= HEAVY_TAIL_KURTOSIS:
+        most = int(np.clip(CONDENSED_SHARE * len(rows), fewest, most))
+    most = max(most, MIN_CONDENSED_ROWS)
+    if len(rows) < MIN_SAVING * most or len(sample.columns) > MAX_COLUMNS:
         return False
     steps = _monomials(features.blend.white_end - features.blend.standard_end)
 
     def controls(positions: Integers) -> _Controls:
         return _controls(*features.whitened_and_scores(sample.values(positions)), steps)
 
-    def survey(span: slice) -> tuple[Singles, Floats, Floats]:
+    def totals(span: slice) -> tuple[Singles, Floats, Floats]:
         moments, bins, squared_radius = controls(rows[span])
         return moments @ masses[span].astype(np.float32), _bin(bins, masses[span]), squared_radius
 
-    sums, histograms, radii = zip(*thread_map(survey, spans(len(rows), _BLOCK_ROWS)), strict=True)
-    chances = masses * (1 + np.concatenate(radii))
-    chances /= chances.sum()
-    picked, repeats = np.unique(stratified_sample(chances, most, rng), return_counts=True)
-    weights = masses[picked] * repeats / (most * chances[picked])
+    sums, histograms, radii = zip(*thread_map(totals, spans(len(rows), _BLOCK_ROWS)), strict=True)
+    probabilities = masses * (1 + np.concatenate(radii))
+    probabilities /= probabilities.sum()
+    picked, repeats = np.unique(stratified_sample(probabilities, most, rng), return_counts=True)
+    weights = masses[picked] * repeats / (most * probabilities[picked])
 
     def with_products(span: slice) -> tuple[_Controls, Singles]:
         block = controls(rows[picked[span]])
@@ -96,11 +106,10 @@ def condense_target(
 
 
 def condensing_bytes(count: int, width: int, n: int) -> int:
-    """A bound on the memory that `condense_target` holds, for planning."""
-    at_once = min(n, tuning.PARTS_REMEMBERED * tuning.MOST_PER_PART)
-    most = max(tuning.CONDENSED_PER_DRAW[1] * at_once, tuning.CONDENSED_LEAST)
-    rows = min(most, int(count / tuning.CONDENSED_SAVING))
-    return rows * (4 * tuning.CONDENSED_MOMENTS + 16 * width) * (width <= tuning.CONDENSED_WIDTH)
+    """A bound on the memory that `condense_target` holds for ``n`` chosen draws, for planning."""
+    most = max(CONDENSED_PER_DRAW[1] * n, MIN_CONDENSED_ROWS)
+    rows = min(most, int(count / MIN_SAVING))
+    return rows * (4 * MAX_MOMENTS + 16 * width) * (width <= MAX_COLUMNS)
 
 
 def _movable(error: Floats, candidates: Integers) -> tuple[Integers, Floats]:
@@ -124,13 +133,13 @@ def _calibrate(
     pieces = list(zip(blocks, spans(len(start), _BLOCK_ROWS), strict=True))
 
     def regress(weights: Floats) -> Floats:
-        found = [block.moments @ weights[span].astype(np.float32) for block, span in pieces]
-        slopes = (inverse @ (sums - np.sum(found, axis=0, dtype=float))).astype(np.float32)
+        by_block = [block.moments @ weights[span].astype(np.float32) for block, span in pieces]
+        slopes = (inverse @ (sums - np.sum(by_block, axis=0, dtype=float))).astype(np.float32)
         return np.asarray(weights + start * np.hstack([slopes @ block.moments for block in blocks]))
 
     # One more draw's mass in each bin keeps the few draws of a far bin from taking all its weight.
     sizes, weights = _bin(bins, start) + start.mean(), regress(start)
-    for _ in range(tuning.CONDENSED_ROUNDS):
+    for _ in range(CALIBRATION_ROUNDS):
         for margin in bins:
             missing = histogram - np.bincount(margin, weights, len(histogram))
             weights += start * (missing / sizes)[margin]
@@ -140,16 +149,16 @@ def _calibrate(
 
 def _bin(bins: Integers, weights: Floats) -> Floats:
     """The weight in every bin of every margin."""
-    return np.bincount(bins.ravel(), np.tile(weights, len(bins)), len(bins) * tuning.CONDENSED_BINS)
+    return np.bincount(bins.ravel(), np.tile(weights, len(bins)), len(bins) * MARGIN_BINS)
 
 
 def _controls(white: Floats, scores: Floats, steps: Integers) -> _Controls:
     squared_radius = np.einsum("ij,ij->i", white, white)
     axes = np.ascontiguousarray(white.T, np.float32)
     factors = np.vstack([axes, axes / np.sqrt(1 + squared_radius, dtype=np.float32)])
-    places = (scores.T + SCORE_LIMIT) * (tuning.CONDENSED_BINS / (2 * SCORE_LIMIT))
-    bins = np.minimum(places.astype(np.int64, order="C"), tuning.CONDENSED_BINS - 1)
-    bins += tuning.CONDENSED_BINS * np.arange(len(bins))[:, None]
+    places = (scores.T + SCORE_LIMIT) * (MARGIN_BINS / (2 * SCORE_LIMIT))
+    bins = np.minimum(places.astype(np.int64, order="C"), MARGIN_BINS - 1)
+    bins += MARGIN_BINS * np.arange(len(bins))[:, None]
     return _Controls(_multiply(factors, steps), bins, squared_radius)
 
 
@@ -157,12 +166,12 @@ def _monomials(rank: int) -> Integers:
     """Each monomial after the constant, as the number of an earlier one and of one more factor.
 
     Beyond the second degree, the factors are those that `_controls` has shrunk into the unit ball.
-    No moment then grows faster than a square, so that a heavy tail cannot rule.
+    No moment then grows faster than a square, so that a heavy tail cannot dominate.
     """
     numbers: dict[tuple[int, ...], int] = {(): 0}
     steps = []
-    for degree in range(1, tuning.CONDENSED_DEGREE + 1):
-        if degree > 2 and math.comb(rank + degree, degree) > tuning.CONDENSED_MOMENTS:
+    for degree in range(1, CONDENSED_DEGREE + 1):
+        if degree > 2 and math.comb(rank + degree, degree) > MAX_MOMENTS:
             break
         for axes in combinations_with_replacement(range(rank), degree):
             numbers[axes] = len(numbers)

@@ -6,7 +6,7 @@ import xarray as xr
 from mcmc_psp import compare, read_draws, thin_like, thin_psp
 from mcmc_psp.cli import main
 from mcmc_psp.execution import blocks
-from mcmc_psp.reduction.subset import tuning
+from mcmc_psp.reduction.subset import search
 from tests.helpers import DRAWS, dataset, gain, make_idata, make_posterior, sources
 
 RECORD = ["source_chain", "source_draw"]
@@ -51,8 +51,8 @@ def test_it_beats_a_stride(chains, draws, n, effort):
 
 
 def test_in_parts_and_with_a_short_chain(monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_PER_PART", 60)
-    monkeypatch.setattr(tuning, "MOST_CANDIDATES", 600)
+    monkeypatch.setattr(search, "MOST_PER_PART", 60)
+    monkeypatch.setattr(search, "MOST_CANDIDATES", 600)
     full = make_posterior(4, 600)
     full["mu"][:, 400:] += 0.3  # These draws cannot be chosen, but must be made up for.
     full = full.where((full["chain"] < 3) | (full["draw"] < 400))

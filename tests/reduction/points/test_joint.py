@@ -50,7 +50,7 @@ def test_the_gradient(terms, rng):
 
 
 def test_the_pool_sees_the_same_objective(terms, rng, monkeypatch):
-    monkeypatch.setattr("mcmc_psp.reduction.points.tuning.POINT_START_SHARE", 1)
+    monkeypatch.setattr("mcmc_psp.reduction.points.joint.START_MOMENT_SHARE", 1)
     pool, fixed = rng.normal(size=(2, 9, 4))
     at_pool = PoolTerms(terms, pool)
     found = (at_pool.to_itself + at_pool.to_points(fixed)) / 10 - at_pool.to_data

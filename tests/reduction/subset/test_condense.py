@@ -7,12 +7,12 @@ from mcmc_psp import SpInKernel
 from mcmc_psp.kernels.features import Features
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.reduction.subset.condense import (
+    CONDENSED_DEGREE,
     _monomials,
     _multiply,
     condense_target,
     subsample_target,
 )
-from mcmc_psp.reduction.subset.tuning import CONDENSED_DEGREE
 
 
 def condensed(draws, n, rng, weights=None):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mcmc_psp import SpInKernel, select_draws
-from mcmc_psp.reduction.subset import tuning
+from mcmc_psp.reduction.subset import search
 from tests.helpers import gain
 
 seeds = st.integers(0, 2**32)
@@ -97,8 +97,8 @@ def test_new_draws_make_up_for_a_poor_keep(rng):
 
 @pytest.mark.parametrize("weighted", [False, True])
 def test_a_large_n_is_chosen_in_parts(rng, monkeypatch, weighted):
-    monkeypatch.setattr(tuning, "MOST_PER_PART", 50)
-    monkeypatch.setattr(tuning, "MOST_CANDIDATES", 400)
+    monkeypatch.setattr(search, "MOST_PER_PART", 50)
+    monkeypatch.setattr(search, "MOST_CANDIDATES", 400)
     draws = rng.normal(size=(3001, 3))
     rows = select_draws(draws, 333, keep=[5, 6], weights=np.ones(3001) if weighted else None)
     assert len(set(rows)) == 333
@@ -107,8 +107,8 @@ def test_a_large_n_is_chosen_in_parts(rng, monkeypatch, weighted):
 
 
 def test_parts_make_up_for_each_others_errors(rng, monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_PER_PART", 25)
-    monkeypatch.setattr(tuning, "MOST_CANDIDATES", 250)
+    monkeypatch.setattr(search, "MOST_PER_PART", 25)
+    monkeypatch.setattr(search, "MOST_CANDIDATES", 250)
     draws = rng.normal(size=(1000, 12))
 
     def mean_gain(rows, n):
