@@ -16,8 +16,7 @@ from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.layout import Dims, Layout, find_layout
 from mcmc_psp.adapters.inputs.reading import read_all
 from mcmc_psp.adapters.outputs.record import PreviousResult
-from mcmc_psp.uq.runs.output_labels import UNNAMED, DrawLayout, Outputs
-from mcmc_psp.uq.runs.reading_values import as_numbers, decoded
+from mcmc_psp.uq.runs.output_labels import UNNAMED, DrawLayout, Outputs, as_numbers, decoded
 from mcmc_psp.uq.runs.run_table import OWN_LABELS_REMEDY, RunTable
 
 _LABELLED = Mapping, xr.DataArray, pd.Series, pd.DataFrame

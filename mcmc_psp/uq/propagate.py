@@ -30,12 +30,10 @@ from mcmc_psp.uq.full_draws import FullDraws
 from mcmc_psp.uq.results.estimate_class import Estimate
 from mcmc_psp.uq.results.study import Study
 from mcmc_psp.uq.rounds import run_rounds
-from mcmc_psp.uq.runs import tuning
-from mcmc_psp.uq.runs.checkpoint import Checkpoint
+from mcmc_psp.uq.runs.checkpoint import Checkpoint, digest, given_digests
 from mcmc_psp.uq.runs.execute import Runs
-from mcmc_psp.uq.runs.identity import digest, given_digests
 from mcmc_psp.uq.runs.output_labels import DrawLayout
-from mcmc_psp.uq.runs.planning import Planner
+from mcmc_psp.uq.runs.planning import DEFAULT_MAX_RUNS, Planner
 from mcmc_psp.uq.runs.run_table import RunTable
 
 
@@ -145,7 +143,7 @@ def propagate(
     full_draws = FullDraws(container, main, layout, (var_names, filter_vars), weights, request)
     with progress(progressbar if request else False, "Correcting") as advance:
         whole = full_draws.chain(advance=advance)
-    n = min(len(whole.rows), tuning.MOST_RUNS if n is None else check_size(n))
+    n = min(len(whole.rows), DEFAULT_MAX_RUNS if n is None else check_size(n))
     reduction = Reduction.checked(n, "draws", None, "balanced", random_seed)
     given = full_draws.dataset.drop_vars(record_coords(full_draws.dataset).values())
     identity = {} if checkpoint is None else _identity(full_draws, given, random_seed)

@@ -12,12 +12,15 @@ from mcmc_psp._utils.array_types import Integers, Mask
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
 from mcmc_psp.uq.results.output_groups import OutputGroups
-from mcmc_psp.uq.runs import tuning
 from mcmc_psp.uq.runs.execute import Runs
 from mcmc_psp.uq.runs.planning import Planner
 from mcmc_psp.uq.surrogate.focusing import SIDES, focused_runs
 
-_MOST_FOCUSED_OUTPUTS = 32
+EVEN_SHARE = 0.6  # With ``tail=``, this share of the runs is spread evenly over the chain.
+MIN_EVEN_RUNS = 16  # Fewer would give no reliable error bar.
+TAIL_ROUNDS = 3  # The other runs come in this many rounds, each of which learns from the last.
+MIN_TAIL_ROUNDS = 2  # This many rounds follow the first, before a tolerance can end the study.
+MAX_FOCUSED_OUTPUTS = 32  # About this many outputs of a field choose the tail's runs, for speed.
 
 
 def run_rounds(
@@ -53,7 +56,7 @@ def run_rounds(
         status = f"error {np.hypot(thinning, own):.3f} sd"
         show()
         # Even runs alone may look precise and still have missed a cliff in the tail.
-        tail_is_due = tail is not None and rounds_done <= tuning.FEWEST_TAIL_ROUNDS
+        tail_is_due = tail is not None and rounds_done <= MIN_TAIL_ROUNDS
         if is_last or (tolerance is not None and thinning < tolerance and not tail_is_due):
             break
     if tail is not None and fair.all() and len(rows) < len(planner.chain.rows):
@@ -86,7 +89,7 @@ def _plan_round(
     even, focused = int(fair.sum()), int((~fair).sum())
     n = most_even = planner.n - focused
     if tail is not None:
-        most_even = min(n, max(math.ceil(tuning.EVEN_SHARE * planner.n), tuning.FEWEST_EVEN))
+        most_even = min(n, max(math.ceil(EVEN_SHARE * planner.n), MIN_EVEN_RUNS))
     if (
         tail is not None
         and groups is not None
@@ -106,8 +109,8 @@ def _plan_round(
 
 def _tail_size(planner: Planner, even: int, focused: int, most_even: int) -> int:
     """How many runs the tail should get now; 0 if it is the turn of even ones."""
-    left, ratio = planner.n - even - focused, 1 / tuning.EVEN_SHARE - 1
-    size = math.ceil(ratio * even / tuning.TAIL_ROUNDS)
+    left, ratio = planner.n - even - focused, 1 / EVEN_SHARE - 1
+    size = math.ceil(ratio * even / TAIL_ROUNDS)
     if even >= most_even:
         return min(size, left)
     # A study that may stop at its tolerance cannot leave the tail until the end.
@@ -118,7 +121,7 @@ def _focused_rows(
     groups: OutputGroups, tail: str, planner: Planner, rows: Integers, count: int
 ) -> Integers:
     chain, fits = planner.chain, []
-    step = math.ceil(groups.values.shape[1] / _MOST_FOCUSED_OUTPUTS)
+    step = math.ceil(groups.values.shape[1] / MAX_FOCUSED_OUTPUTS)
     variables = groups.variables
     # Each variable's first output is among them, or a long field would hide a number beside it.
     watched = (np.arange(len(variables)) % step == 0) | (np.diff(variables, prepend=-1) != 0)

@@ -108,7 +108,7 @@ def evidence(runs: FittedRuns, outputs: slice, y: Floats, fit: Fit) -> list[Evid
     """That of each of a fit's outputs."""
     centre, scale, values = runs.centre[outputs], runs.scale[outputs], runs.values[:, outputs]
     predicted = fit.predict()
-    centres, sds = centre + scale * predicted, scale * fit.doubts(predicted)
+    centres, sds = centre + scale * predicted, scale * fit.predictive_sd(predicted)
     left_out = centre + scale * runs.left_out(y, fit)
     at_runs = [part[runs.fair] for part in (values, left_out, scale * runs.left_out_doubts(fit))]
     fewest = min(max(tuning.FEWEST_TIES, tuning.TIED_SHARE * len(y)), len(runs.distinct))

@@ -85,7 +85,13 @@ class FittedRuns:
         if len(self.distinct) > 1:
             y = self._merged(self.units(values, slice(None)))
             with single_threaded_blas():
-                self.surrogate = Surrogate(chain, positions[self.distinct], y, variables)
+                self.surrogate = Surrogate(
+                    chain,
+                    positions[self.distinct],
+                    y,
+                    np.asarray(variables),
+                    kriging=variables is not None,
+                )
 
     def units(self, values: Floats, outputs: slice | Integers) -> Floats:
         """Some outputs of ``values``, in the surrogate's units."""
@@ -114,11 +120,11 @@ class FittedRuns:
 
     def left_out(self, y: Floats, fit: Fit) -> Floats:
         """The surrogate at each run, as fitted without that run."""
-        return np.asarray((self._merged(y) - fit.residuals)[self._group])
+        return np.asarray((self._merged(y) - fit.loo_residuals)[self._group])
 
     def left_out_doubts(self, fit: Fit) -> Floats:
         """The sd of that value's error."""
-        return np.asarray(fit.run_doubts()[self._group])
+        return np.asarray(fit.loo_sd()[self._group])
 
     def mean_residual(self, fit: Fit) -> Floats:
         """What is added to the surrogate's mean.
@@ -127,7 +133,7 @@ class FittedRuns:
         others the residuals of the runs that were left out do.
         """
         is_even = self.imbalance <= tuning.EVEN_IMBALANCE
-        return np.asarray(self.shares @ (fit.misfit if is_even else fit.residuals))
+        return np.asarray(self.shares @ (fit.fit_residuals if is_even else fit.loo_residuals))
 
     def standard_errors(
         self, residuals: Floats, least: Floats, parts: Floats, discount: Floats | float

@@ -59,7 +59,7 @@ def posterior_sds(runs: FittedRuns) -> Floats:
         excess = np.mean((fair - mean) ** 2 - (left_out - mean) ** 2, axis=0)
         # For a good surrogate, that excess has more noise in it than the error that it mends.
         reliance = np.interp(fit.unexplained, *tuning.POOR_FOR_SD)
-        excess = reliance * excess + (1 - reliance) * (runs.shares @ fit.misfit**2)
+        excess = reliance * excess + (1 - reliance) * (runs.shares @ fit.fit_residuals**2)
         variance = weights @ (predicted - mean) ** 2 + excess
         return np.sqrt(np.where(variance > 0, variance, fair.var(0)))
 

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp.diagnostics.plots import BLUE, GREY, new_figure, plain_text
+from mcmc_psp.uq.runs.label_matching import label_values
 from mcmc_psp.uq.runs.output_labels import Outputs
-from mcmc_psp.uq.runs.reading_values import label_values
 
 _MOST_NAMED, _MOST_PANELS, _PANELS_IN_A_ROW = 12, 11, 3
 _MOST_SPLIT = 6  # So many named elements get a panel each, as their scales may differ.

@@ -11,8 +11,8 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp.adapters.names import free_name
+from mcmc_psp.uq.runs.label_matching import label_values
 from mcmc_psp.uq.runs.output_labels import Outputs
-from mcmc_psp.uq.runs.reading_values import label_values
 
 
 def to_dataset(

@@ -16,8 +16,8 @@ from mcmc_psp.uq.results.cautions import study_cautions
 from mcmc_psp.uq.results.effects import shapley_effects
 from mcmc_psp.uq.results.failures import describe_failures
 from mcmc_psp.uq.results.output_groups import OutputGroups
+from mcmc_psp.uq.runs.label_matching import index_coordinates
 from mcmc_psp.uq.runs.output_labels import DrawLayout, Outputs
-from mcmc_psp.uq.runs.reading_values import index_coordinates
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from mcmc_psp.uq.runs.run_table import OWN_LABELS_REMEDY, RunTable
 from mcmc_psp.uq.runs.stopping import NotStarted, call_unless_stopped, stop_signal
 
 _KEPT = "Any finished runs are in this error's .draws and .values."
-_MOST_UNREADABLE = 3
+_MAX_UNREADABLE = 3  # If this many first runs return no numbers, even ``skip`` raises.
 
 
 class Runs:
@@ -153,7 +153,7 @@ class Runs:
                 return
             # Until a run has given numbers, any other value is likelier a slip than a failed run.
             self._returned += 1
-            skip = skip and (bool(self.table.runs) or self._returned < _MOST_UNREADABLE)
+            skip = skip and (bool(self.table.runs) or self._returned < _MAX_UNREADABLE)
             run: Outputs | str = Outputs.of(value)
         except (Exception, SystemExit) as error:
             run = f"{type(error).__name__}: {error}"

@@ -1,4 +1,4 @@
-"""Lining one run's values up with another's, by their labels."""
+"""The labels of a run's values, and how one run is lined up with another by them."""
 
 from __future__ import annotations
 
@@ -11,36 +11,59 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Integers
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.uq.runs.reading_values import label_values
 
 
 class OtherLayoutError(ValueError):
     """Two runs' values do not describe the same things."""
 
 
-def aligned(new: xr.Dataset, own: xr.Dataset) -> xr.Dataset:
-    """``new`` with its labels in the order of ``own``."""
-    if set(new) != set(own):
+def index_coordinates(dim: Hashable, index: pd.Index) -> xr.Coordinates:
+    """Any pandas index as the labels of a dimension."""
+    if isinstance(index, pd.MultiIndex):
+        names = [
+            f"{dim}_level_{k}" if level in (None, dim) else level
+            for k, level in enumerate(index.names)
+        ]
+        return xr.Coordinates.from_pandas_multiindex(index.set_names(names), dim)
+    return xr.Coordinates({dim: index.rename(dim)})
+
+
+def label_values(variable: xr.Variable) -> np.ndarray:
+    """A variable's values. Times keep their zone, which ``.values`` would drop."""
+    if isinstance(variable.dtype, pd.DatetimeTZDtype):
+        return variable.to_index().to_numpy(object)
+    return variable.values
+
+
+def aligned(new: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
+    """``new`` with its labels in the order of ``reference``."""
+    if set(new) != set(reference):
         raise OtherLayoutError(
-            f"the outputs {listing(map(repr, new))}, and not {listing(map(repr, own))}"
+            f"the outputs {listing(map(repr, new))}, and not {listing(map(repr, reference))}"
         )
-    for name in own:
-        mine, theirs = own.variables[name], new.variables[name]
-        if dict(theirs.sizes) != dict(mine.sizes):
-            raise OtherLayoutError(f"the shape {dict(theirs.sizes)}, and not {dict(mine.sizes)}")
-    if set(new.coords) != set(own.coords):
-        raise OtherLayoutError(f"the coordinates {list(new.coords)}, and not {list(own.coords)}")
-    for name in own.variables:
-        units = [str(side.variables[name].attrs.get("units")) for side in (new, own)]
+    for name in reference:
+        expected, actual = reference.variables[name], new.variables[name]
+        if dict(actual.sizes) != dict(expected.sizes):
+            raise OtherLayoutError(
+                f"the shape {dict(actual.sizes)}, and not {dict(expected.sizes)}"
+            )
+    if set(new.coords) != set(reference.coords):
+        raise OtherLayoutError(
+            f"the coordinates {list(new.coords)}, and not {list(reference.coords)}"
+        )
+    for name in reference.variables:
+        units = [str(side.variables[name].attrs.get("units")) for side in (new, reference)]
         if units[0] != units[1] and "None" not in units:
             raise OtherLayoutError(f"{name!r} in {units[0]}, and not in {units[1]}")
 
-    orders = {dim: order for dim in own.dims if (order := _order(new, own, dim)) is not None}
+    orders = {
+        dim: order for dim in reference.dims if (order := _order(new, reference, dim)) is not None
+    }
     new = new.isel(orders) if orders else new
-    for name in own.coords:
-        mine, theirs = own.variables[name], new.variables[name]
-        same_dims = set(theirs.dims) == set(mine.dims)
-        if not same_dims or not _same(theirs.transpose(*mine.dims), mine):
+    for name in reference.coords:
+        expected, actual = reference.variables[name], new.variables[name]
+        same_dims = set(actual.dims) == set(expected.dims)
+        if not same_dims or not _same(actual.transpose(*expected.dims), expected):
             raise OtherLayoutError(f"other values of the coordinate {name!r}")
     return new
 
@@ -56,27 +79,31 @@ def is_cut_short(short: xr.Dataset, whole: xr.Dataset) -> bool:
     return True
 
 
-def _order(new: xr.Dataset, own: xr.Dataset, dim: Hashable) -> Integers | None:
-    """Where each of one dimension's own labels is among the new; None if nothing need move.
+def _order(new: xr.Dataset, reference: xr.Dataset, dim: Hashable) -> Integers | None:
+    """Where ``new`` has each of the reference's labels along ``dim``; None if nothing need move.
 
     A dimension without an index is labelled by its other coordinates, as a mesh's nodes are.
     """
     names = [
         name
-        for name in own.coords
-        if own.variables[name].dims == new.variables[name].dims == (dim,)
+        for name in reference.coords
+        if reference.variables[name].dims == new.variables[name].dims == (dim,)
     ]
     if dim in names:
         names = [dim]
-    if all(_same(new.variables[name], own.variables[name]) for name in names):
+    if all(_same(new.variables[name], reference.variables[name]) for name in names):
         return None
     # As text, labels that were stored can be compared with those of any type.
     for convert in np.asarray, _as_text:
-        theirs, mine = (
+        actual, expected = (
             _as_tuples([convert(label_values(side.variables[name])) for name in names])
-            for side in (new, own)
+            for side in (new, reference)
         )
-        if theirs.is_unique and mine.is_unique and ((order := theirs.get_indexer(mine)) >= 0).all():
+        if (
+            actual.is_unique
+            and expected.is_unique
+            and ((order := actual.get_indexer(expected)) >= 0).all()
+        ):
             return order
     return None
 

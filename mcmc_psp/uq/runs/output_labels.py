@@ -1,7 +1,8 @@
-"""A function's values, of any type, as rows of a matrix; and back."""
+"""A function's values, of any type, as rows of a matrix in which NaN means missing; and back."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,8 +13,7 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats, Mask
 from mcmc_psp.adapters.inputs.columns import Columns
-from mcmc_psp.uq.runs.label_matching import aligned
-from mcmc_psp.uq.runs.reading_values import as_labelled
+from mcmc_psp.uq.runs.label_matching import aligned, index_coordinates
 
 UNNAMED = "output"
 
@@ -67,11 +67,11 @@ class Outputs:
             taken = {**arrays[name].indexes, **taken}
         bad = [name for name, array in arrays.items() if array.dtype.kind not in "biuf"]
         if bad or not sum(array.size for array in arrays.values()):
-            found = "there are none"
+            fault = "there are none"
             if bad := [name for name in bad if arrays[name].size]:
-                found = f"{bad[0]!r} holds {_first_non_number(arrays[bad[0]].values)}"
+                fault = f"{bad[0]!r} holds {_first_non_number(arrays[bad[0]].values)}"
             raise TypeError(
-                f"The values must be real numbers, and {found}. Return only numbers: an array, a "
+                f"The values must be real numbers, and {fault}. Return only numbers: an array, a "
                 "DataArray, a Series or a DataFrame of them, or a dict or Dataset of these."
             )
         # A function may return the same buffer each time, or read it lazily from the same file.
@@ -114,11 +114,16 @@ class Outputs:
 
     def flatten(self, other: Outputs) -> Floats:
         """Another draw's values as one row, lined up by their labels; or `OtherLayoutError`."""
-        own, new = self.template, other.template
-        if len(own) == len(new) == 1 and "Dataset" not in (self.kind, other.kind):
-            new = new.rename_vars(dict(zip(new, own, strict=True)))  # A lone name may be the run's.
-        new = aligned(new, own)
-        parts = [new.variables[k].transpose(*own.variables[k].dims).values.ravel() for k in own]
+        reference, new = self.template, other.template
+        if len(reference) == len(new) == 1 and "Dataset" not in (self.kind, other.kind):
+            new = new.rename_vars(
+                dict(zip(new, reference, strict=True))
+            )  # A lone name may be the run's.
+        new = aligned(new, reference)
+        parts = [
+            new.variables[k].transpose(*reference.variables[k].dims).values.ravel()
+            for k in reference
+        ]
         return np.hstack(parts, dtype=float)
 
     def as_dataset(self, rows: Floats, leading: Mapping[Hashable, Any] | None = None) -> xr.Dataset:
@@ -164,3 +169,65 @@ class DrawLayout:
     def __call__(self, matrix: Floats) -> Any:
         shape = [len(labels) for labels in self.labels.values()]
         return self.outputs.shaped(matrix.reshape(*shape, matrix.shape[1]), self.labels)
+
+
+def as_numbers(value: Any) -> np.ndarray:
+    """A plain array. Cells that are masked, or are pandas' NA, become NaN."""
+    if isinstance(value, pd.DataFrame | pd.Series):
+        dtypes = value.dtypes if isinstance(value, pd.DataFrame) else [value.dtype]
+        if all(dtype.kind in "biuf" for dtype in dtypes):
+            plain = value.to_numpy()
+            return plain if plain.dtype.kind in "biuf" else value.to_numpy(float, na_value=np.nan)
+        converted = value.convert_dtypes()
+        return value.to_numpy() if converted.equals(value) else as_numbers(converted)
+    if value is pd.NA:
+        return np.array(np.nan)
+    if isinstance(value, list | tuple) and not all(type(item) in (float, int) for item in value):
+        return np.array([as_numbers(item) for item in value])
+    array = np.asanyarray(getattr(value, "magnitude", value))
+    if np.ma.is_masked(array) and array.dtype.kind in "biuf":
+        return np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
+    return np.asarray(array)
+
+
+def as_labelled(value: Any, name: Hashable, taken: Mapping[Hashable, pd.Index]) -> xr.DataArray:
+    """``taken`` has the labels of the dimensions that the function's other outputs use."""
+    if isinstance(value, xr.DataArray):
+        # A scalar label, such as the draw's own, does not describe the answer.
+        return decoded(value.drop_vars([k for k, c in value.coords.items() if not c.ndim]))
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return _from_pandas(value, name, taken)
+    array = as_numbers(value)
+    units = getattr(value, "units", getattr(value, "unit", None))  # As pint and astropy have it.
+    attrs = {} if units is None else {"units": str(units)}
+    return xr.DataArray(array, dims=[f"{name}_dim_{k}" for k in range(array.ndim)], attrs=attrs)
+
+
+def decoded(array: xr.DataArray) -> xr.DataArray:
+    """Unpacked, and NaN where it is missing, as its attributes say by netCDF's conventions."""
+    keys = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+    if keys.isdisjoint(array.attrs) or array.dtype.kind not in "iuf":
+        return array
+    packing = {key: value for key, value in array.attrs.items() if key in keys}
+    packed = xr.Dataset({"values": (array.dims, array.values, packing)})
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+        plain = array.copy(data=xr.decode_cf(packed)["values"].values)
+    plain.attrs = {key: value for key, value in array.attrs.items() if key not in keys}
+    return plain
+
+
+def _from_pandas(
+    table: pd.DataFrame | pd.Series, name: Hashable, taken: Mapping[Hashable, pd.Index]
+) -> xr.DataArray:
+    dims: list[Hashable] = []
+    coords = xr.Coordinates()
+    for index, default in zip(table.axes, ["row", "column"][-table.ndim :], strict=True):
+        dim = index.name
+        if dim is None or dim in dims or dim == name:
+            dim = default
+            # Two outputs whose axes have no name share a dimension only if they share its labels.
+            if dim in (*dims, name) or (dim in taken and set(taken[dim]) != set(index)):
+                dim = f"{name}_{default}"
+        dims.append(dim)
+        coords.update(index_coordinates(dim, index))
+    return xr.DataArray(as_numbers(table), coords, dims, attrs=table.attrs)

@@ -10,9 +10,17 @@ import numpy as np
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.progress import silent
 from mcmc_psp.reduction.run import Reduction
-from mcmc_psp.uq.runs import tuning
 from mcmc_psp.uq.runs.checkpoint import Checkpoint
 from mcmc_psp.uq.surrogate.chain import Chain
+
+DEFAULT_MAX_RUNS = 1000  # The limit of a study that has a tolerance and no n.
+# The first round's runs, and the factor by which each further round raises the total. Smaller
+# rounds adapt sooner and stop closer to the tolerance, but leave workers idle more often.
+FIRST_RUNS = 32
+GROWTH = 1.8
+GROWTH_WITH_TOLERANCE = 1.4
+MIN_EXPLAINED = 0.7  # Draws are chosen for a few parameters once those explain this share.
+BACKGROUND_WEIGHT = 0.1  # This much weight is then spread over all, in case one was missed.
 
 
 class Planner:
@@ -32,8 +40,8 @@ class Planner:
 
     def next_size(self, done: int, n: int) -> int:
         """How many even runs there should be after the next round."""
-        growth = tuning.GROWTH if self.tolerance is None else tuning.GROWTH_WITH_TOLERANCE
-        size = max(tuning.FIRST_RUNS, 0 if self.tolerance else n // 3, int(growth * done))
+        growth = GROWTH if self.tolerance is None else GROWTH_WITH_TOLERANCE
+        size = max(FIRST_RUNS, 0 if self.tolerance else n // 3, int(growth * done))
         return n if size > 0.9 * n else size
 
     def next_round(self, done: Integers, relevance: Floats | None, n: int, size: int) -> Integers:
@@ -82,10 +90,10 @@ class Planner:
     def _focus(self, shares: Floats) -> Floats | None:
         """Column weights for the relevant parameters, if those are few and explain the outputs."""
         few = 0 < 2 * np.count_nonzero(shares) <= len(self.chain.columns)
-        if not few or shares.sum() < tuning.EXPLAINED:
+        if not few or shares.sum() < MIN_EXPLAINED:
             return None
         weights = np.sqrt(shares) / np.sqrt(shares).sum()
-        return np.asarray(weights + tuning.OTHERS / len(weights))
+        return np.asarray(weights + BACKGROUND_WEIGHT / len(weights))
 
 
 def _without(rows: Integers, others: Integers) -> Integers:

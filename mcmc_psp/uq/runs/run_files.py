@@ -1,9 +1,15 @@
-"""One run as the bytes of a file, and back. The manual describes the format."""
+"""One run as the bytes of a file, and back. The manual describes the format.
+
+Labels, names and attributes are stored as JSON. Nothing is pickled, so a file cannot run code.
+"""
 
 from __future__ import annotations
 
+import datetime as dt
 import io
 import json
+from collections.abc import Callable
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +17,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mcmc_psp.uq.runs.label_matching import index_coordinates
 from mcmc_psp.uq.runs.output_labels import Outputs
-from mcmc_psp.uq.runs.reading_values import index_coordinates
-from mcmc_psp.uq.runs.stored_labels import decode, decode_index, encode, encode_index
 
 
 def run_to_bytes(run: Outputs) -> bytes:
@@ -77,3 +82,97 @@ def read_run(path: Path) -> Outputs:
                 values[name] = xr.Variable(dims, array, attrs)
     template = xr.Dataset(values, labels, decode(description.get("attrs")))
     return Outputs(template, description["kind"], decode(description.get("axis_names")))
+
+
+# For each tag: its type, what is stored of a value, and the value again from that. A subclass
+# stands before its base.
+_TAGGED: dict[str, tuple[type, Callable[[Any], Any], Callable[..., Any]]] = {
+    "tuple": (tuple, list, lambda *items: items),
+    "dict": (dict, lambda value: list(value.items()), lambda *pairs: dict(pairs)),
+    "array": (np.ndarray, lambda value: [value.tolist()], np.array),
+    "timestamp": (
+        pd.Timestamp,
+        lambda value: [value.isoformat(), value.tz and str(value.tz), value.unit],
+        lambda text, zone, unit: _in_zone(pd.Timestamp(text).as_unit(unit), zone),
+    ),
+    "datetime": (dt.datetime, lambda value: [value.isoformat()], dt.datetime.fromisoformat),
+    "date": (dt.date, lambda value: [value.isoformat()], dt.date.fromisoformat),
+    "time": (dt.time, lambda value: [value.isoformat()], dt.time.fromisoformat),
+    "duration": (dt.timedelta, lambda value: [pd.Timedelta(value).value], pd.Timedelta),
+    "period": (
+        pd.Period,
+        lambda value: [value.ordinal, value.freqstr],
+        lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+    ),
+    "interval": (pd.Interval, lambda value: [value.left, value.right, value.closed], pd.Interval),
+    "decimal": (Decimal, lambda value: [str(value)], Decimal),
+    "bytes": (bytes, lambda value: [value.hex()], bytes.fromhex),
+}
+
+
+def encode(value: Any) -> Any:
+    """What JSON can hold. A value of an unknown type is stored as its text."""
+    if isinstance(value, np.datetime64):
+        value = pd.Timestamp(value)
+    elif isinstance(value, np.timedelta64):
+        value = pd.Timedelta(value)
+    elif isinstance(value, np.generic):
+        value = value.item()
+    if value is None or value is pd.NaT or value is pd.NA:
+        return None
+    if isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list):
+        return [encode(item) for item in value]
+    for tag, (kind, parts, _) in _TAGGED.items():
+        if isinstance(value, kind):
+            return {tag: encode(parts(value))}
+    return str(value)
+
+
+def decode(stored: Any) -> Any:
+    """The inverse of `encode`."""
+    if isinstance(stored, list):
+        return [decode(item) for item in stored]
+    if isinstance(stored, dict):
+        ((tag, parts),) = stored.items()
+        return _TAGGED[tag][2](*decode(parts))
+    return stored
+
+
+def _in_zone(moment: pd.Timestamp, zone: str | None) -> pd.Timestamp:
+    try:
+        return moment if zone is None else moment.tz_convert(zone)
+    except (KeyError, ValueError):  # A zone without a name keeps its offset.
+        return moment
+
+
+def encode_index(index: pd.Index) -> dict[str, Any]:
+    """Any pandas index, with its kind."""
+    if isinstance(index, pd.MultiIndex):
+        levels = [encode_index(index.get_level_values(k)) for k in range(index.nlevels)]
+        return {"levels": levels, "names": encode(list(index.names))}
+    if isinstance(index, pd.CategoricalIndex):
+        categories = encode_index(index.categories)
+        return {
+            "categories": categories,
+            "codes": index.codes.tolist(),
+            "ordered": bool(index.ordered),
+        }
+    return {"labels": encode(list(index)), "objects": bool(index.dtype == object)}
+
+
+def decode_index(stored: dict[str, Any]) -> pd.Index:
+    """The inverse of `encode_index`."""
+    if "levels" in stored:
+        return pd.MultiIndex.from_arrays(
+            [decode_index(level) for level in stored["levels"]], names=decode(stored["names"])
+        )
+    if "categories" in stored:
+        categories = decode_index(stored["categories"])
+        return pd.CategoricalIndex(
+            pd.Categorical.from_codes(stored["codes"], categories, stored["ordered"])
+        )
+    return pd.Index(
+        decode(stored["labels"]), object if stored["objects"] else None, tupleize_cols=False
+    )

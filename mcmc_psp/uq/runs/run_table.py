@@ -19,7 +19,7 @@ OWN_LABELS_REMEDY = (
 
 
 @dataclass
-class _Alike:
+class _LayoutGroup:
     """Runs that have the same labels, each as a row in the order of ``first``."""
 
     first: Outputs
@@ -35,7 +35,7 @@ class RunTable:
     def __init__(self) -> None:
         self.runs: dict[int, Outputs] = {}
         self.errors: dict[int, str] = {}
-        self._groups: list[_Alike] = []
+        self._groups: list[_LayoutGroup] = []
 
     def __contains__(self, row: int) -> bool:
         return row in self.runs or row in self.errors
@@ -58,7 +58,7 @@ class RunTable:
             except OtherLayoutError:
                 continue
             return
-        self._groups.append(_Alike(run, {row: run.flatten(run)}))
+        self._groups.append(_LayoutGroup(run, {row: run.flatten(run)}))
 
     def forget(self, row: int) -> None:
         """Remove a run, if it is there."""
@@ -68,7 +68,7 @@ class RunTable:
             group.rows.pop(row, None)
         self._groups = [group for group in self._groups if group.rows]
 
-    def _usual(self) -> _Alike:
+    def _usual(self) -> _LayoutGroup:
         """The largest group, of those that are not merely the start of a longer one."""
         whole = [
             group
@@ -88,7 +88,7 @@ class RunTable:
         return sorted(row for group in self._groups if group is not usual for row in group.rows)
 
     def has_no_common_layout(self) -> bool:
-        """Whether so many runs differ that each must have labels of its own."""
+        """Whether the layouts are too varied for a few odd runs to explain it."""
         sizes = [len(group.rows) for group in self._groups]
         return len(sizes) >= 3 and sum(sizes) >= 4 and 2 * max(sizes) < sum(sizes)
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-_PAUSE = 0.2
+_PAUSE = 0.2  # Seconds that a worker waits after a failed run, for the stop signal to arrive.
 
 
 class NotStarted:

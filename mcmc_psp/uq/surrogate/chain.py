@@ -17,7 +17,8 @@ from mcmc_psp.correction.stein.target import warn_of_fallback
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.preprocess.whiten import whitening_matrix
 
-_MOST_SIGNS = _PROBES = 64
+_MAX_SIGNS = 64  # The parameters whose signs `Chain.rough_variance` averages over.
+_PROBES = 64  # The random cosines that `Chain.imbalance` averages over.
 
 Points = list[Floats]
 """Some points, as a (points, columns) matrix on each of a chain's ``scales``."""
@@ -64,8 +65,8 @@ class Chain:
         self._batch_weights = np.bincount(self._batch, self.weights)
         self._residual_means: Floats | None = None
         self.correction, self.equal = "", bool(np.ptp(self.weights) == 0)
-        own = None if evidence is None else evidence.take(self.rows)
-        if (correction := fit_correction(own, self.scales[0], advance)) is None:
+        data = None if evidence is None else evidence.take(self.rows)
+        if (correction := fit_correction(data, self.scales[0], advance)) is None:
             return
         if missing := count - len(correction.rows):
             warn_of_fallback(f"The gradients are missing at {missing} of the draws")
@@ -93,13 +94,13 @@ class Chain:
 
     def positions(self, rows: Integers) -> Integers:
         """Where rows of the matrix are among the valid draws."""
-        found = np.searchsorted(self.rows, rows).clip(max=len(self.rows) - 1)
-        if (self.rows[found] != rows).any():
+        positions = np.searchsorted(self.rows, rows).clip(max=len(self.rows) - 1)
+        if (self.rows[positions] != rows).any():
             raise ValueError(
                 "thinned holds draws that are padding or have zero weight here. Pass the draws and "
                 "the weights that it was made from."
             )
-        return found
+        return positions
 
     def averages(self, span: slice) -> Floats:
         """The columns ``span`` of a matrix that takes a series along the chain to its averages.
@@ -124,7 +125,7 @@ class Chain:
         No surrogate can follow such a function along the chain, so signs of the parameters, whose
         variance is about 1, stand in for it.
         """
-        standard = self.scales[0][:, :: math.ceil(self.scales[0].shape[1] / _MOST_SIGNS)]
+        standard = self.scales[0][:, :: math.ceil(self.scales[0].shape[1] / _MAX_SIGNS)]
         weights = self.valid.sample.weights
         parts = np.zeros((len(self._batch_weights), standard.shape[1]))
         signs = np.sign(standard)

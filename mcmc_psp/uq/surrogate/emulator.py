@@ -2,14 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
-from mcmc_psp.uq.surrogate import tuning
 from mcmc_psp.uq.surrogate.chain import Chain, Points
-from mcmc_psp.uq.surrogate.kriging import Kriging, Model, learn_kernel
+from mcmc_psp.uq.surrogate.kriging import Anova, Gaussian, Kriging, Matern, Model, learn_kernel
+
+MIN_RUNS = 10  # With fewer runs, no emulator is fitted.
+MAX_FAMILIES = 24  # With more variables than this, all the outputs form one family.
+MAX_COMPONENTS = 32  # The principal components of a family that are modelled.
+MAX_KERNELS = 6  # The leading components, or the few outputs, that may get a kernel each.
+# With more inputs than either of these allows, only those that screening found get a length.
+MAX_INPUTS = 40
+MAX_INPUTS_PER_RUN = 0.7
+MAX_ANOVA_INPUTS = 8  # That covariance costs a matrix of exponentials for each input.
+# The lengths that the searches start from, in typical distances between draws.
+GAUSSIAN_LENGTH = 4.5
+MATERN_LENGTH = 1.5
+ANOVA_LENGTH = 1.0
+GOOD_ENOUGH = 3e-5  # If a smooth emulator leaves less of the variance, no rough one is tried.
+POOR_FIT = 0.3  # If it leaves more than this share, the rough ones get all the inputs again.
+OPTIMISM = 2.5  # The log of the squared error is raised by this times the parameters per run.
 
 
 def has_one_sign(y: Floats) -> Mask:
@@ -24,8 +40,8 @@ class Emulator:
 
     Attributes
     ----------
-    residuals, misfit
-        The (runs, outputs) residuals when each run is left out, and when it is not. The first are
+    loo_residuals, fit_residuals
+        The (runs, outputs) leave-one-out residuals, and those of the fit to all runs. The first are
         widened, because the kernels were chosen to fit these runs.
     signs
         1 or -1 for an output that is logged, and 0 for one that is not.
@@ -44,23 +60,23 @@ class Emulator:
         # Far from the runs a prediction can be wild, and its exponential would then rule the mean.
         self._highest = latent.max(0) + np.ptp(latent, axis=0)
         scores, sizes, directions = np.linalg.svd((latent - self._centre) / spread, False)
-        count = min(np.count_nonzero(sizes > 1e-6 * sizes[0]), tuning.MOST_COMPONENTS)
+        count = min(np.count_nonzero(sizes > 1e-6 * sizes[0]), MAX_COMPONENTS)
         self._loadings = sizes[:count, None] * directions[:count] * spread
         self.parts = _regressions(model, chain.points(runs), scores[:, :count], sizes[:count])
 
-        widening = np.exp(tuning.KRIGING_OPTIMISM * model.parameter_count / len(y))
-        ends = np.cumsum([part.residuals.shape[1] for part in self.parts])
+        widening = np.exp(OPTIMISM * model.parameter_count / len(y))
+        ends = np.cumsum([part.loo_residuals.shape[1] for part in self.parts])
         errors = [
-            np.mean((part.residuals @ loadings) ** 2, axis=0)
+            np.mean((part.loo_residuals @ loadings) ** 2, axis=0)
             for part, loadings in zip(self.parts, np.split(self._loadings, ends[:-1]), strict=True)
         ]
         self.errors = widening * np.array(errors)
-        left_out = scores[:, :count] - np.hstack([part.residuals for part in self.parts])
-        fitted = scores[:, :count] - np.hstack([part.misfit for part in self.parts])
+        left_out = scores[:, :count] - np.hstack([part.loo_residuals for part in self.parts])
+        fitted = scores[:, :count] - np.hstack([part.fit_residuals for part in self.parts])
         every = np.arange(y.shape[1])
-        self.residuals = np.sqrt(widening) * (y - self.values(left_out, every))
-        self.misfit = y - self.values(fitted, every)
-        self.run_doubts = np.column_stack([part.run_doubts for part in self.parts])
+        self.loo_residuals = np.sqrt(widening) * (y - self.values(left_out, every))
+        self.fit_residuals = y - self.values(fitted, every)
+        self.loo_variances = np.column_stack([part.loo_relative_variances for part in self.parts])
 
     def scores(self, points: Points) -> Floats:
         """(points, components)."""
@@ -72,25 +88,23 @@ class Emulator:
         return self.scores(self._chain.scales)
 
     @cached_property
-    def chain_doubts(self) -> Floats:
-        """(draws, parts): each regression's variance, over its mean at the runs."""
-        return np.column_stack([part.doubts(self._chain.scales) for part in self.parts])
+    def chain_variances(self) -> Floats:
+        """(draws, parts): each regression's `Kriging.relative_variances` along the chain."""
+        return np.column_stack([part.relative_variances(self._chain.scales) for part in self.parts])
 
     def values(self, scores: Floats, outputs: Integers) -> Floats:
         """Some of the outputs, from the scores."""
-        values, signs = (
-            scores @ self._loadings[:, outputs] + self._centre[outputs],
-            self.signs[outputs],
-        )
+        values = scores @ self._loadings[:, outputs] + self._centre[outputs]
+        signs = self.signs[outputs]
         if (logged := signs != 0).any():
             bounded = np.minimum(values[:, logged], self._highest[outputs][logged])
             values[:, logged] = signs[logged] * np.exp(bounded)
         return np.asarray(values)
 
-    def variances(self, doubts: Floats, values: Floats, outputs: Integers) -> Floats:
-        """The variances of those values, from the parts' doubts at the same points."""
+    def variances(self, relative: Floats, values: Floats, outputs: Integers) -> Floats:
+        """The predictive variances of those values, from the parts' relative ones there."""
         return np.asarray(
-            doubts @ self.errors[:, outputs] * np.where(self.signs[outputs], values**2, 1)
+            relative @ self.errors[:, outputs] * np.where(self.signs[outputs], values**2, 1)
         )
 
 
@@ -99,11 +113,54 @@ def _regressions(model: Model, points: Points, scores: Floats, sizes: Floats) ->
     error = 0.0
     for k in range(len(sizes)):
         # A kernel of its own is wasted on a component that is smaller than the error so far.
-        is_last = k == tuning.OWN_KERNELS or sizes[k] ** 2 < max(error, 1e-6 * sizes[0] ** 2)
-        own = scores[:, k:] if is_last else scores[:, k : k + 1]
-        kernel = learn_kernel(model, points, own[:, : tuning.OWN_KERNELS])
-        parts.append(Kriging(kernel, points, own))
+        is_last = k == MAX_KERNELS or sizes[k] ** 2 < max(error, 1e-6 * sizes[0] ** 2)
+        components = scores[:, k:] if is_last else scores[:, k : k + 1]
+        kernel = learn_kernel(model, points, components[:, :MAX_KERNELS])
+        parts.append(Kriging(kernel, points, components))
         if is_last:
             break
-        error += sizes[k] ** 2 * np.sum(parts[-1].residuals ** 2)
+        error += sizes[k] ** 2 * np.sum(parts[-1].loo_residuals ** 2)
     return parts
+
+
+def families(y: Floats, variables: Integers) -> list[Integers]:
+    """The outputs that share an emulator. ``variables`` numbers the variable of each.
+
+    An output with only two values, such as a yes or a no, gains nothing from one.
+    """
+    if len(y) < MIN_RUNS:
+        return []
+    outputs = np.flatnonzero(((y > y.min(0)) & (y < y.max(0))).any(axis=0))
+    if len(outputs) <= MAX_KERNELS:
+        return list(outputs[:, None])
+    numbers = np.unique(variables[outputs])
+    if len(numbers) > MAX_FAMILIES:
+        return [outputs]
+    return [outputs[variables[outputs] == number] for number in numbers]
+
+
+def emulators(chain: Chain, runs: Integers, y: Floats, relevance: Floats) -> list[Emulator]:
+    """The candidates for one family: smooth ones, and rougher ones if those leave much error."""
+    width, screened = len(relevance), np.flatnonzero(relevance)
+    choices = []
+    if width <= min(MAX_INPUTS, MAX_INPUTS_PER_RUN * len(y)):
+        choices.append(np.arange(width))
+    if len(screened) and (not choices or 3 * len(screened) <= width):
+        choices.append(screened)
+    smooth = [
+        Emulator(chain, runs, y, Model(Gaussian, columns, GAUSSIAN_LENGTH), logs)
+        for columns in choices
+        for logs in ([False, True] if has_one_sign(y).any() else [False])
+    ]
+
+    def unexplained(emulator: Emulator) -> float:
+        return float(np.mean(np.mean(emulator.loo_residuals**2, axis=0) / y.var(0)))
+
+    if not smooth or unexplained(best := min(smooth, key=unexplained)) < GOOD_ENOUGH:
+        return smooth
+    # A poor fit is no evidence that screening found all the inputs that matter.
+    columns = choices[0] if unexplained(best) > POOR_FIT else best.model.columns
+    models = [Model(Matern, columns, MATERN_LENGTH)]
+    if len(columns) <= min(MAX_ANOVA_INPUTS, len(y) / 5):
+        models.append(Model(Anova, columns, ANOVA_LENGTH / math.sqrt(len(columns))))
+    return smooth + [Emulator(chain, runs, y, model, best.logs) for model in models]

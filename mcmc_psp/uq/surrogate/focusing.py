@@ -1,8 +1,8 @@
 """Where further runs would teach the surrogate most about a tail.
 
-As in AK-MCS (Echard, Gayton and Lemaire, 2011), the draws whose side of a quantile is in doubt
-matter most. But a run is chosen for the variance that it removes at all of those, and from the mean
-(Picheny and others, 2010), so that a batch spreads out and the rest of the answer does not suffer.
+As in AK-MCS (Echard, Gayton and Lemaire, 2011), the draws that may lie on either side of a
+quantile matter most. But a run is chosen for the variance that it removes at all of those, and from
+the mean (Picheny and others, 2010), so that a batch spreads out and the mean does not suffer.
 """
 
 from __future__ import annotations
@@ -11,47 +11,55 @@ import numpy as np
 from scipy.special import ndtr
 
 from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp.uq.surrogate import tuning
 from mcmc_psp.uq.surrogate.blend import Fit
 from mcmc_psp.uq.surrogate.chain import Chain
 from mcmc_psp.uq.surrogate.kriging import Kriging
 
 SIDES = {"upper": [1], "lower": [-1], "both": [1, -1]}
+BANDS = 0.93, 0.97, 0.985, 0.995, 0.999  # The quantile levels that cut a tail into bands.
+# If more of an output's variance is unexplained, its tail cannot be found, and even runs serve it
+# better.
+MAX_UNEXPLAINED = 0.25
+CANDIDATES = 500  # Runs are picked from this many draws of the tail, and as many of the bulk.
+MAX_GOALS = (
+    4  # The regressions whose variance is lowered. Each priorities a covariance of candidates.
+)
 
 
 def tail_weights(chain: Chain, fit: Fit, tail: str) -> Floats:
     """(draws, outputs): each draw's chance of lying in the tail's bands, which count equally."""
     centres, weights = fit.predict(), chain.weights.clip(0)
-    sds, found = fit.doubts(centres), np.zeros(centres.shape)
+    sds, total = fit.predictive_sd(centres), np.zeros(centres.shape)
     for sign in SIDES[tail]:
-        cuts = np.quantile(sign * centres, tuning.BANDS, 0, weights=weights, method="inverted_cdf")
+        cuts = np.quantile(sign * centres, BANDS, 0, weights=weights, method="inverted_cdf")
         bands = np.diff(ndtr((cuts[:, None] - sign * centres) / sds), axis=0) * weights[:, None]
-        found += np.sum(bands / bands.sum(axis=1, keepdims=True).clip(1e-300), axis=0)
-    return found
+        total += np.sum(bands / bands.sum(axis=1, keepdims=True).clip(1e-300), axis=0)
+    return total
 
 
 def focused_runs(chain: Chain, fits: list[Fit], tail: str, done: Integers, count: int) -> Integers:
     """The positions of at most ``count`` new draws; none if kriging has learnt no output."""
+    # Each goal is a regression, with its priority and its weight at each draw of the chain.
     goals: list[tuple[float, Kriging, Floats]] = []
     for fit in fits:
         if not fit.members:
             continue
         weights = tail_weights(chain, fit, tail)
         # Outputs that are known less well need the runs more, unless they are mostly noise.
-        is_learnt = fit.unexplained_in_bulk() < tuning.FOCUS_UNEXPLAINED
-        wants = np.sqrt(fit.unexplained) * is_learnt
-        for member in fit.members:
-            needs = member.weights * wants[member.here]
-            errors = member.emulator.errors[:, member.there]
-            for part, share in zip(member.emulator.parts, errors / errors.sum(0), strict=True):
-                if (need := needs @ share) > 0:
-                    goals.append((need, part, weights[:, member.here] @ (needs * share)))
-    goals = sorted(goals, key=lambda goal: -goal[0])[: tuning.MOST_GOALS]
+        is_learnt = fit.unexplained_in_bulk() < MAX_UNEXPLAINED
+        urgency = np.sqrt(fit.unexplained) * is_learnt
+        for (emulator, fit_columns, emulator_columns), blend_weights in fit.members:
+            priorities = blend_weights * urgency[fit_columns]
+            errors = emulator.errors[:, emulator_columns]
+            for part, share in zip(emulator.parts, errors / errors.sum(0), strict=True):
+                if (priority := priorities @ share) > 0:
+                    goals.append((priority, part, weights[:, fit_columns] @ (priorities * share)))
+    goals = sorted(goals, key=lambda goal: -goal[0])[:MAX_GOALS]
     if not goals:
         return np.empty(0, np.int64)
 
     in_tail, in_bulk = (
-        _spread(weights, tuning.CANDIDATES)
+        _spread(weights, CANDIDATES)
         for weights in (np.sum([goal[2] for goal in goals], axis=0), chain.weights.clip(0))
     )
     pool = np.flatnonzero(in_tail + in_bulk)
@@ -64,8 +72,10 @@ def focused_runs(chain: Chain, fits: list[Fit], tail: str, done: Integers, count
     free = ~np.isin(point, run)
     while len(chosen) < count and free.any():
         gains = sum(
-            need * _gains(covariance, part.noise, weights, in_bulk[pool])
-            for (need, part, _), covariance, weights in zip(goals, covariances, tails, strict=True)
+            priority * _gains(covariance, part.noise, weights, in_bulk[pool])
+            for (priority, part, _), covariance, weights in zip(
+                goals, covariances, tails, strict=True
+            )
         )
         best = int(np.argmax(np.where(free, gains, -np.inf)))
         chosen.append(pool[best])
@@ -89,4 +99,4 @@ def _gains(covariance: Floats, noise: float, tail: Floats, bulk: Floats) -> Floa
     of_tail = tail @ covariance**2 / (tail @ variances)
     with_mean = covariance @ bulk
     of_mean = with_mean**2 / (max(float(bulk @ with_mean), 0) + noise * (bulk @ bulk))
-    return np.asarray((of_tail + tuning.MEAN_WEIGHT * of_mean) / variances)
+    return np.asarray((of_tail + of_mean) / variances)

@@ -14,24 +14,33 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.parallel import spans, thread_map
-from mcmc_psp.uq.surrogate import tuning
 from mcmc_psp.uq.surrogate.chain import Chain, Points
+from mcmc_psp.uq.surrogate.kriging import matern
 from mcmc_psp.uq.surrogate.screening import relevance
 
-_BLOCK_VALUES = 2**17
+# The kernels' lengths, in typical distances between draws. More choices fit better, and slower.
+LENGTHS = 1, 2.5, 8, 30
+# From interpolation, for a smooth function, to the plain mean, for pure noise.
+RIDGES = 1e-11, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1, 100
+# A regression's weight is its mean squared error to the power of -SHARPNESS * runs. A higher value
+# picks the single best, whose error is then optimistic. A lower one lets poor regressions in.
+SHARPNESS = 0.15
+RELEVANCE_POWER = 0.2  # A screened parameter's axis is stretched by its relevance to this power.
+OPTIMISM = 3  # Each screened parameter raises the squared error by this share, over the runs.
+_BLOCK_VALUES = 2**17  # Entries of a kernel matrix that are computed at once.
 
 
 class RidgeFit(NamedTuple):
     """The surrogate of some outputs. All arrays have the outputs along their last axis.
 
-    The surrogate is ``level + sum(K[k] @ slopes[k])`` over the kernels. ``residuals`` are those of
-    the runs when each is left out, and ``misfit`` when it is not.
+    The surrogate is ``level + sum(K[k] @ slopes[k])`` over the kernels. The residuals are the
+    leave-one-out ones, and those of the fit to all the runs.
     """
 
     level: Floats
     slopes: Floats
-    residuals: Floats
-    misfit: Floats
+    loo_residuals: Floats
+    fit_residuals: Floats
 
 
 @dataclass
@@ -62,7 +71,7 @@ class KernelRidge:
         self._sizes = [np.sqrt(2 * np.mean(np.sum(x**2, axis=1)) + 1e-300) for x in spaces]
         self._at_runs = [x[runs] for x in spaces]
         self._contrasts = np.linalg.qr(np.ones((len(runs), 1)), "complete")[0][:, 1:]
-        pairs = [(k, length) for k in range(len(spaces)) for length in tuning.LENGTHS]
+        pairs = [(k, length) for k in range(len(spaces)) for length in LENGTHS]
         self._kernels = list(thread_map(lambda pair: self._prepare(spaces, *pair), pairs))
 
     def _spaces(self, points: Points) -> list[Floats]:
@@ -71,16 +80,15 @@ class KernelRidge:
         if self._whitening is not None:
             spaces.append(points[-1] @ self._whitening)
         if len(relevant := np.flatnonzero(self.relevance)):
-            stretch = self.relevance[relevant] ** tuning.RELEVANCE_POWER
+            stretch = self.relevance[relevant] ** RELEVANCE_POWER
             spaces += [scale[:, relevant] * stretch for scale in points]
         return spaces
 
     def _matrix(self, space: int, length: float, x: Floats) -> Floats:
-        """The Matern 5/2 kernel, ``(1 + r + r**2 / 3) exp(-r)``, between points and the runs."""
+        """The Matern 5/2 kernel between points and the runs."""
         y = self._at_runs[space]
         squares = np.sum(x**2, axis=1)[:, None] + np.sum(y**2, axis=1) - 2 * x @ y.T
-        r = np.sqrt(squares.clip(0) * 5) / (length * self._sizes[space])
-        return np.asarray((1 + r + r * r / 3) * np.exp(-r))
+        return matern(np.sqrt(squares.clip(0) * 5) / (length * self._sizes[space]))
 
     def _blocks(self, count: int) -> list[slice]:
         return spans(count, max(64, _BLOCK_VALUES // len(self._runs)))
@@ -97,7 +105,7 @@ class KernelRidge:
 
     def fit(self, y: Floats) -> RidgeFit:
         """The surrogate of (runs, outputs)."""
-        count, ridges = len(y), np.array(tuning.RIDGES)
+        count, ridges = len(y), np.array(RIDGES)
         centred = y - y.mean(0)
 
         def regressions(kernel: _Kernel) -> tuple[Floats, Floats]:
@@ -109,25 +117,26 @@ class KernelRidge:
         errors = np.array([np.mean(np.divide(*regressions(k)) ** 2, axis=1) for k in self._kernels])
         # Chosen parameters fit the runs a little better than they would fit new ones.
         is_screened = np.array([kernel.space >= self._first_screened for kernel in self._kernels])
-        optimism = 1 + tuning.OPTIMISM * np.count_nonzero(self.relevance) / count
+        optimism = 1 + OPTIMISM * np.count_nonzero(self.relevance) / count
         errors[is_screened] *= optimism
-        logs = -count * tuning.SHARPNESS * np.log(errors.clip(1e-300))
+        logs = -count * SHARPNESS * np.log(errors.clip(1e-300))
         weights = np.exp(logs - logs.max(axis=(0, 1)))
         weights /= weights.sum(axis=(0, 1))
 
         slopes = np.zeros((len(self._kernels), *y.shape))
-        level, residuals, misfit = y.mean(0), np.zeros(y.shape), np.zeros(y.shape)
-        for kernel, own, out in zip(self._kernels, weights, slopes, strict=True):
-            if own.max() > 1e-12:
+        level = y.mean(0)
+        loo_residuals, fit_residuals = np.zeros(y.shape), np.zeros(y.shape)
+        for kernel, ridge_weights, out in zip(self._kernels, weights, slopes, strict=True):
+            if ridge_weights.max() > 1e-12:
                 each, diagonal = regressions(kernel)
-                each *= own[:, None]
+                each *= ridge_weights[:, None]
                 out[:] = each.sum(0)
                 level -= kernel.row_means @ out
-                residuals += (each / diagonal).sum(0)
-                misfit += np.tensordot(ridges, each, 1)
+                loo_residuals += (each / diagonal).sum(0)
+                fit_residuals += np.tensordot(ridges, each, 1)
         screened = weights[is_screened].sum(axis=(0, 1))
-        residuals *= np.sqrt(1 + (optimism - 1) * screened)
-        return RidgeFit(level, slopes, residuals, misfit)
+        loo_residuals *= np.sqrt(1 + (optimism - 1) * screened)
+        return RidgeFit(level, slopes, loo_residuals, fit_residuals)
 
     def averages(self, fit: RidgeFit) -> Floats:
         """The surrogate's `Chain.averages`, without evaluating it at each draw."""
@@ -142,7 +151,7 @@ class KernelRidge:
 
         def of_block(rows: slice) -> Floats:
             spaces = self._spaces([scale[rows] for scale in points])
-            parts = (self._matrix(k.space, k.length, spaces[k.space]) @ own for k, own in used)
+            parts = (self._matrix(k.space, k.length, spaces[k.space]) @ b for k, b in used)
             return sum(parts, np.tile(fit.level, (rows.stop - rows.start, 1)))
 
         return np.vstack(list(thread_map(of_block, self._blocks(len(points[0])))))

@@ -8,18 +8,113 @@ Williams (2006), section 5.4, have the gradient and the closed form of leaving o
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
+from scipy.spatial.distance import cdist
+from scipy.special import expit
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.parallel import spans, stop_if_cancelled, thread_map
-from mcmc_psp.uq.surrogate import tuning
 from mcmc_psp.uq.surrogate.chain import Points
-from mcmc_psp.uq.surrogate.covariances import Covariance
 
-_BLOCK_VALUES = 2**14
+# For each kind of parameter: its prior mean, its start, its prior sd, and its two bounds.
+PRIORS = (
+    (-3, 0, 3, -9, 2),  # The log of an inverse length. Most inputs act gently, or not at all.
+    (0.5, 0.5, 0.7, 0, 1),  # An input's mix, from raw at 0 to logged at 1.
+    (-2, -2, 2, -8, 8),  # The logit of an input's share in the ANOVA covariance.
+    (0, 0, 4, -12, 6),  # The log of the trend's variance.
+    (-10, -7, 8, -23, 3),  # The log of the noise's variance.
+)
+MAX_STEPS = 60  # Steps of L-BFGS in the search for those parameters.
+MAX_RUNS = 200  # The search uses at most this many runs, because its cost is cubic in them.
+_BLOCK_VALUES = 2**14  # Entries of a kernel matrix that are computed at once.
+
+
+def matern(r: Floats) -> Floats:
+    """The Matern 5/2 correlation, where r is the distance in lengths times the root of 5."""
+    return np.asarray((1 + r + r * r / 3) * np.exp(-r))
+
+
+class Covariance(ABC):
+    """The ``matrix`` K between the points u and v, whose columns were divided by their lengths."""
+
+    PARAMETERS_PER_INPUT = 0
+    matrix: Floats
+
+    def __init__(self, u: Floats, v: Floats, parameters: Floats) -> None:
+        self._u = u
+
+    @abstractmethod
+    def gradients(self, g: Floats) -> tuple[Floats, Floats]:
+        """Those of ``sum(G * K)`` for the points and the parameters, if u is v and G symmetric."""
+
+    def _radial_gradients(self, weights: Floats) -> tuple[Floats, Floats]:
+        """For a function of distance d. ``weights`` is G times ``-2 dK / d(d**2)``."""
+        return 2 * (weights @ self._u - self._u * weights.sum(1)[:, None]), np.empty(0)
+
+
+class Gaussian(Covariance):
+    """``exp(-d**2 / 2)``, for a function that is smooth everywhere."""
+
+    def __init__(self, u: Floats, v: Floats, parameters: Floats) -> None:
+        super().__init__(u, v, parameters)
+        self.matrix = np.exp(-0.5 * cdist(u, v, "sqeuclidean"))
+
+    def gradients(self, g: Floats) -> tuple[Floats, Floats]:
+        """See `Covariance`."""
+        return self._radial_gradients(g * self.matrix)
+
+
+class Matern(Covariance):
+    """The Matern 5/2 function, which copes better with a kink."""
+
+    def __init__(self, u: Floats, v: Floats, parameters: Floats) -> None:
+        super().__init__(u, v, parameters)
+        self._r = np.sqrt(5 * cdist(u, v, "sqeuclidean"))
+        self.matrix = matern(self._r)
+
+    def gradients(self, g: Floats) -> tuple[Floats, Floats]:
+        """See `Covariance`."""
+        return self._radial_gradients(g * (5 / 3) * (1 + self._r) * np.exp(-self._r))
+
+
+class Anova(Covariance):
+    """The product over the inputs of ``1 - a + a exp(-d**2 / 2)``, with a share a for each.
+
+    Small shares make the function a sum of terms with few inputs each, which few runs can learn
+    even if it is wavy (Durrande, Ginsbourger, Roustant and Carraro, 2013).
+    """
+
+    PARAMETERS_PER_INPUT = 1
+
+    def __init__(self, u: Floats, v: Floats, parameters: Floats) -> None:
+        super().__init__(u, v, parameters)
+        self._shares = expit(parameters)
+        self.matrix = np.ones((len(u), len(v)))
+        for share, first, second in zip(self._shares, u.T, v.T, strict=True):
+            # These steps are in place, because prediction spends most of its time here.
+            factor = np.subtract.outer(first, second)
+            factor *= factor
+            factor *= -0.5
+            np.exp(factor, out=factor)
+            factor *= share
+            factor += 1 - share
+            self.matrix *= factor
+
+    def gradients(self, g: Floats) -> tuple[Floats, Floats]:
+        """See `Covariance`."""
+        weights, for_points, for_shares = g * self.matrix, [], []
+        for share, column in zip(self._shares, self._u.T, strict=True):
+            gaps = np.subtract.outer(column, column)
+            bumps = np.exp(-0.5 * gaps * gaps)
+            others = weights / (1 - share + share * bumps)
+            bumps *= others
+            for_points.append(-2 * share * np.einsum("ij,ij->i", bumps, gaps))
+            for_shares.append((bumps.sum() - others.sum()) * share * (1 - share))
+        return np.column_stack(for_points), np.array(for_shares)
 
 
 class Model(NamedTuple):
@@ -45,7 +140,7 @@ class Kernel:
     def __init__(self, model: Model, parameters: Floats) -> None:
         self.model, width = model, len(model.columns)
         self._rates, self._mixes = np.exp(parameters[:width]), parameters[width : 2 * width]
-        self._own = parameters[2 * width : -2]
+        self._covariance_parameters = parameters[2 * width : -2]
         self._trend, self.noise = math.exp(parameters[-2]) / width, math.exp(parameters[-1])
 
     def inputs(self, points: Points) -> Floats:
@@ -54,7 +149,7 @@ class Kernel:
         return np.asarray(raw + self._mixes * (logged - raw))
 
     def _covariance(self, x: Floats, y: Floats) -> Covariance:
-        return self.model.covariance(x * self._rates, y * self._rates, self._own)
+        return self.model.covariance(x * self._rates, y * self._rates, self._covariance_parameters)
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
         """The prior covariance between two sets of `inputs`, without the noise."""
@@ -76,15 +171,13 @@ class Kernel:
         squares = np.sum(y * slopes, axis=0)
         loss = count / 2 * np.log(squares).sum() + outputs * np.log(np.diag(root)).sum()
         g = (outputs * inverse - count * (slopes / squares) @ slopes.T) / 2
-        for_scaled, for_own = covariance.gradients(g)
+        for_scaled, for_covariance = covariance.gradients(g)
         for_inputs = for_scaled * self._rates + 2 * self._trend * g @ x
         shifts = (points[-1] - points[0])[:, self.model.columns]
-        for_rates, for_mixes = (
-            np.sum(for_scaled * x, 0) * self._rates,
-            np.sum(for_inputs * shifts, 0),
-        )
+        for_rates = np.sum(for_scaled * x, 0) * self._rates
+        for_mixes = np.sum(for_inputs * shifts, 0)
         sizes = np.sum(g * trend), self.noise * np.trace(g)
-        return float(loss), np.hstack([for_rates, for_mixes, for_own, sizes])
+        return float(loss), np.hstack([for_rates, for_mixes, for_covariance, sizes])
 
 
 def _inverse(root: Floats) -> Floats:
@@ -94,10 +187,10 @@ def _inverse(root: Floats) -> Floats:
 
 def learn_kernel(model: Model, points: Points, y: Floats) -> Kernel:
     """The most probable kernel for (runs, outputs) that share one."""
-    some = np.linspace(0, len(y) - 1, min(len(y), tuning.LEARNING_RUNS)).astype(int)
+    some = np.linspace(0, len(y) - 1, min(len(y), MAX_RUNS)).astype(int)
     points, y, width = [scale[some] for scale in points], y[some], len(model.columns)
     counts = width, width, width * model.covariance.PARAMETERS_PER_INPUT, 1, 1
-    table = np.repeat(np.array(tuning.PRIORS, float), counts, axis=0)
+    table = np.repeat(np.array(PRIORS, float), counts, axis=0)
     table[:width, 1] = -math.log(model.length)
     # Lengths are given for the distance between two draws, which grows with the inputs' number.
     table[:width, :2] -= math.log(width) / 2
@@ -112,12 +205,12 @@ def learn_kernel(model: Model, points: Points, y: Floats) -> Kernel:
         z = (parameters - mean) / sd
         return loss + z @ z / 2, gradient + z / sd
 
-    options = {"maxiter": tuning.MOST_STEPS, "ftol": 1e-5}
+    options = {"maxiter": MAX_STEPS, "ftol": 1e-5}
     bounds = optimize.Bounds(low, high)
-    found = optimize.minimize(
+    optimum = optimize.minimize(
         objective, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options
     )
-    return Kernel(model, found.x)
+    return Kernel(model, optimum.x)
 
 
 class Kriging:
@@ -125,10 +218,10 @@ class Kriging:
 
     Attributes
     ----------
-    residuals, misfit
-        The runs' residuals when each is left out, and when it is not.
-    run_doubts
-        The variance at each run when it is left out, over the mean of those.
+    loo_residuals, fit_residuals
+        The leave-one-out residuals, and those of the fit to all the runs.
+    loo_relative_variances
+        The leave-one-out predictive variance at each run, over the mean of those.
     """
 
     def __init__(self, kernel: Kernel, points: Points, y: Floats) -> None:
@@ -139,9 +232,10 @@ class Kriging:
         self._root = linalg.cholesky(gram + self.noise * np.eye(len(y)), lower=True)
         self._slopes = linalg.cho_solve((self._root, True), y)
         variances = 1 / np.diag(_inverse(self._root))
-        self.residuals, self.misfit = self._slopes * variances[:, None], self._slopes * self.noise
-        self._unit = variances.mean()
-        self.run_doubts = variances / self._unit
+        self.loo_residuals = self._slopes * variances[:, None]
+        self.fit_residuals = self._slopes * self.noise
+        self._mean_loo_variance = variances.mean()
+        self.loo_relative_variances = variances / self._mean_loo_variance
 
     def _blocks(self, points: Points) -> list[Floats]:
         x = self.kernel.inputs(points)
@@ -158,17 +252,17 @@ class Kriging:
             linalg.solve_triangular(self._root, between, lower=True, check_finite=False)
         )
 
-    def doubts(self, points: Points) -> Floats:
-        """The variance of a run at each point, in the units of ``run_doubts``."""
+    def relative_variances(self, points: Points) -> Floats:
+        """The predictive variance at each point, over the mean leave-one-out one at the runs."""
 
         def variances(x: Floats) -> Floats:
             return np.asarray(self.kernel.diagonal(x) - np.sum(self._explained(x) ** 2, axis=0))
 
-        found = np.hstack(list(thread_map(variances, self._blocks(points))))
-        return np.asarray((found.clip(0) + self.noise) / self._unit)
+        of_function = np.hstack(list(thread_map(variances, self._blocks(points))))
+        return np.asarray((of_function.clip(0) + self.noise) / self._mean_loo_variance)
 
     def covariance(self, points: Points) -> Floats:
-        """That of the function between the points, given the runs."""
+        """The posterior covariance of the function between the points, given the runs."""
         x = self.kernel.inputs(points)
         explained = self._explained(x)
         return np.asarray(self.kernel(x, x) - explained.T @ explained)

@@ -11,10 +11,10 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats
 
-_COMPONENTS = 4
-_FEWEST_RUNS = 8
+_COMPONENTS = 4  # The leading principal components of the outputs that are screened.
+_MIN_RUNS = 8  # With fewer runs, no parameter is called relevant.
 _ALL_PAIRS_UP_TO = 150  # With more parameters, a product needs one factor that is already in.
-_MOST_TERMS = 40
+_MAX_TERMS = 40  # The selection ends here, or at a third of the number of runs.
 _PATIENCE = 4  # Several terms of like size each look weak while the others are still left out.
 
 
@@ -23,7 +23,7 @@ def relevance(x: Floats, y: Floats) -> Floats:
 
     Many outputs are screened through their leading principal components.
     """
-    if len(y) < _FEWEST_RUNS:
+    if len(y) < _MIN_RUNS:
         return np.zeros(x.shape[1])
     y = (y - y.mean(0)) / y.std(0).clip(1e-300)
     variances, components = np.linalg.eigh(y @ y.T / y.size)
@@ -50,7 +50,7 @@ def _select(x: Floats, y: Floats) -> Floats:
     offered, active = columns(terms), set[int]()
     steps: list[tuple[tuple[int, ...], float]] = []
     criteria = [0.0]
-    while len(steps) < min(_MOST_TERMS, count // 3) and residual @ residual > 1e-12:
+    while len(steps) < min(_MAX_TERMS, count // 3) and residual @ residual > 1e-12:
         norms = np.einsum("ij,ij->j", offered, offered)
         drops = (residual @ offered) ** 2 / norms.clip(1e-9) * (norms > 1e-9)
         # A term pays for each parameter that it brings in, as that was picked from among all.

@@ -1,4 +1,4 @@
-"""Shapley effects (Owen, 2014): each input's fair share of an output's variance.
+"""Shapley effects (Owen, 2014): each input's share of an output's variance.
 
 The inputs become known one by one, in a random order, and each is credited with the variance that
 it removes. The shares add up to 1, also for dependent inputs (Song, Nelson and Staum, 2016).
@@ -15,10 +15,16 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri
 
 from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp.uq.surrogate import tuning
 from mcmc_psp.uq.surrogate.chain import Chain, Points
 
 Predict = Callable[[Points], Floats]
+
+MAX_DRAWS = 4000  # The draws of the chain that the effects rest on.
+MAX_ORDERS = 256  # The random orders of the inputs that are averaged.
+MARGIN_KNOTS = 21  # In an input's map to normal scores. More follow its margin, and also its noise.
+CURVED_SHARE = 0.15  # A Gaussian copula is wrong if it misses this share of an input's variance.
+MAX_CURVED_INPUTS = 12  # That is tested with at most this many inputs, as it takes all their pairs.
+MAX_NEIGHBOUR_INPUTS = 6  # With more inputs, a draw's nearest neighbour is too far to stand in.
 
 
 class _Margin:
@@ -33,13 +39,13 @@ class _Margin:
         self._sorted = [scale[order] for scale in scales]
         ranks = ndtri((np.arange(len(x)) + 0.5) / len(x))
         # Each knot is the mean of a band of ranks, and the outermost draws have their own.
-        edges = np.searchsorted(ranks, np.linspace(ranks[0], ranks[-1], tuning.MARGIN_KNOTS))
+        edges = np.searchsorted(ranks, np.linspace(ranks[0], ranks[-1], MARGIN_KNOTS))
         starts = np.unique(np.hstack([0, 1, edges]).clip(max=len(x) - 1))
         sizes = np.diff(starts, append=len(x))
         self._grid, self._knots = (np.add.reduceat(a, starts) / sizes for a in (ranks, x[order]))
         # A sticky chain repeats its outermost draws too, which does not make it discrete.
         has_ties = (np.diff(self._knots[3:-3]) < 1e-12).any()
-        self._is_discrete = has_ties or len(np.unique(x)) < 4 * tuning.MARGIN_KNOTS
+        self._is_discrete = has_ties or len(np.unique(x)) < 4 * MARGIN_KNOTS
         if self._is_discrete:
             self.scores: Floats = ndtri((stats.rankdata(x) - 0.5) / len(x))
         else:
@@ -66,7 +72,7 @@ class Shapley:
     def __init__(self, chain: Chain, columns: Integers, size: int) -> None:
         self._rng, self._columns = np.random.default_rng(0), columns
         weights = chain.weights.clip(0).cumsum()
-        count = min(len(weights), tuning.SHAPLEY_DRAWS)
+        count = min(len(weights), MAX_DRAWS)
         places = (np.arange(count) + 0.5) / count * weights[-1]
         self._draws = chain.points(np.searchsorted(weights, places))
         x = self._draws[0][:, columns]
@@ -75,7 +81,7 @@ class Shapley:
         scores -= scores.mean(0)
         self._scores = scores / scores.std(0).clip(1e-300)
         self.is_curved = _is_curved(self._scores[np.unique(x, axis=0, return_index=True)[1]])
-        self.uses_neighbours = self.is_curved and len(columns) <= tuning.MOST_NEIGHBOUR_INPUTS
+        self.uses_neighbours = self.is_curved and len(columns) <= MAX_NEIGHBOUR_INPUTS
         if self.uses_neighbours:
             self._find_neighbours()
         else:
@@ -84,9 +90,11 @@ class Shapley:
     def effects(self, predict: Predict) -> Floats:
         """(columns, outputs). Each output's add up to 1, or are NaN if it is constant."""
         y = predict(self._draws)
-        found = self._by_neighbours(y) if self.uses_neighbours else self._by_twins(predict, y)
-        found = found.clip(0)
-        return np.divide(found, found.sum(0), np.full_like(found, np.nan), where=found.sum(0) > 0)
+        effects = self._by_neighbours(y) if self.uses_neighbours else self._by_twins(predict, y)
+        effects = effects.clip(0)
+        return np.divide(
+            effects, effects.sum(0), np.full_like(effects, np.nan), where=effects.sum(0) > 0
+        )
 
     def _draw_twins(self, size: int) -> None:
         """For each order, points that share 0, 1, 2, ... first inputs with the last point."""
@@ -94,7 +102,7 @@ class Shapley:
         correlation = self._scores.T @ self._scores / len(self._scores)
         correlation += np.diag(1 + 1e-8 - np.diag(correlation))
         count = max(size // (width + 1), 32)
-        half = [rng.permutation(width) for _ in range(min(count // 2, tuning.MOST_ORDERS // 2))]
+        half = [rng.permutation(width) for _ in range(min(count // 2, MAX_ORDERS // 2))]
         self._orders = np.array([*half, *(order[::-1] for order in half)])
         # Column k of a root is what the k-th input of its order adds to all the inputs.
         self._roots = np.array(
@@ -111,22 +119,22 @@ class Shapley:
             rng.integers(len(self._scores), size=len(scores) // (width + 1)), width + 1
         )
         self._points = [scale[others] for scale in self._draws]
-        for column, margin, own in zip(self._columns, self._margins, scores.T, strict=True):
-            for points, values in zip(self._points, margin.values(own), strict=True):
+        for column, margin, normal in zip(self._columns, self._margins, scores.T, strict=True):
+            for points, values in zip(self._points, margin.values(normal), strict=True):
                 points[:, column] = values
 
     def _by_twins(self, predict: Predict, y: Floats) -> Floats:
         def credits(values: Floats) -> Floats:
-            left = np.mean((values - values[:, :, -1:]) ** 2, axis=1) / 2
-            return np.asarray(-np.diff(left, axis=1))
+            remaining = np.mean((values - values[:, :, -1:]) ** 2, axis=1) / 2
+            return np.asarray(-np.diff(remaining, axis=1))
 
         # A linear function's effects are known exactly, so only the rest is left to chance.
         slopes = np.linalg.lstsq(self._scores, y - y.mean(0), rcond=1e-3)[0]
         exact = (self._roots.swapaxes(1, 2) @ slopes) ** 2
-        found = credits(predict(self._points).reshape(*self._twins.shape[:3], -1))
-        found += exact - credits(self._twins @ slopes)
+        effects = credits(predict(self._points).reshape(*self._twins.shape[:3], -1))
+        effects += exact - credits(self._twins @ slopes)
         places = np.argsort(self._orders, axis=1)[:, :, None]
-        return np.asarray(np.take_along_axis(found, places, axis=1).mean(0))
+        return np.asarray(np.take_along_axis(effects, places, axis=1).mean(0))
 
     def _find_neighbours(self) -> None:
         """For each set of inputs, each distinct draw's nearest other one in those inputs."""
@@ -144,23 +152,23 @@ class Shapley:
     def _by_neighbours(self, y: Floats) -> Floats:
         """As Broto, Bachoc and Depecker (2020) do."""
         width, y = len(self._columns), y[self._distinct]
-        left = [self._counts @ (y - y[near]) ** 2 / 2 for near in self._neighbours]
-        left[0] = self._counts @ (y - np.average(y, 0, self._counts)) ** 2
-        found = np.zeros((width, y.shape[1]))
+        remaining = [self._counts @ (y - y[near]) ** 2 / 2 for near in self._neighbours]
+        remaining[0] = self._counts @ (y - np.average(y, 0, self._counts)) ** 2
+        effects = np.zeros((width, y.shape[1]))
         for j in range(width):
             for subset in (s for s in range(2**width) if not s >> j & 1):
                 orders = width * math.comb(width - 1, subset.bit_count())
-                found[j] += (left[subset] - left[subset | 1 << j]) / orders
-        return found
+                effects[j] += (remaining[subset] - remaining[subset | 1 << j]) / orders
+        return effects
 
 
 def _is_curved(scores: Floats) -> bool:
     """Whether products of other inputs explain much of an input that those inputs do not."""
     count, width = scores.shape
-    if not 1 < width <= tuning.MOST_CURVED_INPUTS or count < 10 * width**2:
+    if not 1 < width <= MAX_CURVED_INPUTS or count < 10 * width**2:
         return False
 
-    def left(terms: Floats, column: Floats) -> float:
+    def residual_variance(terms: Floats, column: Floats) -> float:
         terms = np.column_stack([np.ones(count), terms])
         residuals = column - terms @ np.linalg.lstsq(terms, column)[0]
         return float(residuals @ residuals / (count - terms.shape[1]))
@@ -169,6 +177,6 @@ def _is_curved(scores: Floats) -> bool:
     for j, column in enumerate(scores.T):
         others = np.delete(scores, j, axis=1)
         both = np.column_stack([others, others[:, first] * others[:, second]])
-        if left(others, column) - left(both, column) > tuning.CURVED_SHARE:
+        if residual_variance(others, column) - residual_variance(both, column) > CURVED_SHARE:
             return True
     return False

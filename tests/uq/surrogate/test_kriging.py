@@ -3,8 +3,7 @@ import pytest
 from scipy.optimize import approx_fprime
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-from mcmc_psp.uq.surrogate.covariances import Anova, Gaussian, Matern
-from mcmc_psp.uq.surrogate.kriging import Kernel, Kriging, Model
+from mcmc_psp.uq.surrogate.kriging import Anova, Gaussian, Kernel, Kriging, Matern, Model
 
 
 @pytest.mark.parametrize("covariance", [Gaussian, Matern, Anova])
@@ -26,6 +25,8 @@ def test_it_agrees_with_scikit_learn(rng, covariance):
     mean, spread = process.fit(x, y).predict(new, return_cov=True)
     np.testing.assert_allclose(kriging.predict([new]).ravel(), mean, atol=1e-8)
     np.testing.assert_allclose(kriging.covariance([new]), spread, atol=1e-8)
-    ratios = kriging.doubts([new]) / (np.diag(spread) + 0.01)
+    ratios = kriging.relative_variances([new]) / (np.diag(spread) + 0.01)
     np.testing.assert_allclose(ratios, ratios[0])
-    assert y[0] - kriging.residuals[0] == pytest.approx(process.fit(x[1:], y[1:]).predict(x[:1]))
+    assert y[0] - kriging.loo_residuals[0] == pytest.approx(
+        process.fit(x[1:], y[1:]).predict(x[:1])
+    )
