@@ -33,7 +33,10 @@ def outside_data():
 @pytest.fixture
 def quick_density(monkeypatch):
     """A smaller fit of the log density, which is enough for a few parameters."""
-    from mcmc_psp.correction.density import tuning
+    from mcmc_psp.correction.density import approximation, integration
 
-    for name, value in {"FIT_DRAWS": 2000, "STEPS": 12, "UNITS": 12, "NODES": 2**15}.items():
-        monkeypatch.setattr(tuning, name, value)
+    monkeypatch.setattr(approximation, "MAX_TRAINING_DRAWS", 2000)
+    monkeypatch.setattr(approximation, "STEPS", 12)
+    monkeypatch.setattr(approximation, "MAX_UNITS", 12)
+    monkeypatch.setattr(integration, "PILOT_SIZE", 2000)
+    monkeypatch.setattr(integration, "NODES", 2**15)

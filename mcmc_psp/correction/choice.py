@@ -8,15 +8,15 @@ from typing import Any, Protocol
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import Advance, silent
+from mcmc_psp.correction.density import correct_by_densities
 from mcmc_psp.correction.density.densities import (
     Densities,
     UnusableDensityError,
     warn_of_unused_density,
 )
-from mcmc_psp.correction.stein.target import Gradients, SteinCorrection, usable_rows
+from mcmc_psp.correction.stein.target import Gradients, correct_by_gradients
 
 CorrectionData = Gradients | Densities
 """What is known of the posterior at each draw. ``take(rows)`` gives that of some draws."""
@@ -89,13 +89,9 @@ def fit_correction(
     if data is None:
         return None
     if isinstance(data, Gradients):
-        rows = usable_rows(data)
-        return None if rows is None else SteinCorrection(data, others, rows)
-    from mcmc_psp.correction.density.target import DensityCorrection  # SciPy is slow to import.
-
+        return correct_by_gradients(data, others)
     try:
-        with single_threaded_blas():
-            return DensityCorrection(data, others, advance)
+        return correct_by_densities(data, others, advance)
     except UnusableDensityError as error:
         warn_of_unused_density(str(error))
         return None

@@ -34,9 +34,9 @@ from mcmc_psp.adapters.pymc.stored_density import (
     is_from_nuts_alone,
     stored_log_density,
 )
+from mcmc_psp.correction.stein.identity import MIN_DRAWS
 from mcmc_psp.correction.stein.jumps import Evaluation, has_jumps
 from mcmc_psp.correction.stein.target import Gradients, require_room_for_gradients
-from mcmc_psp.correction.stein.tuning import FEWEST_DRAWS
 
 _IMPOSSIBLE = (
     "The model gives some of these draws a density of 0. The likely cause is another model, or a "
@@ -132,7 +132,7 @@ def _checked_gradients(
     stored: np.ndarray | None,
     advance: Advance,
 ) -> Gradients:
-    """The gradients, with any doubt that the log density casts on them."""
+    """The gradients, with any fault that the log density reveals."""
     real = [draws[k].reshape(len(draws[k]), -1) for k in density.continuous]
     rows = np.flatnonzero(~np.all([np.isnan(array).all(axis=1) for array in real], axis=0))
     gradients, log_densities = _evaluate(density, sampled, draws, rows, advance)
@@ -141,13 +141,13 @@ def _checked_gradients(
         return density.moved(_values(density, draws, rows[position]), offset)
 
     if not np.isfinite(log_densities).all():
-        return replace(gradients, doubt=_IMPOSSIBLE)
+        return replace(gradients, known_fault=_IMPOSSIBLE)
     if stored is not None and not densities_agree(stored[rows], log_densities, draws):
-        return replace(gradients, doubt=_OTHER_DENSITY)
+        return replace(gradients, known_fault=_OTHER_DENSITY)
     # A shorter chain is refused in any case.
-    long_enough = len(rows) >= FEWEST_DRAWS
+    long_enough = len(rows) >= MIN_DRAWS
     if long_enough and has_jumps(beside_draw, gradients.points[rows], costly=density.costly):
-        return replace(gradients, doubt=_JUMP)
+        return replace(gradients, known_fault=_JUMP)
     return gradients
 
 

@@ -1,94 +1,66 @@
-"""Whether the chain and the fitted stand-in describe the same posterior."""
+"""Stage 5: making sure that q and the chain describe the same posterior.
+
+q biases the result if it has mass where the chain could never go. A smooth q runs on through a
+constraint such as ``a < b``, so linear constraints are sought and q is cut off at them. Other empty
+regions are refused. So is a q whose means differ from the chain's by more than Monte Carlo error,
+which shows that the stored values are not the density that the sampler followed.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 from scipy import stats
-from scipy.special import ndtri
+from scipy.special import expit, ndtr, ndtri, softmax
 
-from mcmc_psp._utils.array_types import Floats
+from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.correction.density import tuning
-from mcmc_psp.correction.density.densities import Distinct, UnusableDensityError
-from mcmc_psp.correction.density.integration import Integration, Sample
-from mcmc_psp.correction.density.support import behind_wall, emptiest_pair
+from mcmc_psp._utils.parallel import spans
+from mcmc_psp.correction.density.densities import FOLDS, DistinctDraws, UnusableDensityError
+from mcmc_psp.correction.density.integration import Integral, ScoredPoints, pilot_nodes
 from mcmc_psp.preprocess.resampling import systematic_sample
 
+# Smaller levels would let slightly wrong densities do more harm.
+_REFUSAL_LEVEL = 0.001  # The probability that a test refuses the right density.
+_SHRINKAGE_LEVEL = 0.03  # The probability that it makes the right correction only in part.
 _DEGREES = 25  # The degrees of freedom of a variance from correlated batches.
-_MOST_SCORE = 2  # A few draws in a far tail must not rule a test.
+_MAX_SCORE = 2  # Normal scores are clipped here, so that a far tail cannot dominate a test.
 
 
-def trusted_share(
-    found: Integration, distinct: Distinct, names: Sequence[str], rng: np.random.Generator
-) -> float:
-    """The share of the correction that is safe to make.
+def typical_standard_error(integral: Integral, draws: DistinctDraws) -> float:
+    """The Monte Carlo error of a parameter's mean normal score: the median over the parameters."""
+    scores = integral.draws.scores.clip(-_MAX_SCORE, _MAX_SCORE)
+    return float(np.median(draws.standard_errors(scores)))
 
-    This cuts the mass behind any walls from ``found``. It raises `UnusableDensityError` for the
-    density of another posterior.
+
+def trusted_share(integral: Integral, draws: DistinctDraws, names: Sequence[str]) -> float:
+    """The share of the correction that is safe to make. Refuse the density of another posterior.
+
+    With the right density, the control variate ``r (g - E_q[g])`` has mean 0 for each test
+    function g. Its t statistics are judged one by one, and together.
     """
-    scores = found.draws.scores
-    chain_error = float(np.median(distinct.standard_errors(scores.clip(-_MOST_SCORE, _MOST_SCORE))))
-    walls_are_cut = _cut_at_walls(found, distinct, tuning.HARMLESS_MASS * chain_error, rng)
-
-    weights = found.node_weights()
-    pilot = systematic_sample(weights, tuning.FIT_DRAWS)
-    heights = np.sort(found.nodes.log_density[pilot])
-    at_draws, at_nodes = (_tested(sample, heights) for sample in (found.draws, found.nodes))
-    differences = found.ratios[:, None] * (at_draws - weights @ at_nodes)
-    gaps = np.asarray(distinct.shares @ differences / distinct.standard_errors(differences))
+    weights = integral.node_weights()
+    pilot = pilot_nodes(weights)
+    sorted_log_q = np.sort(integral.nodes.log_q[pilot])
+    at_draws = _test_functions(integral.draws, sorted_log_q)
+    at_nodes = _test_functions(integral.nodes, sorted_log_q)
+    variates = integral.ratios[:, None] * (at_draws - weights @ at_nodes)
+    t = np.asarray(draws.weights @ variates / draws.standard_errors(variates))
     with np.errstate(invalid="ignore", divide="ignore"):
         correlations = np.atleast_2d(np.nan_to_num(np.corrcoef(at_nodes[pilot].T)))
-    share = _judge(gaps, correlations, names)
 
-    mass, pair = emptiest_pair(found.nodes.scores, weights, scores, distinct.fold)
-    if mass > tuning.HARMLESS_PAIR_MASS * chain_error or not walls_are_cut:
-        where = listing(repr(names[j]) for j in pair) if walls_are_cut else "its parameters"
-        raise UnusableDensityError(
-            f"The chain avoids a region where the log density would be high, in {where}. The "
-            "likely cause is a curved constraint, or a column that is derived from others"
-        )
-    return share
-
-
-def _cut_at_walls(
-    found: Integration, distinct: Distinct, harmless: float, rng: np.random.Generator
-) -> bool:
-    """Whether all but a harmless mass behind walls could be cut off."""
-    for _ in range(tuning.MOST_WALLS):
-        weights = found.node_weights()
-        behind = behind_wall(found.nodes.points, weights, found.draws.points, distinct.fold, rng)
-        if weights[behind].sum() < harmless:
-            return True
-        if behind.all():
-            break
-        found.keep_nodes(~behind)
-    return False
-
-
-def _tested(sample: Sample, heights: Floats) -> Floats:
-    """Each parameter's normal score, then their squares, then the score of the log density."""
-    ranks = np.searchsorted(heights, sample.log_density)
-    height = ndtri((ranks + 0.5) / (len(heights) + 1)).clip(-_MOST_SCORE, _MOST_SCORE)
-    scores = sample.scores.clip(-_MOST_SCORE, _MOST_SCORE)
-    return np.column_stack([scores, scores**2, height])
-
-
-def _judge(gaps: Floats, correlations: Floats, names: Sequence[str]) -> float:
-    """``gaps`` are the chain's means of `_tested` less the stand-in's, in standard errors.
-
-    With the right density they are only the chain's own error.
-    """
-    sizes, means = np.abs(gaps).clip(max=999), slice(len(names))
-    limit = stats.t.isf(tuning.FALSE_ALARMS / (2 * len(gaps)), _DEGREES)
+    sizes, means = np.abs(t).clip(max=999), slice(len(names))
+    limit = stats.t.isf(_REFUSAL_LEVEL / (2 * len(t)), _DEGREES)  # Bonferroni's bound.
     # A missing prior shifts the means and little else, so they are also judged alone.
-    share = min(_share(gaps, correlations), _share(gaps[means], correlations[means, means]))
+    share = min(_shrinkage(t, correlations), _shrinkage(t[means], correlations[means, means]))
     if sizes.max() <= limit and share > 0:
         return share
     if sizes[-1] > max(limit / 2, sizes[means].max()):
         raise UnusableDensityError(
-            f"The log density is {'flatter' if gaps[-1] > 0 else 'steeper'} than the chain's (by "
+            f"The log density is {'flatter' if t[-1] > 0 else 'steeper'} than the chain's (by "
             f"{sizes[-1]:.0f} standard errors). The likely cause is that it is tempered, is "
             "multiplied by a factor or lacks the prior; or a curved constraint; or a burn-in that "
             "was not dropped"
@@ -102,12 +74,146 @@ def _judge(gaps: Floats, correlations: Floats, names: Sequence[str]) -> float:
     )
 
 
-def _share(gaps: Floats, correlations: Floats) -> float:
-    """1 if the gaps' mean square is usual, 0 if it is beyond chance, and less than 1 between.
+def _test_functions(sample: ScoredPoints, sorted_log_q: Floats) -> Floats:
+    """Each parameter's normal score, then their squares, then the normal score of log q."""
+    ranks = np.searchsorted(sorted_log_q, sample.log_q)
+    log_q_score = ndtri((ranks + 0.5) / (len(sorted_log_q) + 1)).clip(-_MAX_SCORE, _MAX_SCORE)
+    scores = sample.scores.clip(-_MAX_SCORE, _MAX_SCORE)
+    return np.column_stack([scores, scores**2, log_q_score])
 
-    A small fault looks like bad luck. If the excess were all bias, the best share of the correction
-    would be 1 over the mean square.
+
+def _shrinkage(t: Floats, correlations: Floats) -> float:
+    """An F test of the t statistics: 1 if their mean square is usual, and 0 if beyond chance.
+
+    In between, a small fault looks like bad luck. If the excess were all bias, the best share of
+    the correction would be 1 over the mean square.
     """
-    degrees = len(gaps) ** 2 / max(np.sum(correlations**2), 1)  # Correlated tests count as fewer.
-    usual, most = stats.f.isf([tuning.FULL_TRUST, tuning.FALSE_ALARMS], degrees, _DEGREES * degrees)
-    return float(np.interp(np.mean(gaps**2), [usual, most], [1, 1 / most], right=0))
+    degrees = len(t) ** 2 / max(np.sum(correlations**2), 1)  # Correlated tests count as fewer.
+    usual, limit = stats.f.isf([_SHRINKAGE_LEVEL, _REFUSAL_LEVEL], degrees, _DEGREES * degrees)
+    return float(np.interp(np.mean(t**2), [usual, limit], [1, 1 / limit], right=0))
+
+
+# Stray mass is harmless below these multiples of the chain's standard error. A mass m at 2 sds
+# moves a variance by about 4 m, and lower limits would take chance gaps for constraints.
+_HARMLESS_BEYOND_PLANE = 0.15
+_HARMLESS_IN_EMPTY_CELLS = 0.3
+_MAX_PLANES = 12  # A constraint that this many planes do not cut off is taken to be curved.
+_SEARCH_NODES = 4000  # The search for a plane uses a sample of this many nodes.
+_RANDOM_STARTS = 8  # It starts from this many random directions, besides the likely ones.
+_SMOOTHING = np.geomspace(0.6, 0.03, 60)  # How far the plane is blurred at each step, in sds.
+_DRAWS_PER_CELL = 20  # The mean number of distinct draws in a cell of two parameters' grid.
+_MAX_CELLS_PER_SIDE = 32
+
+
+def cut_at_constraints(
+    integral: Integral, draws: DistinctDraws, chain_error: float, rng: np.random.Generator
+) -> tuple[Integral, bool]:
+    """q without its mass beyond linear constraints, and whether only a harmless mass is left."""
+    for _ in range(_MAX_PLANES):
+        nodes, weights = integral.nodes.points, integral.node_weights()
+        beyond = _beyond_best_plane(nodes, weights, integral.draws.points, draws.fold, rng)
+        if weights[beyond].sum() < _HARMLESS_BEYOND_PLANE * chain_error:
+            return integral, True
+        if beyond.all():
+            break
+        integral = integral.restricted_to(~beyond)
+    return integral, False
+
+
+def _beyond_best_plane(
+    nodes: Floats, weights: Floats, draws: Floats, fold: Integers, rng: np.random.Generator
+) -> Mask:
+    """The nodes beyond the plane that has the most mass, and no draw, on its far side.
+
+    A plane that is fitted to some draws can always be squeezed past them. So it is fitted to half
+    of the chain, and then moved out until all the draws are inside.
+    """
+    sample = nodes[systematic_sample(weights, _SEARCH_NODES)]
+    half = draws[fold % 2 == 0]
+    half = half[:: math.ceil(len(half) / (2 * _SEARCH_NODES))]
+    simple = _simple_normals(draws.shape[1])
+    simple = simple[:, np.argsort(-_mass_beyond(simple, sample, half), kind="stable")[:4]]
+    normals = np.hstack([simple, _fitted_normals(sample, half, simple, rng)])
+    best = normals[:, _mass_beyond(normals, sample, draws).argmax()]
+    return np.asarray(nodes @ best > (draws @ best).max())
+
+
+def _simple_normals(width: int) -> Floats:
+    """As columns: the sum and the difference of each pair of columns, and the sum of all."""
+    axes = np.eye(width)
+    normals = [
+        axes[i] + sign * axes[j] for i, j in combinations(range(width), 2) for sign in (1, -1)
+    ]
+    stacked = np.column_stack([*normals, np.ones(width)])
+    return np.hstack([stacked, -stacked])
+
+
+def _mass_beyond(normals: Floats, sample: Floats, draws: Floats) -> Floats:
+    masses = []
+    for columns in spans(normals.shape[1], 128):
+        part = normals[:, columns]
+        edges = np.max([(draws[rows] @ part).max(0) for rows in spans(len(draws), 4096)], axis=0)
+        masses.append(np.mean(sample @ part > edges, axis=0))
+    return np.hstack(masses)
+
+
+def _fitted_normals(
+    sample: Floats, draws: Floats, starts: Floats, rng: np.random.Generator
+) -> Floats:
+    """Gradient ascent on the mass beyond each plane, with the plane's edge smoothed."""
+    centre = sample.mean(0)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(sample.T)))
+    root = np.sqrt(variances.clip(1e-14))
+    sample, draws = (
+        ((points - centre) @ axes / root).astype(np.float32) for points in (sample, draws)
+    )
+    random = rng.normal(size=(len(root), _RANDOM_STARTS))
+    normals = np.column_stack(
+        [root[:, None] * (axes.T @ starts), -draws.mean(0), draws.mean(0), random]
+    )
+    for blur in _SMOOTHING.tolist():
+        normals = (normals / np.linalg.norm(normals, axis=0).clip(1e-30)).astype(np.float32)
+        # The plane rests on the outermost draws, which a soft maximum of their heights picks out.
+        heights = normals.T @ draws.T
+        touching = softmax(np.maximum((heights - heights.max(1)[:, None]) / blur, -30), axis=1)
+        above = (normals.T @ sample.T - np.sum(touching * heights, axis=1, keepdims=True)) / blur
+        beyond = expit(above.clip(-30, 30))
+        near = beyond * (1 - beyond) + 1e-20
+        gradient = (near @ sample) / near.sum(1, keepdims=True) - touching @ draws
+        normals = normals + blur * gradient.T
+    return np.asarray(axes @ (normals / root[:, None]))
+
+
+def check_support(
+    integral: Integral, draws: DistinctDraws, names: Sequence[str], chain_error: float, is_cut: bool
+) -> None:
+    """Refuse a q that still has mass where the chain never goes, after `cut_at_constraints`."""
+    mass, pair = _emptiest_pair(integral, draws.fold)
+    if mass > _HARMLESS_IN_EMPTY_CELLS * chain_error or not is_cut:
+        where = listing(repr(names[j]) for j in pair) if is_cut else "its parameters"
+        raise UnusableDensityError(
+            f"The chain avoids a region where the log density would be high, in {where}. The "
+            "likely cause is a curved constraint, or a column that is derived from others"
+        )
+
+
+def _emptiest_pair(integral: Integral, fold: Integers) -> tuple[float, tuple[int, int]]:
+    """The most mass of q in empty cells of a grid over two parameters, and those parameters.
+
+    This finds curved constraints. Some cells are empty by chance, so their expected mass is taken
+    off: each fold shows how much lies in cells that the other folds missed (Good, 1953).
+    """
+    side = int(np.clip(np.sqrt(len(fold) / _DRAWS_PER_CELL), 2, _MAX_CELLS_PER_SIDE))
+    sample = systematic_sample(integral.node_weights(), 4 * _SEARCH_NODES)
+    node_bins, draw_bins = (
+        (ndtr(scores.T) * side).astype(np.int64).clip(max=side - 1)
+        for scores in (integral.nodes.scores[sample], integral.draws.scores)
+    )
+    excesses = [(0.0, (0, 0))]
+    for i, j in combinations(range(len(draw_bins)), 2):
+        mass = np.bincount(node_bins[i] * side + node_bins[j], minlength=side**2) / len(sample)
+        cells = (fold * side + draw_bins[i]) * side + draw_bins[j]
+        shares = np.bincount(cells, minlength=FOLDS * side**2).reshape(FOLDS, -1) / len(fold)
+        missed_by_others = shares == shares.sum(0)
+        excesses.append((float(np.sum(missed_by_others * (mass / FOLDS - shares))), (i, j)))
+    return max(excesses)

@@ -1,4 +1,4 @@
-"""Draws with their log densities, and the distinct ones among them."""
+"""Stage 1: the draws with their log densities, and the distinct draws among them."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ import numpy as np
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.batch_means import batch_numbers, batch_numbers_by_time, batch_variance
 from mcmc_psp._utils.warning_classes import CorrectionWarning, warn
-from mcmc_psp.correction.density import tuning
+
+FOLDS = 4  # The chain is cut into this many periods of time, for cross-fitting.
+MIN_DISTINCT_DRAWS = 400  # Fewer cannot both fit a density and test it.
+_MAX_MISMATCH = 0.02  # The share of steps at which only the draw, or only its density, may change.
 
 
 class UnusableDensityError(Exception):
@@ -39,7 +42,7 @@ class Densities:
         The columns that the user named as the ones that matter. None says that all the columns are
         known to be parameters, so that no derived ones need be looked for.
     constant_per_chain
-        Whether each chain's values lack a constant of their own.
+        Whether the unknown normalising constant may differ from chain to chain.
     """
 
     points: Floats
@@ -50,46 +53,67 @@ class Densities:
     constant_per_chain: bool = False
 
     def take(self, rows: Integers) -> Densities:
-        """Those of some draws."""
+        """The same for some of the draws."""
         return replace(
             self, points=self.points[rows], values=self.values[rows], chain=self.chain[rows]
         )
 
 
+def check_values(densities: Densities) -> None:
+    """Refuse values that are not finite, or that change at other steps than the draws do."""
+    points, values = densities.points, densities.values
+    if missing := np.count_nonzero(~np.isfinite(values)):
+        raise UnusableDensityError(
+            f"The log density is NaN or infinite at {missing} of the draws. The likely cause is a "
+            "burn-in that started outside the prior; drop it"
+        )
+    if len(values) < MIN_DISTINCT_DRAWS:
+        return  # A later check refuses the chain as too short.
+    points = points[:, np.isfinite(points).all(axis=0)]
+    moved, changed = (points[1:] != points[:-1]).any(axis=1), values[1:] != values[:-1]
+    # Either mismatch alone is harmless: rounding hides changes, and a noisy likelihood adds some.
+    if min(np.mean(moved & ~changed), np.mean(changed & ~moved)) > _MAX_MISMATCH:
+        raise UnusableDensityError(
+            "The log density is out of step with the draws: it changes where they repeat, and "
+            "repeats where they change. The likely cause is that one of them was shifted, "
+            "transposed or cut in another way than the other"
+        )
+
+
 @dataclass(frozen=True)
-class Distinct:
-    """A sticky chain without its repeats.
+class DistinctDraws:
+    """A chain without the repeats that rejected proposals leave.
 
     Attributes
     ----------
     rows
         The first row of each distinct draw.
-    of_row
-        For each row, the number of its distinct draw.
-    shares
-        The share of the chain that each stands for.
+    weights
+        The share of the chain's rows that equal each distinct draw.
     fold
-        In which stretch of time each lies. All chains are cut at the same times, because the
+        The period of time in which each lies. All chains are cut at the same times, because the
         walkers of an ensemble depend on one another.
-    chain
-        Each row's chain.
+    segment
+        Which normalising constant each has: 0 throughout, or else the number of its chain.
+    of_row, chain
+        For each row of the whole chain, the number of its distinct draw and of its chain.
     """
 
     rows: Integers
-    of_row: Integers
-    shares: Floats
+    weights: Floats
     fold: Integers
+    segment: Integers
+    of_row: Integers
     chain: Integers
 
     @classmethod
-    def of(cls, densities: Densities) -> Distinct:
+    def of(cls, densities: Densities) -> DistinctDraws:
         """Find the repeats, also where the walkers' draws come step by step in one long chain."""
         points, chain = densities.points, densities.chain
         points = points[:, np.isfinite(points).all(axis=0)]
         # Two draws are the same if they agree in their density and in a random sum of columns.
-        mixing = np.random.default_rng(0).normal(size=points.shape[1]) / np.abs(points).max(0).clip(
-            1e-300
-        )
+        scales = np.abs(points).max(0).clip(1e-300)
+        mixing = np.random.default_rng(0).normal(size=len(scales)) / scales
         keys = densities.values + 1j * np.einsum("ij,j->i", points, mixing)
         _, first, number, counts = np.unique(
             keys, return_index=True, return_inverse=True, return_counts=True
@@ -98,16 +122,17 @@ class Distinct:
         rows = first[order]
         starts = np.searchsorted(chain, chain[rows])
         lengths = np.searchsorted(chain, chain[rows], "right") - starts
-        fold = (rows - starts) * tuning.FOLDS // lengths
-        return cls(rows, np.argsort(order)[number], counts[order] / len(keys), fold, chain)
+        fold = (rows - starts) * FOLDS // lengths
+        segment = chain[rows] * densities.constant_per_chain
+        return cls(rows, counts[order] / len(keys), fold, segment, np.argsort(order)[number], chain)
 
     def standard_errors(self, values: Floats) -> Floats:
-        """Those of the chain's mean of each column of (distinct draws, columns).
+        """The batch-means error of the chain's mean of each column of (distinct draws, columns).
 
         One walker may stick for long, or all may drift together. So the batches are cut both ways,
         and the larger error counts.
         """
-        count, centred = len(self.of_row), values - self.shares @ values
+        count, centred = len(self.of_row), values - self.weights @ values
         batches, variances = [batch_numbers(count), batch_numbers_by_time(self.chain)], []
         if (walkers := self._interleaved_walkers()) > 1:
             by_walker = np.argsort(np.arange(count) % walkers, kind="stable")
@@ -118,7 +143,7 @@ class Distinct:
         return np.asarray(np.sqrt(np.max(variances, axis=0).clip(1e-300)))
 
     def _interleaved_walkers(self) -> int:
-        """How many walkers take turns in the rows: a draw is repeated so many rows later."""
+        """The number of walkers that take turns in the rows: the commonest gap between repeats."""
         rows = np.argsort(self.of_row, kind="stable")
         gaps = np.diff(rows)[np.diff(self.of_row[rows]) == 0]
         return int(np.bincount(gaps).argmax()) if len(gaps) else 1

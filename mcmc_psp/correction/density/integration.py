@@ -1,137 +1,302 @@
-"""The stand-in beside the chain: its ratio to the density at each draw, and its mass at nodes."""
+"""Stage 4: integrating q by importance sampling, and finding the ratio q / p at each draw.
+
+The *nodes* are Sobol' points of a proposal density, which is a Gaussian mixture in the draws'
+normal scores. A node's importance weight is q over the proposal. The proposal has no mass outside
+the draws' bounding box, so the bounds of a uniform prior need not be known.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import logsumexp, ndtr, ndtri, softmax
+from scipy.stats import qmc
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
-from mcmc_psp._utils.progress import Advance, portion
-from mcmc_psp.correction.density import tuning
-from mcmc_psp.correction.density.checks import check_fit
-from mcmc_psp.correction.density.densities import Distinct, UnusableDensityError
-from mcmc_psp.correction.density.fitting import cross_fit, draws_to_fit, fit_stand_in
-from mcmc_psp.correction.density.proposal import Proposal
-from mcmc_psp.correction.density.support import near_draws
-from mcmc_psp.preprocess.whiten import Whitening
+from mcmc_psp._utils.parallel import spans, thread_map
+from mcmc_psp.correction.density.approximation import CrossFit
+from mcmc_psp.correction.density.densities import FOLDS, DistinctDraws, UnusableDensityError
+from mcmc_psp.preprocess.resampling import systematic_sample
+
+NODES = 2**16  # Their integration error is a floor for the error of the result.
+PILOT_SIZE = 5000  # Enough draws or nodes to estimate quantiles and correlations.
+_MAX_OVER_PROPOSAL = 20  # Where q exceeds the proposal by more, too few points could check it.
+_MAX_LOG_RATIO = 3  # A lower cap on log(q / p) limits one badly fitted draw, and adds bias.
+_MIN_EFFICIENCY = 0.35  # The ratios' effective sample size, as a share. A poorer q is biased.
+_DISTANCE_QUANTILE = 0.995  # Of the distance from a draw to the nearest draw of another fold.
+_MAX_DISTANCE_FACTOR = 2  # q is set to 0 further than this multiple of that from every draw.
+_MAX_TAIL_MASS = 0.004  # At most this mass is taken to lie beyond one side of the bounding box.
 
 
 @dataclass(frozen=True)
-class Sample:
-    """Points with their normal scores, and the stand-in's log density at each."""
+class ScoredPoints:
+    """Points in the parameters' own units, with their normal scores and log q."""
 
     points: Floats
     scores: Floats
-    log_density: Floats
+    log_q: Floats
 
 
-@dataclass
-class Integration:
-    """``ratios`` is q / p at each of the ``draws``, by the stand-in that was fitted without it.
+@dataclass(frozen=True)
+class Integral:
+    """``E_q[g]`` is ``node_weights() @ g(nodes.points)``. ``ratios`` is q / p at the ``draws``.
 
-    Row k of ``masses`` integrates the stand-in of the chain's stretch k over the ``nodes``, up to
-    a constant. ``fold_shares`` has each stretch's share of the ratios.
+    Row k of ``fold_weights`` has the nodes' unnormalised importance weights for the q of fold k.
+    The folds' q are mixed in the proportions ``fold_shares``, which are their shares of the ratios.
     """
 
-    draws: Sample
+    draws: ScoredPoints
     ratios: Floats
-    nodes: Sample
-    masses: Floats
+    nodes: ScoredPoints
+    fold_weights: Floats
     fold_shares: Floats
 
-    @classmethod
-    def of(
-        cls,
-        points: Floats,
-        values: Floats,
-        segment: Integers,
-        distinct: Distinct,
-        whitening: Whitening,
-        rng: np.random.Generator,
-        advance: Advance,
-    ) -> Integration:
-        """Fit the stand-in to distinct draws, and integrate it."""
-        fold = distinct.fold
-        z, fitted = whitening(points), draws_to_fit(values, tuning.FIT_DRAWS, rng)
-        arrays = z[fitted], values[fitted], segment[fitted]
-        whole, damping = fit_stand_in(*arrays, tuning.STEPS, rng, portion(advance, 0.7))
-        fits = cross_fit(whole, damping, *arrays, fold[fitted], portion(advance, 0.2))
-        log_q, log_p = np.empty((2, len(z)))
-        for k, fit in enumerate(fits):
-            own = fold == k
-            log_q[own], log_p[own] = fit(z[own]), values[own] - fit.constants[segment[own]]
-
-        proposal = Proposal(points, rng)
-        nodes, node_scores = proposal.sample(tuning.NODES, rng)
-        node_z = whitening(nodes)
-        at_nodes = np.array([fit(node_z) for fit in fits])
-        # Where q is far above the proposal, too few nodes and draws could check it.
-        under_draws, under_nodes = map(proposal.log_density, (proposal.scores, node_scores))
-        usual = np.median(log_q - under_draws)
-        cap = np.log(tuning.MOST_OVER_PROPOSAL)
-        masses = np.exp(np.minimum(at_nodes - under_nodes - usual, cap))
-        log_ratios = np.minimum(log_q, under_draws + usual + cap) - log_p
-        ratios = np.exp(np.minimum(log_ratios, tuning.MOST_LOG_RATIO))
-        check_fit(ratios, distinct.shares)
-        fold_shares = np.bincount(fold, distinct.shares * ratios)
-        draws = Sample(points, proposal.scores, log_q)
-        found = cls(
-            draws,
-            ratios,
-            Sample(nodes, node_scores, at_nodes.mean(0)),
-            masses,
-            fold_shares / fold_shares.sum(),
-        )
-        found.keep_nodes(near_draws(node_z, z[fitted], fold[fitted]) & (masses.max(0) > 1e-4))
-        if (found.masses.sum(axis=1) <= 0).any():
-            raise UnusableDensityError(
-                "The log density could not be predicted from the draws, which lie on a thin "
-                "surface. The likely cause is a derived column"
-            )
-        advance(0.1)
-        return found
-
-    def keep_nodes(self, kept: Mask) -> None:
-        """Make the stand-in 0 at the other nodes."""
-        nodes = self.nodes
-        self.nodes = Sample(nodes.points[kept], nodes.scores[kept], nodes.log_density[kept])
-        self.masses = self.masses[:, kept]
-
-    def add_unseen_tails(self, fold: Integers) -> None:
-        """Make up for the mass beyond the draws' box, whose loss would shrink the variances.
-
-        This is Quenouille's jackknife. Without the stretch that reached furthest, a side of the box
-        would lose a further strip. So that strip counts for more, and stands for the tail beyond.
-        """
-        weights, stretches = self.node_weights(), np.unique(fold)
-        factors = np.ones(len(weights))
-        for sign in 1, -1:
-            second_furthest = _reaches(sign * self.draws.points, fold)[-2]
-            strips = sign * self.nodes.points > second_furthest
-            # A heavy strip is no tail, but a mode that only one stretch has found.
-            parts = np.minimum(tuning.HEAVIEST_TAIL / (weights @ strips).clip(1e-300), 1)
-            factors += (1 - 1 / len(stretches)) * (strips @ parts)
-        self.masses = self.masses * factors
-
-    def outer_strips(self, fold: Integers) -> tuple[Integers, Floats]:
-        """For each side of the draws' box: the draw on it, and the mass that some stretch missed.
-
-        That mass is slight at a bound, which every stretch comes close to, and not so in a tail.
-        """
-        weights, furthest, masses = self.node_weights(), [], []
-        for sign in 1, -1:
-            points, nodes = sign * self.draws.points, sign * self.nodes.points
-            shortest = _reaches(points, fold)[0]
-            furthest.append(points.argmax(0))
-            masses.append(weights @ (nodes > shortest))
-        return np.hstack(furthest), np.hstack(masses)
-
     def node_weights(self) -> Floats:
-        """The weights, adding up to 1, of the mixture of the stretches' stand-ins."""
-        return np.asarray(self.fold_shares / self.masses.sum(axis=1) @ self.masses)
+        """The nodes' importance weights, which add up to 1."""
+        return np.asarray(self.fold_shares / self.fold_weights.sum(axis=1) @ self.fold_weights)
+
+    def restricted_to(self, kept: Mask) -> Integral:
+        """The same with q set to 0 at all other nodes."""
+        nodes = self.nodes
+        nodes = ScoredPoints(nodes.points[kept], nodes.scores[kept], nodes.log_q[kept])
+        return replace(self, nodes=nodes, fold_weights=self.fold_weights[:, kept])
 
 
-def _reaches(points: Floats, fold: Integers) -> Floats:
-    """For each column, how far up each stretch of the chain came, from the least to the most."""
-    return np.sort([points[fold == k].max(0) for k in np.unique(fold)], axis=0)
+def integrate(
+    fit: CrossFit, points: Floats, draws: DistinctDraws, rng: np.random.Generator
+) -> Integral:
+    """Weigh the nodes by q, near the distinct draws at ``points``. Refuse a q that fits badly."""
+    proposal = Proposal(points, rng)
+    nodes, node_scores = proposal.sample(NODES, rng)
+    node_z = fit.whitening(nodes)
+    node_log_q = np.array([q(node_z) for q in fit.by_fold])
+    proposal_at_draws = proposal.log_density(proposal.scores)
+    proposal_at_nodes = proposal.log_density(node_scores)
+
+    # q is not normalised, so its cap is measured from its typical ratio to the proposal.
+    typical, cap = np.median(fit.log_q - proposal_at_draws), np.log(_MAX_OVER_PROPOSAL)
+    fold_weights = np.exp(np.minimum(node_log_q - proposal_at_nodes - typical, cap))
+    log_ratios = np.minimum(fit.log_q, proposal_at_draws + typical + cap) - fit.log_p
+    ratios = np.exp(np.minimum(log_ratios, _MAX_LOG_RATIO))
+    if not (draws.weights @ ratios) ** 2 > _MIN_EFFICIENCY * (draws.weights @ ratios**2):
+        raise UnusableDensityError(
+            "The log density could not be predicted from the draws. The likely cause is that it "
+            "is out of step with them, is very noisy or rough, or depends on a parameter that was "
+            "not passed; or that the chain is short for so many parameters"
+        )
+
+    training_z = fit.whitening(points)[fit.training]
+    kept = _near_draws(node_z, training_z, draws.fold[fit.training]) & (fold_weights.max(0) > 1e-4)
+    if (fold_weights[:, kept].sum(axis=1) <= 0).any():
+        raise UnusableDensityError(
+            "The log density could not be predicted from the draws, which lie on a thin "
+            "surface. The likely cause is a derived column"
+        )
+    fold_totals = np.bincount(draws.fold, draws.weights * ratios)
+    return Integral(
+        draws=ScoredPoints(points, proposal.scores, fit.log_q),
+        ratios=ratios,
+        nodes=ScoredPoints(nodes, node_scores, node_log_q.mean(0)),
+        fold_weights=fold_weights,
+        fold_shares=fold_totals / fold_totals.sum(),
+    ).restricted_to(kept)
+
+
+def pilot_draws(count: int) -> slice:
+    """A stride through ``count`` draws that keeps at most `PILOT_SIZE`."""
+    return slice(None, None, math.ceil(count / PILOT_SIZE))
+
+
+def pilot_nodes(weights: Floats) -> Integers:
+    """The positions of `PILOT_SIZE` nodes that are an equally weighted sample of q."""
+    return systematic_sample(weights, PILOT_SIZE)
+
+
+def _near_draws(nodes: Floats, draws: Floats, fold: Integers) -> Mask:
+    """The whitened nodes that are not much further from the draws than a new draw would be."""
+    held_out = [_distances(draws[fold == k], draws[fold != k]) for k in np.unique(fold)]
+    limit = _MAX_DISTANCE_FACTOR * np.quantile(np.hstack(held_out), _DISTANCE_QUANTILE)
+    return np.asarray(_distances(nodes, draws) <= limit)
+
+
+def _distances(points: Floats, draws: Floats) -> Floats:
+    """From each point to its nearest draw. A tree would be slower beyond a few parameters."""
+    targets = np.vstack([-2 * draws.T, np.sum(draws**2, axis=1)]).astype(np.float32)
+
+    def of_block(rows: slice) -> Floats:
+        block = np.column_stack([points[rows], np.ones(rows.stop - rows.start)]).astype(np.float32)
+        return (block @ targets).min(axis=1) + np.sum(points[rows] ** 2, axis=1)
+
+    return np.sqrt(np.hstack(list(thread_map(of_block, spans(len(points), 256)))).clip(0))
+
+
+def with_tail_mass(integral: Integral, fold: Integers) -> Integral:
+    """Make up for the mass beyond the bounding box, whose loss would shrink the variances.
+
+    This is Quenouille's jackknife. Without the fold that reached furthest, a side of the box would
+    lose a further strip. So that strip gets more weight, and stands for the tail beyond.
+    """
+    weights = integral.node_weights()
+    factors = np.ones(len(weights))
+    for sign in 1, -1:
+        second_furthest = _sorted_fold_maxima(sign * integral.draws.points, fold)[-2]
+        strips = sign * integral.nodes.points > second_furthest
+        # A heavy strip is no tail, but a mode that only one fold has found.
+        tail_shares = np.minimum(_MAX_TAIL_MASS / (weights @ strips).clip(1e-300), 1)
+        factors += (1 - 1 / FOLDS) * (strips @ tail_shares)
+    return replace(integral, fold_weights=integral.fold_weights * factors)
+
+
+def outer_strips(integral: Integral, fold: Integers) -> tuple[Integers, Floats]:
+    """For each side of the bounding box: the draw on it, and the mass that some fold missed.
+
+    That mass is slight at a bound, which every fold comes close to, and larger in a tail.
+    """
+    weights, outermost, masses = integral.node_weights(), [], []
+    for sign in 1, -1:
+        points, nodes = sign * integral.draws.points, sign * integral.nodes.points
+        outermost.append(points.argmax(0))
+        masses.append(weights @ (nodes > _sorted_fold_maxima(points, fold)[0]))
+    return np.hstack(outermost), np.hstack(masses)
+
+
+def _sorted_fold_maxima(points: Floats, fold: Integers) -> Floats:
+    return np.sort([points[fold == k].max(0) for k in range(FOLDS)], axis=0)
+
+
+_MAX_KNOTS = 129  # Of a column's map to normal scores.
+_DRAWS_BETWEEN_KNOTS = 16  # With fewer, the slope between two knots would be noisy.
+_MAX_LEVELS = 12  # A column with at most this many values is discrete, even if they are not whole.
+_MAX_COMPONENTS = 8
+_DRAWS_PER_COMPONENT = 50  # Each component needs this many for each parameter.
+_EM_ROUNDS = 20
+_WIDE_SHARE = 0.3  # The mass of the components' wider copies.
+_WIDENING = 2.5  # Their variance is larger by a factor of 1 + this / sqrt(parameters).
+
+
+class _ContinuousMargin:
+    """The same for a count or a label. Each value gets an equally probable range of scores."""
+
+    def __init__(self, column: Floats) -> None:
+        ordered = np.unique(column)
+        last, gap = len(ordered) - 1, _DRAWS_BETWEEN_KNOTS
+        levels = ndtr(np.linspace(-4, 4, _MAX_KNOTS))
+        inner = np.round(levels * last / gap).astype(int) * gap
+        ranks = np.unique([0, *inner[inner < last - gap // 2], last])
+        self._values, self._scores = ordered[ranks], ndtri((ranks + 1) / (last + 2))
+        self._log_jacobian = np.log(np.diff(self._values) / np.diff(self._scores))
+
+    def scores(self, values: Floats, rng: np.random.Generator) -> Floats:
+        """The normal score of each value."""
+        return np.interp(values, self._values, self._scores)
+
+    def values(self, scores: Floats) -> Floats:
+        """The value at each score; NaN beyond the range of the draws."""
+        return np.interp(scores, self._scores, self._values, left=np.nan, right=np.nan)
+
+    def log_jacobian(self, scores: Floats) -> Floats:
+        """The logarithm of d(value) / d(score)."""
+        return self._log_jacobian[np.searchsorted(self._scores[1:-1], scores)]
+
+
+class _DiscreteMargin:
+    """The same for a count or a label. Each value gets an equally probable interval of scores."""
+
+    def __init__(self, column: Floats) -> None:
+        self._levels, counts = np.unique(column, return_counts=True)
+        self._probabilities = counts / len(column)
+        self._below = np.cumsum(self._probabilities) - self._probabilities
+
+    def scores(self, values: Floats, rng: np.random.Generator) -> Floats:
+        """A random score within each value's interval."""
+        level = np.searchsorted(self._levels, values)
+        inside = rng.uniform(1e-6, 1 - 1e-6, len(values))
+        return np.asarray(ndtri(self._below[level] + inside * self._probabilities[level]))
+
+    def values(self, scores: Floats) -> Floats:
+        """The value whose interval holds each score."""
+        return self._levels[self._level(scores)]
+
+    def log_jacobian(self, scores: Floats) -> Floats:
+        """As for a continuous column, with each value's interval counting as a length of 1."""
+        log_normal = -0.5 * (scores**2 + np.log(2 * np.pi))
+        return np.asarray(log_normal - np.log(self._probabilities[self._level(scores)]))
+
+    def _level(self, scores: Floats) -> np.ndarray:
+        return np.searchsorted(self._below[1:], ndtr(scores))
+
+
+def _is_discrete(column: Floats) -> bool:
+    """Whether a column holds counts, or only a few different values."""
+    levels = np.unique(column)
+    # Large whole numbers that seldom repeat are rounded measurements.
+    counts = (levels == np.rint(levels)).all() and np.median(np.diff(levels)) == 1
+    return bool(counts or len(levels) <= _MAX_LEVELS)
+
+
+class Proposal:
+    """The Gaussian mixture for the distinct draws. ``scores`` has those draws' normal scores."""
+
+    def __init__(self, points: Floats, rng: np.random.Generator) -> None:
+        self._margins = [
+            _DiscreteMargin(c) if _is_discrete(c) else _ContinuousMargin(c) for c in points.T
+        ]
+        pairs = zip(self._margins, points.T, strict=True)
+        self.scores = np.column_stack([margin.scores(column, rng) for margin, column in pairs])
+        pilot = self.scores[pilot_draws(len(points))]
+        shares, means, roots = _gaussian_mixture(pilot, rng)
+        # Wider copies keep the ratio of q to the proposal bounded in the tails.
+        wider = np.sqrt(1 + _WIDENING / np.sqrt(points.shape[1]))
+        self._shares = np.hstack([(1 - _WIDE_SHARE) * shares, _WIDE_SHARE * shares])
+        self._means, self._roots = np.vstack([means, means]), np.vstack([roots, wider * roots])
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Those of ``count`` Sobol' points that fall inside the box, and their scores."""
+        uniforms = qmc.Sobol(self._means.shape[1] + 1, rng=rng).random(count).clip(1e-12, 1 - 1e-12)
+        component = np.searchsorted(np.cumsum(self._shares)[:-1], uniforms[:, 0])
+        scores = ndtri(uniforms[:, 1:])
+        for k, (mean, root) in enumerate(zip(self._means, self._roots, strict=True)):
+            scores[component == k] = mean + scores[component == k] @ root.T
+        pairs = zip(self._margins, scores.T, strict=True)
+        points = np.column_stack([margin.values(column) for margin, column in pairs])
+        inside = ~np.isnan(points).any(axis=1)
+        return points[inside], scores[inside]
+
+    def log_density(self, scores: Floats) -> Floats:
+        """The log density of the points that have these scores."""
+        parts = _log_components(scores, self._shares, self._means, self._roots)
+        pairs = zip(self._margins, scores.T, strict=True)
+        log_jacobian = sum(margin.log_jacobian(column) for margin, column in pairs)
+        return np.asarray(logsumexp(parts, axis=0) - log_jacobian)
+
+
+def _gaussian_mixture(scores: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+    """The shares, means and Cholesky factors of a mixture that is fitted by EM."""
+    count, width = scores.shape
+    components = int(np.clip(count // (_DRAWS_PER_COMPONENT * width), 1, _MAX_COMPONENTS))
+    overall = np.atleast_2d(np.cov(scores.T)) + 1e-12 * np.eye(width)
+    shares = np.full(components, 1 / components)
+    means = scores[rng.choice(count, components, replace=False)]
+    roots = np.tile(np.linalg.cholesky(overall), (components, 1, 1))
+    for _ in range(_EM_ROUNDS):
+        memberships = softmax(_log_components(scores, shares, means, roots), axis=0) + 1e-12
+        sizes = memberships.sum(axis=1)
+        shares, means = sizes / sizes.sum(), memberships @ scores / sizes[:, None]
+        for k, membership in enumerate(memberships):
+            centred = scores - means[k]
+            # A few draws' worth of the overall covariance keeps a small component from collapsing.
+            scatter = (centred.T * membership) @ centred + (width + 2) * overall
+            roots[k] = np.linalg.cholesky(scatter / (sizes[k] + width + 2))
+    return shares, means, roots
+
+
+def _log_components(scores: Floats, shares: Floats, means: Floats, roots: Floats) -> Floats:
+    """(components, points): the logarithm of each component's share times its density."""
+    parts = np.empty((len(shares), len(scores)))
+    for k, root in enumerate(roots):
+        white = (scores - means[k]) @ np.linalg.inv(root).T
+        squares = np.einsum("ij,ij->i", white, white) + len(root) * np.log(2 * np.pi)
+        parts[k] = np.log(shares[k]) - np.log(np.diagonal(root)).sum() - squares / 2
+    return parts

@@ -1,4 +1,4 @@
-"""Which columns are parameters. The others are derived from them, and have no density."""
+"""Stage 2: which columns are parameters. The others are derived from them, and have no density."""
 
 from __future__ import annotations
 
@@ -12,27 +12,38 @@ from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.progress import silent
 from mcmc_psp._utils.warning_classes import InputWarning, warn
-from mcmc_psp.correction.density import tuning
-from mcmc_psp.correction.density.densities import Densities, Distinct, UnusableDensityError
-from mcmc_psp.correction.density.fitting import centred_values, fit_stand_in
+from mcmc_psp.correction.density.approximation import ROUGH_STEPS, centred_values, fit_approximation
+from mcmc_psp.correction.density.densities import (
+    FOLDS,
+    MIN_DISTINCT_DRAWS,
+    Densities,
+    DistinctDraws,
+    UnusableDensityError,
+)
 from mcmc_psp.preprocess.whiten import Whitening
 
+_MAX_PARAMETERS = 50  # The fit's time grows as its fourth power, and sticky chains gain no more.
+_DRAWS_PER_COEFFICIENT = 2  # Distinct draws needed for each linear coefficient of the fit.
+_SEARCH_DRAWS = 2500  # The search for derived columns uses at most this many draws.
+_MAX_PRODUCTS = 250  # Its regressions include the products of pairs only if they are this few.
+_MIN_RESIDUAL_SD = 0.3  # A column may be derived if others predict it to this share of its sd.
+_MIN_DROP = 0.5  # It is a parameter after all if the log density drops this much off the ridge.
 _ROUNDING = 1e-5  # A relation that holds to this share of an sd is exact.
 
 
 def parameter_columns(
-    densities: Densities, distinct: Distinct, segment: Integers, rng: np.random.Generator
+    densities: Densities, draws: DistinctDraws, rng: np.random.Generator
 ) -> Integers:
-    """The columns that the density is a function of, if there are enough draws for so many."""
-    count = len(distinct.rows)
-    _require_draws(count, tuning.FEWEST_DRAWS)
-    if len(np.unique(distinct.fold)) < tuning.FOLDS:
+    """The columns that the density is a function of, if there are enough draws to fit it."""
+    count = len(draws.rows)
+    _require_draws(count, MIN_DISTINCT_DRAWS)
+    if len(np.unique(draws.fold)) < FOLDS:
         raise UnusableDensityError(
             "The chains are too short to be cut into stretches. "
             "Pass (chain, draw), not (draw, chain)"
         )
-    some = slice(None, None, math.ceil(count / tuning.SEARCH_DRAWS))
-    points, values = densities.points[distinct.rows[some]], densities.values[distinct.rows[some]]
+    some = slice(None, None, math.ceil(count / _SEARCH_DRAWS))
+    points, values = densities.points[draws.rows[some]], densities.values[draws.rows[some]]
     is_density = (points == values[:, None]).all(axis=0)
     finite = np.isfinite(densities.points).all(axis=0)
     columns = np.flatnonzero(finite & (points != points[0]).any(axis=0) & ~is_density)
@@ -41,9 +52,9 @@ def parameter_columns(
     if densities.named is not None:
         named = densities.named[columns] | ~densities.named[columns].any()
         parameters, guessed = _find_parameters(
-            points[:, columns], values, segment[some], named, rng
+            points[:, columns], values, draws.segment[some], named, rng
         )
-        _refuse_twins(points, columns[parameters], columns[guessed], densities.names)
+        _refuse_transforms(points, columns[parameters], columns[guessed], densities.names)
         if len(guessed):
             warn(
                 InputWarning,
@@ -53,12 +64,12 @@ def parameter_columns(
                 "result is biased. To settle it, name the parameters in var_names.",
             )
         columns = columns[parameters]
-    _require_few(len(columns))
-    _require_draws(count, tuning.DRAWS_PER_COEFFICIENT * (len(columns) + 2) * (len(columns) + 1))
+    _check_parameter_count(len(columns))
+    _require_draws(count, _DRAWS_PER_COEFFICIENT * (len(columns) + 2) * (len(columns) + 1))
     return columns
 
 
-def _refuse_twins(
+def _refuse_transforms(
     points: Floats, parameters: Integers, guessed: Integers, names: Sequence[str]
 ) -> None:
     """Refuse to choose between a quantity and, say, its logarithm. Either may have been sampled."""
@@ -81,11 +92,10 @@ def _require_draws(count: int, needed: int) -> None:
         )
 
 
-def _require_few(width: int) -> None:
-    """Refuse more parameters than a stand-in can be fitted to."""
-    if width > tuning.MOST_PARAMETERS:
+def _check_parameter_count(width: int) -> None:
+    if width > _MAX_PARAMETERS:
         raise UnusableDensityError(
-            f"There are more than {tuning.MOST_PARAMETERS} parameters, which is too many to learn "
+            f"There are more than {_MAX_PARAMETERS} parameters, which is too many to learn "
             "the density from. If some columns are derived, name the others in var_names"
         )
 
@@ -95,52 +105,54 @@ def _find_parameters(
 ) -> tuple[Integers, Integers]:
     """The columns that are parameters, and those that were only guessed to be derived.
 
-    A column is in doubt if the parameters before it predict it, or if the user did not name it.
-    That may also be a parameter on a thin ridge. It is one if the density falls off that ridge.
+    A column is suspect if the parameters before it predict it, or if the user did not name it. But
+    a parameter on a thin ridge is predictable too. The two are told apart by the log density, which
+    falls as a parameter leaves its predicted value, and does not depend on a derived column.
     """
     order = np.hstack([np.flatnonzero(named), np.flatnonzero(~named)])
     parameters: list[int] = []
-    unsure = np.flatnonzero(named)
-    while len(unsure):
-        parameters.append(int(unsure[0]))
-        _require_few(len(parameters))
-        unsure = unsure[1:]
-        unexplained = _residuals(points[:, parameters], points[:, unsure]).std(0)
-        unsure = unsure[unexplained > tuning.DERIVED_RESIDUAL]
+    remaining = np.flatnonzero(named)
+    while len(remaining):
+        parameters.append(int(remaining[0]))
+        _check_parameter_count(len(parameters))
+        remaining = remaining[1:]
+        unexplained = _polynomial_residuals(points[:, parameters], points[:, remaining]).std(0)
+        remaining = remaining[unexplained > _MIN_RESIDUAL_SD]
 
-    doubtful = np.array([column for column in order if column not in parameters], np.int64)
-    if len(doubtful):
+    suspects = np.array([column for column in order if column not in parameters], np.int64)
+    if len(suspects):
         z = Whitening.of(points[:, parameters])(points[:, parameters])
         values = centred_values(values, segment, len(parameters))
-        fit, _ = fit_stand_in(z, values, segment, tuning.ROUGH_STEPS, rng, silent)
+        fit, _ = fit_approximation(z, values, segment, ROUGH_STEPS, rng, silent)
         errors = values - fit(z) - fit.constants[segment]
-    while len(doubtful):
-        offsets = np.abs(_residuals(points[:, parameters], points[:, doubtful]))
-        drops = np.array([_drop(offset, errors) for offset in offsets.T])
-        if not (real := np.flatnonzero(drops > tuning.LEAST_DROP)).size:
+    while len(suspects):
+        offsets = np.abs(_polynomial_residuals(points[:, parameters], points[:, suspects]))
+        drops = np.array([_drop_off_ridge(offset, errors) for offset in offsets.T])
+        if not (drops > _MIN_DROP).any():
             break
-        parameters.append(int(doubtful[real[0]]))
-        _require_few(len(parameters))
-        errors = errors - _by_rank(offsets[:, real[0]], errors)
-        doubtful = np.delete(doubtful, real[0])
+        first = np.argmax(drops > _MIN_DROP)
+        parameters.append(int(suspects[first]))
+        _check_parameter_count(len(parameters))
+        errors = errors - _binned_regression(offsets[:, first], errors)
+        suspects = np.delete(suspects, first)
 
     # Of columns that are linear in one another, any may be left out: the density stays the same.
-    linear = _least_squares_residuals(_standard(points[:, parameters]), points[:, doubtful])
-    guessed = doubtful[(linear.std(0) > _ROUNDING) & named[doubtful]]
+    linear = _least_squares_residuals(_standardize(points[:, parameters]), points[:, suspects])
+    guessed = suspects[(linear.std(0) > _ROUNDING) & named[suspects]]
     return np.sort(parameters), guessed
 
 
-def _standard(points: Floats) -> Floats:
+def _standardize(points: Floats) -> Floats:
     return np.asarray((points - points.mean(0)) / points.std(0).clip(1e-300))
 
 
-def _residuals(known: Floats, columns: Floats) -> Floats:
-    """What a polynomial in the known columns leaves of each other one, or of its logarithm."""
+def _polynomial_residuals(known: Floats, columns: Floats) -> Floats:
+    """The residuals of each column, or of its logarithm if smaller, given the known columns."""
     z = Whitening.of(known)(known)
-    margins = _standard(np.log(known - known.min(0) + known.std(0)))
-    terms = [_standard(known), z, margins, margins**2, margins**3]
+    margins = _standardize(np.log(known - known.min(0) + known.std(0)))
+    terms = [_standardize(known), z, margins, margins**2, margins**3]
     first, second = np.triu_indices(z.shape[1])
-    if len(first) <= min(tuning.MOST_PRODUCTS, len(z) // 10):
+    if len(first) <= min(_MAX_PRODUCTS, len(z) // 10):
         terms.append(z[:, first] * z[:, second])
     positive = (columns > 0).all(axis=0)
     both = _least_squares_residuals(
@@ -153,15 +165,15 @@ def _residuals(known: Floats, columns: Floats) -> Floats:
 
 
 def _least_squares_residuals(terms: Floats, columns: Floats) -> Floats:
-    """In sds of each column."""
-    terms, columns = _standard(terms), _standard(columns)
+    """The residuals of each column's regression on the terms, in sds of that column."""
+    terms, columns = _standardize(terms), _standardize(columns)
     products = terms.T @ terms + 1e-11 * len(terms) * np.eye(terms.shape[1])
     return np.asarray(
         columns - terms @ linalg.cho_solve(linalg.cho_factor(products), terms.T @ columns)
     )
 
 
-def _drop(offsets: Floats, errors: Floats) -> float:
+def _drop_off_ridge(offsets: Floats, errors: Floats) -> float:
     """How much lower the log density is far from a ridge than near it; 1.3 if it is normal."""
     if offsets.std() < _ROUNDING:
         return 0
@@ -169,7 +181,7 @@ def _drop(offsets: Floats, errors: Floats) -> float:
     return float(np.median(errors[offsets <= near]) - np.median(errors[offsets >= far]))
 
 
-def _by_rank(offsets: Floats, errors: Floats) -> Floats:
+def _binned_regression(offsets: Floats, errors: Floats) -> Floats:
     """The part of the errors that the offsets explain, by the medians of neighbours in rank."""
     groups = np.array_split(np.argsort(offsets), 40)
     return np.interp(

@@ -13,12 +13,18 @@ from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans, thread_count, thread_map
 from mcmc_psp._utils.warning_classes import CorrectionWarning, warn
-from mcmc_psp.correction.stein import tuning
-from mcmc_psp.correction.stein.discrete import can_be_held, held_features
-from mcmc_psp.correction.stein.features import SteinFeatures
-from mcmc_psp.correction.stein.identity import check_identity
+from mcmc_psp.correction.stein.features import SteinFeatures, can_be_held, held_features
+from mcmc_psp.correction.stein.identity import MIN_DRAWS, check_identity
 from mcmc_psp.preprocess.valid_draws import padding_rows
 
+_FEATURES_PER_DRAW = 0.45  # Each removes some of the chain's error, and its slope adds some noise.
+# Whatever depends on a discrete variable gains little from a feature, and takes all of its noise.
+_FEATURES_PER_DRAW_IF_DISCRETE = 0.15
+_MAX_FEATURES = 1800  # The time grows as the square of this.
+_FEATURES_PER_PARAMETER = 6  # A parameter is corrected only if the budget has this many for it.
+_ALWAYS_CORRECTED = 32  # However many parameters there are, if the budget allows.
+_MAX_OTHERS = 256  # Further margins are sought among this many of the user's other quantities.
+_HELD_RIDGE = 1e-6  # Almost 0, so that the held means hardly move.
 _BLOCK_ROWS = 1024
 
 
@@ -26,18 +32,18 @@ _BLOCK_ROWS = 1024
 class Gradients:
     """(N, p) draws, the gradient of the log posterior at each, and each column's variable.
 
-    ``discrete`` has the (N, k) draws of any discrete parameters. ``doubt`` is a reason not to use
-    the gradients even if they pass their test.
+    ``discrete`` has the (N, k) draws of any discrete parameters. ``known_fault`` is a reason not
+    to use the gradients even if they pass their test.
     """
 
     points: Floats
     values: Floats
     names: Sequence[Hashable]
     discrete: np.ndarray | None = None
-    doubt: str | None = None
+    known_fault: str | None = None
 
     def take(self, rows: Integers) -> Gradients:
-        """Those of some draws."""
+        """The same for some of the draws."""
         discrete = None if self.discrete is None else self.discrete[rows]
         return replace(self, points=self.points[rows], values=self.values[rows], discrete=discrete)
 
@@ -52,39 +58,41 @@ def warn_of_fallback(reason: str) -> None:
 
 def require_room_for_gradients(count: int, width: int) -> None:
     """Refuse a correction whose arrays would not fit in memory."""
-    features = min(count, tuning.MOST_FEATURES)
+    features = min(count, _MAX_FEATURES)
     require_memory(
-        8 * count * (4 * width + 4 * tuning.MOST_OTHERS)
+        8 * count * (4 * width + 4 * _MAX_OTHERS)
         + 8 * features * (features + _BLOCK_ROWS) * (2 + 4 * thread_count()),
         f"Correcting {count:,} draws of {width:,} parameters by their gradients",
         "Leave out model= and gradients=, or pass a stride of the chain.",
     )
 
 
-def usable_rows(gradients: Gradients) -> Integers | None:
-    """The rows that are not padding, if the identity holds for them. Otherwise warn."""
+def correct_by_gradients(gradients: Gradients, others: np.ndarray) -> SteinCorrection | None:
+    """The correction of the rows that are not padding; or None, after a warning."""
     rows = np.flatnonzero(~padding_rows(gradients.points))
-    if len(rows) < tuning.FEWEST_DRAWS:
-        fewest = tuning.FEWEST_DRAWS
-        warn_of_fallback(f"{len(rows)} draws are too few to test the gradients; it takes {fewest}")
+    if reason := _reason_to_refuse(gradients, rows):
+        warn_of_fallback(reason)
         return None
+    return SteinCorrection(gradients, others, rows)
+
+
+def _reason_to_refuse(gradients: Gradients, rows: Integers) -> str | None:
+    if len(rows) < MIN_DRAWS:
+        return f"{len(rows)} draws are too few to test the gradients; it takes {MIN_DRAWS}"
     with np.errstate(over="ignore", invalid="ignore"):
         failure = check_identity(gradients.points[rows], gradients.values[rows])
     if failure is not None:
         names = dict.fromkeys(repr(gradients.names[j]) for j in failure.columns)
-        warn_of_fallback(f"The gradients of {listing(names, most=4)} {failure.symptom}")
-        return None
+        return f"The gradients of {listing(names, most=4)} {failure.symptom}"
     # This comes after the test, whose warning can name the variable.
-    if gradients.doubt is not None:
-        warn_of_fallback(gradients.doubt)
-        return None
+    if gradients.known_fault is not None:
+        return gradients.known_fault
     if gradients.discrete is not None and not can_be_held(gradients.discrete[rows]):
-        warn_of_fallback(
+        return (
             f"The model has too many discrete values for {len(rows):,} draws, and the correction "
             "would add noise to their shares. Sum them out of the model, as pm.Mixture does"
         )
-        return None
-    return rows
+    return None
 
 
 class SteinCorrection:
@@ -94,7 +102,7 @@ class SteinCorrection:
     for the ridge R. A weighted mean is then the intercept of a regression on H. The weights add up
     to 1, and a few are negative.
 
-    Functions of discrete parameters join H with a mean of 0, so the weights leave their means be.
+    Functions of discrete parameters join H with a mean of 0, so their means do not move.
     """
 
     kind = "gradients"
@@ -102,28 +110,10 @@ class SteinCorrection:
     def __init__(self, gradients: Gradients, others: np.ndarray, rows: Integers) -> None:
         self._gradients, self._others = gradients, others
         self._size, self.rows = len(gradients.points), rows
-        # Each feature that is fitted adds noise, and a draw that the sampler repeats adds no data.
-        moves = 1 + np.count_nonzero(np.diff(gradients.points[rows, :8], axis=0).any(axis=1))
         self._held = np.empty((len(rows), 0))
         if gradients.discrete is not None:
             self._held = held_features(gradients.discrete[rows])
-        each = tuning.FEATURES_PER_DRAW_IF_DISCRETE if self._held.size else tuning.FEATURES_PER_DRAW
-        budget = min(int(each * moves), tuning.MOST_FEATURES - self._held.shape[1])
-        most, width = max(1, budget // tuning.FEWEST_EACH), len(gradients.names)
-        if width > most:
-            # The features' noise also falls on the parameters that are left out. So the more of
-            # those there are, the fewer are corrected.
-            most = min(most, max(tuning.ALWAYS_CORRECTED, most**3 // width**2))
-            budget = most * tuning.FEWEST_EACH
-        columns = _columns_to_correct(gradients.names, most)
-        x, s = (array[np.ix_(rows, columns)] for array in (gradients.points, gradients.values))
-        scale = x.std(0).clip(1e-300)
-        spread = np.linspace(0, others.shape[1] - 1, min(others.shape[1], tuning.MOST_OTHERS))
-        extra = others[np.ix_(rows, spread.round().astype(int))].astype(float)
-        extra = extra[:, np.isfinite(extra).all(axis=0)]
-        rng = np.random.default_rng(0)  # The target belongs to the chain, whatever the user's seed.
-        with single_threaded_blas():
-            self._features = SteinFeatures((x - x.mean(0)) / scale, s * scale, extra, budget, rng)
+        self._features = _choose_features(gradients, others, rows, self._held.shape[1])
         self._blocks = [
             (slice(fold.start + span.start, fold.start + span.stop), k)
             for k, fold in enumerate(self._features.folds)
@@ -155,7 +145,7 @@ class SteinCorrection:
         from scipy.linalg import cho_factor, cho_solve
 
         count, stein = len(self.rows), len(self._features.ridges)
-        ridges = np.append(self._features.ridges, np.full(self._held.shape[1], tuning.HELD_RIDGE))
+        ridges = np.append(self._features.ridges, np.full(self._held.shape[1], _HELD_RIDGE))
         member = batch == np.arange(batch.max() + 1)[:, None]
 
         def sums(block: tuple[slice, int]) -> tuple[Floats, Floats]:
@@ -182,16 +172,41 @@ class SteinCorrection:
         residuals = centred - excess[1:]
         # Fitted residuals are smaller than new ones. The fit shrinks the batches' own indicators by
         # the same factor, and a weighted mean's variance is larger by that factor again.
-        kept = np.sum(residuals * centred) / np.sum(centred**2) if len(member) > 1 else 1
-        return (1 - excess[0]) / count, residuals / (count * max(kept, 0.2))
+        shrinkage = np.sum(residuals * centred) / np.sum(centred**2) if len(member) > 1 else 1
+        return (1 - excess[0]) / count, residuals / (count * max(shrinkage, 0.2))
 
     def _regressors(self, rows: slice, fold: int) -> Floats:
         values = self._features(rows, fold)
         return np.hstack([values, self._held[rows]]) if self._held.size else values
 
 
-def _columns_to_correct(names: Sequence[Hashable], most: int) -> Integers:
+def _choose_features(
+    gradients: Gradients, others: np.ndarray, rows: Integers, held: int
+) -> SteinFeatures:
+    """As many Stein features as these rows can support, beside ``held`` held features."""
+    # Each feature that is fitted adds noise, and a draw that the sampler repeats adds no data.
+    moves = 1 + np.count_nonzero(np.diff(gradients.points[rows, :8], axis=0).any(axis=1))
+    per_draw = _FEATURES_PER_DRAW_IF_DISCRETE if held else _FEATURES_PER_DRAW
+    budget = min(int(per_draw * moves), _MAX_FEATURES - held)
+    corrected, width = max(1, budget // _FEATURES_PER_PARAMETER), len(gradients.names)
+    if width > corrected:
+        # The features' noise also falls on the parameters that are left out. So the more of
+        # those there are, the fewer are corrected.
+        corrected = min(corrected, max(_ALWAYS_CORRECTED, corrected**3 // width**2))
+        budget = corrected * _FEATURES_PER_PARAMETER
+    columns = _columns_to_correct(gradients.names, corrected)
+    x, s = (array[np.ix_(rows, columns)] for array in (gradients.points, gradients.values))
+    scale = x.std(0).clip(1e-300)
+    spaced = np.linspace(0, others.shape[1] - 1, min(others.shape[1], _MAX_OTHERS))
+    extra = others[np.ix_(rows, spaced.round().astype(int))].astype(float)
+    extra = extra[:, np.isfinite(extra).all(axis=0)]
+    rng = np.random.default_rng(0)  # The weights belong to the chain, whatever the user's seed.
+    with single_threaded_blas():
+        return SteinFeatures((x - x.mean(0)) / scale, s * scale, extra, budget, rng)
+
+
+def _columns_to_correct(names: Sequence[Hashable], limit: int) -> Integers:
     """All columns if they fit, or else the smallest variables first. The rest are held fixed."""
     numbers: dict[Hashable, int] = {}
     variables = np.array([numbers.setdefault(name, len(numbers)) for name in names])
-    return np.sort(np.argsort(np.bincount(variables)[variables], kind="stable")[:most])
+    return np.sort(np.argsort(np.bincount(variables)[variables], kind="stable")[:limit])

@@ -76,7 +76,7 @@ JUMPS = {
 
 @pytest.mark.parametrize("kind", JUMPS)
 def test_walls_and_jumps_are_found(rng, kind):
-    assert "a wall or a jump" in gradients_of(*tilted(rng, *JUMPS[kind])).doubt
+    assert "a wall or a jump" in gradients_of(*tilted(rng, *JUMPS[kind])).known_fault
 
 
 def test_an_angle_has_a_wall_only_if_it_wraps_round(rng):
@@ -85,7 +85,7 @@ def test_an_angle_has_a_wall_only_if_it_wraps_round(rng):
     for centre, wraps in (0.0, False), (2.5, True):
         pm.set_data({"centre": centre}, model=model)
         draws = xr.Dataset({"angle": (DRAWS, rng.vonmises(centre, 10, (2, 500)))})
-        assert (gradients_of(model, draws).doubt is not None) == wraps
+        assert (gradients_of(model, draws).known_fault is not None) == wraps
 
 
 def test_kinks_are_corrected(rng):
@@ -104,7 +104,7 @@ def test_kinks_are_corrected(rng):
 def test_a_smooth_black_box_passes_after_few_more_calls(rng):
     simulator = Simulator()
     model, draws = tilted(rng, lambda v: simulator(v[0]), lambda v: -np.log1p(v[0] ** 2))
-    assert gradients_of(model, draws).doubt is None
+    assert gradients_of(model, draws).known_fault is None
     assert 1000 < simulator.calls < 1300
 
 
@@ -124,7 +124,7 @@ def test_every_function_falls_back_at_a_wall(rng):
         propagate(lambda v: v.sum(), draws, n=40, model=model)
 
     draws["v"][0, 0] = [3, -3]
-    assert "a density of 0" in gradients_of(model, draws).doubt
+    assert "a density of 0" in gradients_of(model, draws).known_fault
 
 
 def test_a_discrete_variable_keeps_its_share(rng):
@@ -152,7 +152,7 @@ def test_a_dims_model_has_the_gradients_of_the_plain_one(rng):
     found, expected = (gradients_of(m, xr.Dataset(variables, coords)) for m in (named, plain))
     np.testing.assert_allclose(found.points, expected.points)
     np.testing.assert_allclose(found.values, expected.values)
-    assert found.doubt is None
+    assert found.known_fault is None
 
 
 def location_and_scale(prior_mean=0.0):

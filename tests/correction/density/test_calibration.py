@@ -2,7 +2,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from mcmc_psp._utils.progress import silent
-from mcmc_psp.correction.density.calibration import Calibration
+from mcmc_psp.correction.density.weights import calibrate
 
 
 def problem(rng):
@@ -13,7 +13,7 @@ def problem(rng):
 
 def test_the_weights_are_the_nearest_that_meet_the_targets(rng):
     features, shares, targets = problem(rng)
-    weights = Calibration(features, shares, np.zeros(3)).solve(targets, silent)
+    weights = calibrate(features, shares, targets, np.zeros(3), silent).weights
     expected = minimize(
         lambda w: np.sum((w - shares) ** 2 / shares),
         shares,
@@ -27,6 +27,8 @@ def test_the_weights_are_the_nearest_that_meet_the_targets(rng):
 
 def test_the_response_is_the_weights_derivative(rng):
     features, shares, targets = problem(rng)
-    calibration, change = Calibration(features, shares, np.zeros(3)), np.array([0, 1e-3, -2e-3])
-    moved, weights = (calibration.solve(t, silent) for t in (targets + change, targets))
-    np.testing.assert_allclose(calibration.response(change[None])[0], moved - weights, atol=3e-6)
+    change = np.array([0, 1e-3, -2e-3])
+    before = calibrate(features, shares, targets, np.zeros(3), silent)
+    after = calibrate(features, shares, targets + change, np.zeros(3), silent)
+    expected = after.weights - before.weights
+    np.testing.assert_allclose(before.response(change[None])[0], expected, atol=3e-6)

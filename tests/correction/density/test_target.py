@@ -176,7 +176,7 @@ def test_the_error_of_a_long_tail_is_allowed_for(skewed, monkeypatch):
         return np.sqrt(batch_variance(parts @ series))
 
     allowed = standard_errors()
-    monkeypatch.setattr("mcmc_psp.correction.density.tuning.MOST_UNSEEN", 0)
+    monkeypatch.setattr("mcmc_psp.correction.density.weights.MAX_UNSEEN_MASS", 0)
     of_cube, of_half = allowed / standard_errors()
     assert of_cube > 1.5
     assert of_half < 1.15

@@ -2,23 +2,26 @@ import numpy as np
 import pytest
 
 from mcmc_psp._utils.progress import silent
-from mcmc_psp.correction.density.fitting import centred_values, fit_stand_in
-from mcmc_psp.correction.density.proposal import Proposal
-from mcmc_psp.correction.density.stand_in import StandIn
+from mcmc_psp.correction.density.approximation import (
+    Approximation,
+    centred_values,
+    fit_approximation,
+)
+from mcmc_psp.correction.density.integration import Proposal
 from mcmc_psp.preprocess.whiten import Whitening
 
 
 def test_the_jacobian_is_that_of_finite_differences(rng):
-    shape = StandIn.standard_normal(3, 2).with_units(4, rng)
+    shape = Approximation.standard_normal(3, 2).with_units(4, rng)
     coefficients = shape.coefficients + 0.1 * rng.normal(size=len(shape.coefficients))
     z, segment, scales = rng.normal(size=(7, 3)), rng.integers(2, size=7), rng.random(7)
 
     def fitted(step):
-        fit = StandIn(coefficients + step, 3, 4, 2)
+        fit = Approximation(coefficients + step, 3, 4, 2)
         return scales * (fit(z) + fit.constants[segment])
 
     expected = [(fitted(step) - fitted(-step)) / 2e-6 for step in 1e-6 * np.eye(len(coefficients))]
-    found = StandIn(coefficients, 3, 4, 2).jacobian(z, segment, scales)
+    found = Approximation(coefficients, 3, 4, 2).jacobian(z, segment, scales)
     np.testing.assert_allclose(found, np.transpose(expected), atol=1e-4)
 
 
@@ -28,7 +31,7 @@ def test_a_regression_with_unknown_noise_is_learnt_with_each_chains_constant(rng
     exact = -16 * np.log(sd) - (12 + np.sum(x[:, :3] ** 2, axis=1)) / (2 * sd**2)
     segment = np.arange(3000) % 2
     z, values = Whitening.of(x)(x), centred_values(exact + 50 * segment, segment, 4)
-    fit, _ = fit_stand_in(z[:1500], values[:1500], segment[:1500], 15, rng, silent)
+    fit, _ = fit_approximation(z[:1500], values[:1500], segment[:1500], 15, rng, silent)
     assert np.std((fit(z) - exact)[1500:]) < 0.03
 
 

@@ -1,0 +1,315 @@
+"""Stage 6: weights for the draws, under which many functions have their corrected means.
+
+The functions are the *features*, and their control-variate estimates are the *targets*. The weights
+come from calibration, as in survey sampling (Deville and Särndal, 1992): they are the nearest to
+the chain's own, in chi-square distance, that meet the targets and are never negative.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import solve
+from scipy.special import ndtr
+
+from mcmc_psp._utils.array_types import Floats, Integers, Singles
+from mcmc_psp._utils.batch_means import BATCHES, batch_numbers
+from mcmc_psp._utils.blas import single_threaded_blas
+from mcmc_psp._utils.parallel import spans, thread_map
+from mcmc_psp._utils.progress import Advance
+from mcmc_psp.correction.density import integration
+from mcmc_psp.correction.density.densities import DistinctDraws
+from mcmc_psp.preprocess.whiten import Whitening
+
+MAX_FEATURES = 700  # The time grows as the square of this.
+_DRAWS_PER_FEATURE = 8  # Distinct draws needed for each feature.
+_BIAS_ALLOWANCE = 0.1  # Batches cannot show a bias, so error bars keep this share of the chain's.
+# Error bars allow for an unseen mass beyond each side of the draws' bounding box. With less, they
+# miss the variance of a skewed parameter too often.
+_UNSEEN_SHARE_OF_STRIP = 0.8
+MAX_UNSEEN_MASS = 0.0012
+
+
+def calibrated_correction(
+    integral: integration.Integral,
+    trust: float,
+    draws: DistinctDraws,
+    whitening: Whitening,
+    others: np.ndarray,
+    rows: Integers,
+    rng: np.random.Generator,
+    advance: Advance,
+) -> DensityCorrection:
+    """The weights for the ``rows`` of ``others``, the further quantities that matter to the user.
+
+    The estimate ``mean(g) - b mean(r (g - E_q[g]))`` is a weighted sum of g over draws and nodes.
+    Each draw retains ``1 - b r`` of its weight, and the nodes share the remainder.
+    """
+    points, ratios = integral.draws.points, integral.ratios
+    # mean(r) / mean(r**2) is the b that leaves the least variance.
+    b = trust * (draws.weights @ ratios) / (draws.weights @ ratios**2)
+    retained = 1 - b * ratios
+    node_weights = integration.with_tail_mass(integral, draws.fold).node_weights()
+    node_weights *= 1 - draws.weights @ retained
+
+    budget = min(MAX_FEATURES, len(points) // _DRAWS_PER_FEATURE)
+    some = integration.pilot_draws(len(points))
+    other_values = others[rows[draws.rows[some]]]
+    directions = _main_directions(whitening(points[some]), points[some], other_values, budget)
+    pilot = integral.nodes.points[integration.pilot_nodes(node_weights)]
+    features = _Features(pilot, whitening, directions, budget, rng)
+
+    matrix = features.matrix(points)
+    node_sums = features.batch_sums(integral.nodes.points, node_weights)
+    targets = _weighted_sums(matrix, draws.weights * retained) + node_sums.sum(0)
+    calibration = calibrate(matrix, draws.weights, targets, features.ridges, advance)
+
+    outermost, strip_masses = integration.outer_strips(integral, draws.fold)
+    unseen = np.minimum(_UNSEEN_SHARE_OF_STRIP * strip_masses, MAX_UNSEEN_MASS)
+    return DensityCorrection(
+        len(others), rows, draws, calibration, retained, node_sums, draws.rows[outermost], unseen
+    )
+
+
+@dataclass
+class DensityCorrection:
+    """The weights of some ``rows`` among ``size``, and the sources of a weighted mean's error."""
+
+    size: int
+    rows: Integers
+    draws: DistinctDraws
+    calibration: Calibration
+    retained: Floats  # The share of each distinct draw's weight that the targets kept.
+    node_sums: Floats  # (batches of nodes, features): the nodes' part of the targets.
+    outermost_rows: Integers  # The draw on each side of the bounding box,
+    unseen_masses: Floats  # and the mass that may lie beyond it.
+    kind: str = "log_density"
+
+    def weights(self) -> Floats:
+        """A weight for every row; 0 for padding. They add up to 1, and none is negative."""
+        return self._with_padding(self._by_row(self.calibration.weights))
+
+    def replicates(self) -> tuple[Floats, Floats]:
+        """The weights plus and minus one random instance of their own error."""
+        weights, parts = self.with_residual_means(batch_numbers(len(self.rows)))
+        # Neighbouring batches may be correlated, so they share a sign.
+        signs = np.random.default_rng(0).choice([-1, 1], len(parts))[np.arange(len(parts)) // 4]
+        error = signs @ parts
+        return self._with_padding(weights + error), self._with_padding(weights - error)
+
+    def with_residual_means(self, batch: Integers) -> tuple[Floats, Floats]:
+        """The weights of the rows, and a matrix from a series to each batch's part of its error.
+
+        The features explain a share of the series, whose error is that of the targets. The rest of
+        the series keeps the chain's own error.
+        """
+        of_row, weights = self.draws.of_row, self._by_row(self.calibration.weights)
+        member = batch == np.arange(batch.max() + 1)[:, None]
+        # How far each batch's part of the targets is from its part of the weighted means.
+        excess = (self.retained[of_row] + _BIAS_ALLOWANCE) / len(batch) - weights
+        by_batch = [np.bincount(of_row[rows], excess[rows], len(self.retained)) for rows in member]
+        # Of the nodes' sums only the departures from their mean are error.
+        node_errors = self.node_sums - self.node_sums.mean(0)
+        with single_threaded_blas():
+            draw_errors = _weighted_sums(self.calibration.features, np.array(by_batch))
+            response = self.calibration.response(draw_errors + node_errors)
+        parts = member * weights + self._by_row(response)
+        # Beyond each side of the box lies an unknown mass, for which the outermost draw stands.
+        np.add.at(parts, (batch[self.outermost_rows], self.outermost_rows), self.unseen_masses)
+        parts -= parts.sum(axis=1, keepdims=True) * weights
+        return weights, parts - parts.mean(0)
+
+    def _with_padding(self, weights: Floats) -> Floats:
+        padded = np.zeros(self.size)
+        padded[self.rows] = weights
+        return padded
+
+    def _by_row(self, values: Floats) -> Floats:
+        """Share the values of distinct draws among their repeats."""
+        repeats = self.draws.weights * len(self.rows)
+        return np.asarray((values / repeats)[..., self.draws.of_row])
+
+
+_NEWTON_STEPS = 20
+_TOLERANCE = 1e-6  # A step that gains less moves no mean by more than a thousandth of its sd.
+_BLOCK_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Calibrated ``weights``. ``active`` has the base weights, with 0 where the weight became 0."""
+
+    weights: Floats
+    features: Singles
+    active: Floats
+    hessian: Floats
+
+    def response(self, changes: Floats) -> Floats:
+        """(changes, draws): how the weights would move with small changes of the targets."""
+        return self.active * _times(self.features, solve(self.hessian, changes.T, assume_a="sym")).T
+
+
+def calibrate(
+    features: Singles, base: Floats, targets: Floats, ridges: Floats, advance: Advance
+) -> Calibration:
+    """The weights ``base * max(1 + features @ slopes, 0)`` that give the features their targets.
+
+    The first feature is 1, so that the weights add up to 1. A positive ridge lets a feature miss
+    its target a little. The slopes minimise the convex dual problem, by Newton's method.
+    """
+
+    def dual(slopes: Floats, factors: Floats) -> float:
+        return float((base @ factors.clip(0) ** 2 + ridges @ slopes**2) / 2 - slopes @ targets)
+
+    slopes, factors = np.zeros(len(targets)), np.ones(len(base))
+    for _ in range(_NEWTON_STEPS):
+        active = base * (factors > 0)
+        hessian = _weighted_products(features, active) + np.diag(ridges)
+        shortfall = targets - _weighted_sums(features, base * factors.clip(0)) - ridges * slopes
+        step = solve(hessian, shortfall, assume_a="sym")
+        change, before, length = _times(features, step), dual(slopes, factors), 1.0
+        # A full step of Newton's method can overshoot, where many weights reach 0.
+        while length > 1e-4 and dual(slopes + length * step, factors + length * change) > before:
+            length /= 2
+        slopes, factors = slopes + length * step, factors + length * change
+        advance(1 / _NEWTON_STEPS)
+        if step @ shortfall < _TOLERANCE:
+            break
+    weights = base * factors.clip(0)
+    return Calibration(weights / weights.sum(), features, active, hessian)
+
+
+def _weighted_sums(features: Singles, weights: Floats) -> Floats:
+    blocks = spans(len(features), _BLOCK_ROWS)
+    return np.asarray(sum(thread_map(lambda rows: weights[..., rows] @ features[rows], blocks)))
+
+
+def _times(features: Singles, slopes: Floats) -> Floats:
+    blocks = spans(len(features), _BLOCK_ROWS)
+    return np.concatenate(list(thread_map(lambda rows: features[rows] @ slopes, blocks)))
+
+
+def _weighted_products(features: Singles, weights: Floats) -> Floats:
+    def of_block(rows: slice) -> Floats:
+        scaled = features[rows] * np.sqrt(weights[rows, None], dtype=np.float32)
+        return (scaled.T @ scaled).astype(float)
+
+    return np.asarray(sum(thread_map(of_block, spans(len(features), _BLOCK_ROWS))))
+
+
+_PAIR_SHARE = 0.4  # Every pair of parameters gets a feature if this share of the budget suffices.
+_MAX_RAMPS = 15  # Along each margin.
+_RAMP_SHARE = 0.7  # The ramps' share of the budget that the moments leave.
+_RAMP_REACH = 2.4  # The normal score of the outermost knot.
+_FREQUENCIES = 0.5, 1.5  # The range of the cosines' frequencies, in whitened units.
+_RIDGE = 3e-3  # A smaller ridge meets the targets more closely, with more uneven weights.
+_MOMENT_RIDGE = 1e-4
+_PRINCIPAL_AXES = 2  # Further margins are sought among this many principal axes,
+_MAX_OTHERS = 256  # and this many of the user's other quantities.
+_DIRECTION_SHARE = 0.015  # The most further margins, as a share of the budget.
+_SAME_MARGIN = 0.98  # A margin with this correlation to an earlier one adds nothing.
+
+
+class _Features:
+    """At most about ``budget`` features, each with mean 0 and sd 1 over a ``pilot`` sample.
+
+    They are first and second moments, ramps between the quantiles of each margin and of some other
+    ``directions`` of the whitened draws, and cosines in random directions. `matrix`, `batch_sums`
+    and ``ridges`` put a constant feature of 1 before them.
+    """
+
+    def __init__(
+        self,
+        pilot: Floats,
+        whitening: Whitening,
+        directions: Floats,
+        budget: int,
+        rng: np.random.Generator,
+    ) -> None:
+        width = pilot.shape[1]
+        self._whitening, self._directions = whitening, directions
+        self._pilot_mean, self._pilot_sd = pilot.mean(0), pilot.std(0).clip(1e-300)
+        z = whitening(pilot)
+        self._rewhitening = Whitening.of(z, logarithms=False)  # The chain may be wider than q.
+        first, second = np.triu_indices(width)
+        if len(first) > _PAIR_SHARE * budget:
+            first = second = np.arange(width)
+        self._pairs = first, second
+        margins = self._margins(pilot, z)
+        moments = width + len(first) + 2 * margins.shape[1]
+        room = budget - moments
+        ramps = int(np.clip(room * _RAMP_SHARE // margins.shape[1], 0, _MAX_RAMPS))
+        reach = _RAMP_REACH * (ramps / _MAX_RAMPS) ** 0.3
+        levels = ndtr(np.linspace(-reach, reach, ramps + 1))
+        self._knots = np.quantile(margins, levels, axis=0).astype(np.float32)
+        waves = max(room - ramps * margins.shape[1], 0)
+        self._waves = rng.normal(size=(width, waves)).astype(np.float32)
+        self._waves *= rng.uniform(*_FREQUENCIES, waves) / np.linalg.norm(self._waves, axis=0)
+        self._phases = rng.uniform(0, 2 * np.pi, waves).astype(np.float32)
+
+        values = self._unscaled(pilot)
+        self._centre, spread = values.mean(0), values.std(0)
+        self._scale = np.where(spread > 1e-6, 1 / spread.clip(1e-6), 0).astype(np.float32)
+        self.ridges = np.repeat([0, _MOMENT_RIDGE, _RIDGE], [1, moments, len(spread) - moments])
+
+    def matrix(self, points: Floats) -> Singles:
+        """(points, features), in float32."""
+        values = np.ones((len(points), len(self.ridges)), np.float32)
+
+        def fill(rows: slice) -> None:
+            values[rows, 1:] = self._scaled(points[rows])
+
+        list(thread_map(fill, spans(len(points), 1024)))
+        return values
+
+    def batch_sums(self, nodes: Floats, weights: Floats) -> Floats:
+        """(batches, features): the weighted sums over each batch of consecutive nodes."""
+
+        def of_batch(rows: Integers) -> Floats:
+            return np.hstack([weights[rows].sum(), weights[rows] @ self._scaled(nodes[rows])])
+
+        return np.array(list(thread_map(of_batch, np.array_split(np.arange(len(nodes)), BATCHES))))
+
+    def _scaled(self, points: Floats) -> Singles:
+        values = self._unscaled(points)
+        values -= self._centre
+        values *= self._scale
+        return values
+
+    def _margins(self, points: Floats, z: Floats) -> Floats:
+        return np.hstack([(points - self._pilot_mean) / self._pilot_sd, z @ self._directions])
+
+    def _unscaled(self, points: Floats) -> Singles:
+        z = self._whitening(points)
+        margins = self._margins(points, z).astype(np.float32)
+        z = self._rewhitening(z).astype(np.float32)
+        products = z[:, self._pairs[0]] * z[:, self._pairs[1]]
+        ramps = [np.clip(margins, low, high) for low, high in pairwise(self._knots)]
+        cosines = np.cos(z @ self._waves + self._phases)
+        return np.hstack([z, products, margins, margins**2, *ramps, cosines])
+
+
+def _main_directions(z: Floats, points: Floats, others: np.ndarray, budget: int) -> Floats:
+    """Columns a for which ``z @ a`` follows one of ``others``, or a principal axis of the points.
+
+    Each is the one least correlated with the margins and the directions before it.
+    """
+    standard = (points - points.mean(0)) / points.std(0).clip(1e-300)
+    axes = np.linalg.eigh(standard.T @ standard)[1][:, ::-1][:, :_PRINCIPAL_AXES]
+    others = others[:, :: max(1, math.ceil(others.shape[1] / _MAX_OTHERS))].astype(float)
+    others = others[:, np.isfinite(others).all(axis=0)]
+    spread = others.std(0)
+    others = (others - others.mean(0))[:, spread > 0] / spread[spread > 0]
+    slopes = z.T @ np.hstack([standard, others, standard @ axes])
+    slopes /= np.linalg.norm(slopes, axis=0).clip(1e-300)
+    margins, candidates = np.split(slopes, [points.shape[1]], axis=1)
+    correlation = np.abs(margins.T @ candidates).max(axis=0)
+    chosen: list[int] = []
+    while len(chosen) < int(budget * _DIRECTION_SHARE) and correlation.min() < _SAME_MARGIN:
+        chosen.append(int(correlation.argmin()))
+        correlation = np.maximum(correlation, np.abs(candidates[:, chosen[-1]] @ candidates))
+        correlation[chosen[-1]] = 1
+    return candidates[:, chosen]
