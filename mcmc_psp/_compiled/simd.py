@@ -30,7 +30,7 @@ def _register_bits() -> int:
 
 REGISTER_BITS = _register_bits()
 # A value spans several registers, so that independent instructions hide each other's latency. It
-# must not span so many that the pair loop's sums no longer fit in the registers that there are.
+# spans no more than that, because all the sums of the pair loop must still fit in registers.
 WIDTH = {512: 32, 256: 16, 128: 8}[REGISTER_BITS]
 Lanes: TypeAlias = Any
 
@@ -38,10 +38,12 @@ _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
 _INTS = ir.VectorType(ir.IntType(32), WIDTH)
 _MANTISSA_BITS = 23
 BIT_UNIT = 1 << _MANTISSA_BITS
-SHALLOW_DEPTH = 2.2
+SHALLOW_DEPTH = 2.2  # `shallow_exp2` holds for exponents from minus this up to 0.
 _FUSE = ("contract",)
 # How the 16 bits of a short float lie within a float32; short_floats.py describes them.
-SHORT_SHIFT, SHORT_MASK, SHORT_BIAS = 14, -0x60000001, (127 - 14) << _MANTISSA_BITS
+SHORT_SHIFT = 14
+SHORT_MASK = -0x60000001
+SHORT_BIAS = (127 - 14) << _MANTISSA_BITS
 
 # Typed as Any, because an intrinsic's first parameter is Numba's own and callers do not pass it.
 intrinsic: Any = extending.intrinsic

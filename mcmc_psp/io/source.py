@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.containers import Groups
 from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.io.packing import ZIP, Opener, unpacked_size, unpacker, zip_members
@@ -33,6 +34,10 @@ class Source:
     companions: list[Path] = field(default_factory=list)
     indexes: dict[Path, dict[str, slice] | None] = field(default_factory=dict)
     axes: Sequence[str] | None = None
+
+    def warn(self, message: str) -> None:
+        """Give an `InputWarning` that names the file."""
+        warn(InputWarning, f"{self.path}: {message}")
 
     @cached_property
     def start(self) -> bytes:

@@ -7,12 +7,12 @@ import numpy as np
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.parallel import spans
 from mcmc_psp.kernels.kernel_mean import CompiledKernel, WeightedSample
-from mcmc_psp.kernels.spin import SpInKernel, is_fixed, is_gamma_product
+from mcmc_psp.kernels.spin import SpInKernel, has_closed_form
 
 _DOUBLE_PRECISION_WORK = 2**24  # Up to this many pairs times columns are summed in float64.
 
 
-def compile_kernel(kernel: SpInKernel | str, *arrays: Floats) -> CompiledKernel:
+def _compile_kernel(kernel: SpInKernel | str, *arrays: Floats) -> CompiledKernel:
     """The compiled form of a kernel, fit for the rows of these arrays."""
     width = arrays[0].shape[1]
     if isinstance(kernel, SpInKernel):
@@ -31,13 +31,13 @@ def squared_discrepancy(draws: Floats, points: Floats, kernel: SpInKernel | str)
     from scipy.spatial.distance import cdist
 
     spin = SpInKernel(prior=1.0) if kernel == "gaussian" else kernel
-    cheap = isinstance(spin, str) or is_gamma_product(spin) or is_fixed(spin)
+    cheap = isinstance(spin, str) or has_closed_form(spin)
     small = cheap and (len(draws) + len(points)) ** 2 * draws.shape[1] <= _DOUBLE_PRECISION_WORK
 
     def mean_kernel(x: Floats, y: Floats) -> float:
         if small:
             return float(np.mean(-cdist(x, y) if isinstance(spin, str) else spin(x, y)))
-        compiled = compile_kernel(kernel, draws, points)
+        compiled = _compile_kernel(kernel, draws, points)
         return float(compiled.values(x, WeightedSample.of(y, 1.0)).mean() / len(y))
 
     return mean_kernel(draws, draws) + mean_kernel(points, points) - 2 * mean_kernel(points, draws)

@@ -131,6 +131,11 @@ def is_fixed(kernel: SpInKernel) -> bool:
     return isinstance(kernel.prior, tuple)
 
 
+def has_closed_form(kernel: SpInKernel) -> bool:
+    """Whether the kernel can be computed without sampling its prior."""
+    return is_gamma_product(kernel) or is_fixed(kernel)
+
+
 def shape_of(kernel: SpInKernel, width: int) -> float:
     """The Gamma prior's shape for draws of this many columns."""
     return recipe.SPIN_TOTAL_SHAPE / width if kernel.nu is None else float(kernel.nu)

@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.tables.samplers import Sampler
 from mcmc_psp.io.columns import read_frame
@@ -110,10 +109,9 @@ def read(source: Source) -> Contents:
     if longer := [name for name, steps in iterations.items() if len(steps) > len(shared)]:
         if not len(shared):
             raise ValueError("the variables share no iteration. Monitor them all from one start.")
-        warn(
-            InputWarning,
-            f"{source.path}: only {len(shared):,} iterations have every variable. The other values "
-            f"of {listing(longer)} were left out.",
+        source.warn(
+            f"only {len(shared):,} iterations have every variable. The other values of "
+            f"{listing(longer)} were left out."
         )
     columns = {
         name: values[rows, 1][np.searchsorted(iterations[name], shared)]

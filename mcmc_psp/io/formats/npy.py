@@ -10,7 +10,6 @@ import pandas as pd
 
 from mcmc_psp._utils.checks import listing, warn_if_steps_first
 from mcmc_psp._utils.options import either
-from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.mappings import mapping_to_dataset
 from mcmc_psp.io.chains import to_group
 from mcmc_psp.io.columns import read_frame
@@ -84,10 +83,7 @@ def read_npz(source: Source) -> Contents:
     with _loading(), np.load(source.path, allow_pickle=False) as archive:
         arrays = {name: np.asarray(array) for name, array in archive.items()}
     if single := [name for name, array in arrays.items() if not array.ndim]:
-        warn(
-            InputWarning,
-            f"{source.path}: single values are not draws, and were left out: {listing(single)}.",
-        )
+        source.warn(f"single values are not draws, and were left out: {listing(single)}.")
         arrays = {name: array for name, array in arrays.items() if array.ndim}
     if (named := _with_named_axes(arrays, source)) is not None:
         return named
@@ -102,19 +98,17 @@ def read_npz(source: Source) -> Contents:
     if not others and len(first) == 2 and first[0] < first[1]:
         source.stated.refuse("an array")
         if len(arrays) == 1 and next(iter(arrays.values())).ndim == 2:
-            warn(
-                InputWarning,
-                f"{source.path}: the array was read as {first[0]} chains of {first[1]} draws. If "
-                "its rows are draws, save array[None].",
+            source.warn(
+                f"the array was read as {first[0]} chains of {first[1]} draws. If its rows are "
+                "draws, save array[None]."
             )
         return Contents({"posterior": to_group(arrays)}, "NumPy")
     if len(arrays) == 1:
         return _read_array(*arrays.popitem(), source)
     if not others and len(first) == 2:
-        warn(
-            InputWarning,
-            f"{source.path}: the arrays were read as {first[0]} draws of vectors. If their second "
-            f"axis counts chains, {_steps_first_remedy()}.",
+        source.warn(
+            f"the arrays were read as {first[0]} draws of vectors. If their second axis counts "
+            f"chains, {_steps_first_remedy()}."
         )
     columns = {
         f"{name}[{','.join(map(str, index))}]" if index else name: array[:, *index]

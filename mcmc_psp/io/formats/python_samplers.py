@@ -12,7 +12,6 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.tables.samplers import Sampler
 from mcmc_psp.io.chains import to_group
@@ -145,10 +144,9 @@ def is_pymcmcstat_side_file(source: Source) -> bool:
 
 def read_pymcmcstat_side_file(source: Source) -> Contents:
     """The table, with a warning."""
-    warn(
-        InputWarning,
-        f"{source.path}: pymcmcstat gives this name to its {_NOT_DRAWS[source.path.stem]}, which "
-        "are no draws of the parameters. For those, pass chainfile.txt alone.",
+    source.warn(
+        f"pymcmcstat gives this name to its {_NOT_DRAWS[source.path.stem]}, which are no draws of "
+        "the parameters. For those, pass chainfile.txt alone."
     )
     return read_unnamed(source.table, source)
 

@@ -8,7 +8,6 @@ import re
 import numpy as np
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.io.chains import to_group
 from mcmc_psp.io.limits import require_room
 from mcmc_psp.io.source import Contents, Source
@@ -86,9 +85,8 @@ def _contents(rows: str, declared: int | None, source: Source) -> Contents:
             f"this is QUESO's or MATLAB's text, but not a matrix of numbers ({cause}). Mend it."
         ) from None
     if declared not in (None, len(draws)):
-        warn(
-            InputWarning,
-            f"{source.path}: it announces {declared} draws and holds {len(draws)}, which were "
-            "read. The run may have been interrupted.",
+        source.warn(
+            f"it announces {declared} draws and holds {len(draws)}, which were read. The run may "
+            "have been interrupted."
         )
     return Contents({"posterior": to_group({"x": draws[None]})}, "QUESO")

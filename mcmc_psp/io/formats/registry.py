@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from typing import NoReturn
 
 from mcmc_psp.io.formats import (
     coda,
@@ -61,28 +60,22 @@ _ARCHIVES = [
 ]
 
 
-def _identify(source: Source) -> tuple[str, str] | None:
+def _refuse_unreadable(source: Source) -> None:
+    """If the file is of a kind that can be named but not read, say how to convert it."""
     for pattern, kind, remedy in _ARCHIVES:
         if any(re.fullmatch(pattern, name) for name in source.members):
-            return kind, remedy
-    start = source.unpacked_start
-    return next(((kind, remedy) for mark, kind, remedy in _KINDS if re.match(mark, start)), None)
-
-
-def _is_refused(source: Source) -> bool:
-    """Whether the file is of a kind that can be named, but not read."""
-    return _identify(source) is not None
-
-
-def _refuse(source: Source) -> NoReturn:
-    """Say what the file is, and how to convert it."""
-    raise ValueError("this is {}. {}.".format(*_identify(source) or ()))
+            raise ValueError(f"this is {kind}. {remedy}.")
+    for mark, kind, remedy in _KINDS:
+        if re.match(mark, source.unpacked_start):
+            raise ValueError(f"this is {kind}. {remedy}.")
 
 
 # ---- Formats that are read ----
 
-# The first that recognises a file reads it. Binary formats come first, since the others decode it.
-FORMATS: list[tuple[Callable[[Source], bool], Callable[[Source], Contents]]] = [
+Format = tuple[Callable[[Source], bool], Callable[[Source], Contents]]
+"""A function that recognises a file, and one that reads it. The first that recognises it wins."""
+
+BINARY_FORMATS: list[Format] = [
     (python_samplers.is_emcee, python_samplers.read_emcee),
     (python_samplers.is_bilby_hdf5, python_samplers.read_bilby_hdf5),
     (python_samplers.is_pymcmcstat_hdf5, python_samplers.read_pymcmcstat_hdf5),
@@ -91,7 +84,8 @@ FORMATS: list[tuple[Callable[[Source], bool], Callable[[Source], Contents]]] = [
     (npy.is_npz, npy.read_npz),
     (extras.is_arrow, extras.read_arrow),
     (extras.is_workbook, extras.read_workbook),
-    (_is_refused, _refuse),
+]
+TEXT_FORMATS: list[Format] = [
     (python_samplers.is_json, python_samplers.read_json),
     (command_csv.is_quoted, command_csv.read_quoted),
     (queso.is_matlab_text, queso.read_matlab_text),
@@ -114,4 +108,11 @@ def read_file(source: Source) -> Contents:
         raise ValueError("a pipe or a device cannot be read twice. Save it to a file first.")
     if not source.start:
         raise ValueError("the file is empty. Check that the sampler ran.")
-    return next((read for recognises, read in FORMATS if recognises(source)), table.read)(source)
+    for recognises, read in BINARY_FORMATS:
+        if recognises(source):
+            return read(source)
+    _refuse_unreadable(source)  # The recognisers of text would try to decode it.
+    for recognises, read in TEXT_FORMATS:
+        if recognises(source):
+            return read(source)
+    return table.read(source)

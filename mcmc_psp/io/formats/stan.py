@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.tables.roles import Stated, decide_roles, is_label_name
 from mcmc_psp.io.chains import statistic_names, to_group
 from mcmc_psp.io.limits import MOST_NAME_CHARACTERS
@@ -47,10 +46,9 @@ def warn_of_warmup(source: Source) -> None:
     """Warn if a file that is read as a plain table has Stan's comments, and they show a warm-up."""
     settings = _settings(source.text)
     if "stan_version_major" in settings and (rows := _warmup_rows(source.text, settings)):
-        warn(
-            InputWarning,
-            f"{source.path}: with columns for chains or draws, Stan's file is read as a plain "
-            f"table, so its {rows} rows of warm-up count as draws. Drop them, as --burn-in does.",
+        source.warn(
+            "with columns for chains or draws, Stan's file is read as a plain table, so its "
+            f"{rows} rows of warm-up count as draws. Drop them, as --burn-in does."
         )
 
 
@@ -67,8 +65,9 @@ def _first_rows(file: TextFile) -> pd.DataFrame:
     return file.parse(rows[:-1] or rows)  # The last may be cut off.
 
 
-def _without_remarks(file: TextFile, names: list[str]) -> list[str]:
+def _without_remarks(source: Source, names: list[str]) -> list[str]:
     """The names, with none for a column of text. Stan writes only numbers, so someone added it."""
+    file = source.text
     rows = [file.dialect.split(text) for n, text in file.plain_head if n >= file.dialect.first_line]
     remarks = [
         name
@@ -76,10 +75,7 @@ def _without_remarks(file: TextFile, names: list[str]) -> list[str]:
         if all(len(row) > j and _is_remark(row[j], file) for row in rows)
     ]
     if remarks:
-        warn(
-            InputWarning,
-            f"{file.path}: columns of text are not Stan's, and were left out: {listing(remarks)}.",
-        )
+        source.warn(f"columns of text are not Stan's, and were left out: {listing(remarks)}.")
     return ["" if name in remarks else name for name in names]
 
 
@@ -102,7 +98,7 @@ def read(source: Source) -> Contents:
         raise ValueError("Stan optimised here, and drew nothing. Run it with method=sample.")
     if not (names := _names(file)):
         raise _bad_header("no line names every column")
-    names = _without_remarks(file, names)
+    names = _without_remarks(source, names)
     columns = _variables(names)
     statistics = statistic_names(_statistics(columns, source.stated))
     if len(statistics) == len(columns):
@@ -116,10 +112,7 @@ def read(source: Source) -> Contents:
     if len(values) <= warmup:
         raise ValueError("the sampler stopped during warm-up, so there are no draws. Run it again.")
     if len(values) - warmup < (promised := _saved(settings, "num_samples")):
-        warn(
-            InputWarning,
-            f"{file.path}: the sampler stopped at {len(values) - warmup} of {promised} draws.",
-        )
+        source.warn(f"the sampler stopped at {len(values) - warmup} of {promised} draws.")
 
     groups = {}
     for prefix, rows in ("", values[warmup:]), ("warmup_", values[:warmup]):

@@ -16,7 +16,6 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.containers import BARE, RECORD_GROUP, Groups, open_container
 from mcmc_psp.adapters.inputs.reading import PIECE_BYTES
 from mcmc_psp.adapters.inputs.stored_record import stored_record
@@ -61,11 +60,11 @@ def read_netcdf(source: Source) -> Contents:
             )
     groups = _read_store(source.path, "h5netcdf")
     for dataset in groups.values():
-        _warn_of_blocks(source.path, dataset)
+        _warn_of_blocks(source, dataset)
     return Contents(groups, "netCDF")
 
 
-def _warn_of_blocks(path: Path, dataset: xr.Dataset) -> None:
+def _warn_of_blocks(source: Source, dataset: xr.Dataset) -> None:
     """Matrices that differ only by a number in their names may be pieces of one chain."""
     if not all(str(dim).startswith("phony_dim") for dim in dataset.dims):
         return
@@ -74,10 +73,9 @@ def _warn_of_blocks(path: Path, dataset: xr.Dataset) -> None:
         if dataset.variables[name].ndim > 1:
             stems.setdefault(re.sub(r"\d+", "0", str(name)), []).append(str(name))
     if len(alike := max(stems.values(), key=len, default=[])) > 1:
-        warn(
-            InputWarning,
-            f"{path}: each of {listing(alike, most=4)} is taken for a variable of its own. If they "
-            "are pieces of one chain, or several chains, join them and save the array as .npy.",
+        source.warn(
+            f"each of {listing(alike, most=4)} is taken for a variable of its own. If they are "
+            "pieces of one chain, or several chains, join them and save the array as .npy."
         )
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import pandas as pd
 
 from mcmc_psp._utils.options import option
-from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.tables.counters import has_fractions, numbers_rows
 from mcmc_psp.adapters.tables.samplers import SOURCE_NAMES
 from mcmc_psp.io.columns import read_frame
@@ -29,12 +28,11 @@ def read_unnamed(frame: pd.DataFrame, source: Source) -> Contents:
     if len(names) > 1 and frame.iloc[:, -1].isna().all():  # what a trailing separator leaves
         names.pop()
     if not source.stated.named():
-        warn(
-            InputWarning,
-            f"{source.path}: there is no header, so the columns are x[0] to {names[-1]}, and all "
-            "are parameters. If one holds weights, counts draws or describes the sampler, say so, "
-            f"as in {option('weights', 'x[0]')}, {option('draw', 'x[0]')} or "
-            f"{option('statistics', [names[-1]])}.",
+        source.warn(
+            f"there is no header, so the columns are x[0] to {names[-1]}, and all are parameters. "
+            "If one holds weights, counts draws or describes the sampler, say so, as in "
+            f"{option('weights', 'x[0]')}, {option('draw', 'x[0]')} or "
+            f"{option('statistics', [names[-1]])}."
         )
     return read_frame(name_columns(frame, names, source), source)
 
@@ -72,10 +70,7 @@ def name_columns(frame: pd.DataFrame, names: list[str], source: Source) -> pd.Da
             continue  # row numbers or names, or what a trailing separator leaves
         if not name:
             name = f"column_{j + 1}"
-            warn(
-                InputWarning,
-                f"{source.path}: column {j + 1} has no name, and became the parameter {name!r}.",
-            )
+            source.warn(f"column {j + 1} has no name, and became the parameter {name!r}.")
         if name in columns:
             raise ValueError(f"the header has {name!r} twice. Give each column its own name.")
         if column.dtype.kind not in "biuf":

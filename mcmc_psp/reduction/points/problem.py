@@ -14,8 +14,7 @@ from mcmc_psp.kernels.spin import (
     SpInKernel,
     default_rate,
     for_columns,
-    is_fixed,
-    is_gamma_product,
+    has_closed_form,
     reference_omegas,
     sample_omegas,
 )
@@ -54,7 +53,7 @@ class Problem:
         columns = self.sample.columns
         self.width = len(columns)
         self.kernel = for_columns(kernel, columns, len(valid.low))
-        self.closed_form = is_gamma_product(self.kernel) or is_fixed(self.kernel)
+        self.closed_form = has_closed_form(self.kernel)
         low, high = self.standardize(np.array([valid.low[columns], valid.high[columns]]))
         self.box = low, high
         resolved = SpInKernel(lam=default_rate(n)) if blended else self.kernel
