@@ -16,8 +16,8 @@ from mcmc_psp.uq.full_draws import FullDraws
 from mcmc_psp.uq.given_runs import GivenRuns, find_runs
 from mcmc_psp.uq.given_values import read_values
 from mcmc_psp.uq.results.estimate_class import Estimate
+from mcmc_psp.uq.results.labelling import RunRecord
 from mcmc_psp.uq.results.output_groups import OutputGroups
-from mcmc_psp.uq.results.study import Study
 from mcmc_psp.uq.runs.output_labels import Outputs
 from mcmc_psp.uq.surrogate.chain import Chain
 
@@ -97,7 +97,7 @@ def estimate(
         even=given.is_whole_result,
     )
     rows = None if by else given.subset.arrange(given.rows.values).ravel()
-    study = Study(
+    record = RunRecord(
         groups,
         like_values,
         full_draws.labels,
@@ -107,7 +107,7 @@ def estimate(
         rows,
         {},
     )
-    return Estimate(study, values)
+    return Estimate(record, values)
 
 
 def _slices(

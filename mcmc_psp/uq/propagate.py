@@ -28,7 +28,7 @@ from mcmc_psp.reduction.run import Reduction
 from mcmc_psp.thinning import describe_correction, describe_result
 from mcmc_psp.uq.full_draws import FullDraws
 from mcmc_psp.uq.results.estimate_class import Estimate
-from mcmc_psp.uq.results.study import Study
+from mcmc_psp.uq.results.labelling import RunRecord
 from mcmc_psp.uq.rounds import run_rounds
 from mcmc_psp.uq.runs.checkpoint import Checkpoint, digest, given_digests
 from mcmc_psp.uq.runs.execute import Runs
@@ -169,7 +169,7 @@ def propagate(
             planner = Planner(reduction, whole, full_draws.columns.weights(), tolerance, stored)
             rows, groups = run_rounds(planner, runs, tail, report)
         thinned, like_values = collect(rows)
-        study = Study(
+        record = RunRecord(
             groups,
             like_values,
             full_draws.labels,
@@ -179,7 +179,7 @@ def propagate(
             rows,
             runs.failures(),
         )
-        return Estimate(study, like_values(groups.values))
+        return Estimate(record, like_values(groups.values))
     except BaseException as error:  # Also a warning that the user has made an error.
         vars(error).update(_finished_runs(runs.table, collect))
         raise

@@ -27,7 +27,7 @@ def run_rounds(
     planner: Planner, runs: Runs, tail: str | None, report: Callable[[int, str], None]
 ) -> tuple[Integers, OutputGroups]:
     """The sorted rows that were run, and their answer."""
-    rows, fair, groups, status = np.empty(0, np.int64), np.empty(0, bool), None, ""
+    rows, is_even, groups, status = np.empty(0, np.int64), np.empty(0, bool), None, ""
     waiting, tolerance = list(planner.stored.rounds), planner.tolerance
     rounds_done = 0
     runs.load([row for stored in waiting for row in stored["rows"]][: planner.n])
@@ -36,30 +36,32 @@ def run_rounds(
         report(len(runs.table), status)
 
     while True:
-        plan = waiting.pop(0) if waiting else _plan_round(planner, tail, rows, fair, groups)
+        plan = waiting.pop(0) if waiting else _plan_round(planner, tail, rows, is_even, groups)
         new = np.array(plan["rows"][: planner.n - len(rows)], np.int64)
         runs.run(new, show)
         rounds_done += 1
-        rows, fair = np.hstack([rows, new]), np.hstack([fair, [not plan.get("tail")] * len(new)])
+        rows = np.hstack([rows, new])
+        is_even = np.hstack([is_even, [not plan.get("tail")] * len(new)])
         order = np.argsort(rows, kind="stable")
-        rows, fair, is_last = rows[order], fair[order], len(rows) == planner.n
+        rows, is_even, is_last = rows[order], is_even[order], len(rows) == planner.n
         if waiting and not is_last and all(row in runs.table for row in waiting[0]["rows"]):
             continue  # Runs that are stored cost nothing, so they are all used.
         values = runs.table.matrix(rows.tolist())
         slices = [(planner.chain, rows, np.arange(values.shape[1]))]
         # Screening alone plans the next even round, and that needs no kriging.
         kriging = is_last or tolerance is not None or tail is not None
-        groups = OutputGroups(values, runs.table.outputs(), slices, fair=fair, kriging=kriging)
+        outputs = runs.table.outputs()
+        groups = OutputGroups(values, outputs, slices, is_representative=is_even, kriging=kriging)
         if not groups.known.any():
             return rows, groups  # The function fails everywhere, and further runs would too.
-        thinning, own = _relative_errors(groups, None if tolerance is None else tail)
-        status = f"error {np.hypot(thinning, own):.3f} sd"
+        thinning, chain_error = _relative_errors(groups, None if tolerance is None else tail)
+        status = f"error {np.hypot(thinning, chain_error):.3f} sd"
         show()
         # Even runs alone may look precise and still have missed a cliff in the tail.
         tail_is_due = tail is not None and rounds_done <= MIN_TAIL_ROUNDS
         if is_last or (tolerance is not None and thinning < tolerance and not tail_is_due):
             break
-    if tail is not None and fair.all() and len(rows) < len(planner.chain.rows):
+    if tail is not None and is_even.all() and len(rows) < len(planner.chain.rows):
         warn(
             PrecisionWarning,
             "No run was aimed at the tail, so a rare way to fail may have been missed. Either the "
@@ -72,21 +74,21 @@ def run_rounds(
             f"After {len(runs.table)} runs the thinning's error is {thinning:.3g} posterior "
             f"sds, above tolerance={tolerance}. Raise n; with a checkpoint no run is repeated.",
         )
-    elif tolerance is not None and own > tolerance:
+    elif tolerance is not None and chain_error > tolerance:
         warn(
             PrecisionWarning,
-            f"The chain's own error, {own:.3g} posterior sds, has become the limit, and is above "
-            f"tolerance={tolerance}. More runs cannot lower it: sample for longer, or pass model= "
-            "or log_density=.",
+            f"The chain's own error, {chain_error:.3g} posterior sds, has become the limit, and "
+            f"is above tolerance={tolerance}. More runs cannot lower it: sample for longer, or "
+            "pass model= or log_density=.",
         )
     return rows, groups
 
 
 def _plan_round(
-    planner: Planner, tail: str | None, rows: Integers, fair: Mask, groups: OutputGroups | None
+    planner: Planner, tail: str | None, rows: Integers, is_even: Mask, groups: OutputGroups | None
 ) -> dict[str, Any]:
-    """Choose the next round and store it. ``fair`` marks the rows that were spread evenly."""
-    even, focused = int(fair.sum()), int((~fair).sum())
+    """Choose the next round and store it. ``is_even`` marks the rows that were spread evenly."""
+    even, focused = int(is_even.sum()), int((~is_even).sum())
     n = most_even = planner.n - focused
     if tail is not None:
         most_even = min(n, max(math.ceil(EVEN_SHARE * planner.n), MIN_EVEN_RUNS))
@@ -103,7 +105,7 @@ def _plan_round(
     width = planner.chain.valid.sample.matrix.shape[1]
     relevance = None if groups is None else groups.relevance(width)
     # The even runs are always a part of the best n, so that they can go on to be all of it.
-    planner.next_round(rows[fair], relevance, n, planner.next_size(even, most_even))
+    planner.next_round(rows[is_even], relevance, n, planner.next_size(even, most_even))
     return planner.stored.rounds[-1]
 
 
@@ -126,9 +128,9 @@ def _focused_rows(
     # Each variable's first output is among them, or a long field would hide a number beside it.
     watched = (np.arange(len(variables)) % step == 0) | (np.diff(variables, prepend=-1) != 0)
     with single_threaded_blas():
-        for columns, part in groups.parts:
-            if part.surrogate is not None and watched[columns].any():
-                fits.append(part.surrogate.fit(np.flatnonzero(watched[columns])))
+        for part in groups.parts:
+            if watched[part.columns].any():
+                fits.append(part.surrogate.fit(np.flatnonzero(watched[part.columns])))
         return chain.rows[focused_runs(chain, fits, tail, chain.positions(rows), count)]
 
 
@@ -137,18 +139,19 @@ def _relative_errors(groups: OutputGroups, tail: str | None) -> tuple[float, flo
 
     With a ``tail``, the first also covers the quantile at 1% or 99%.
     """
-    means = groups.finite_means()
-    sds = groups.gather(1, lambda _, part: part.values[part.fair].std(0))[0]
+    means, sds = groups.finite_means, np.full(groups.values.shape[1], np.nan)
+    for part in groups.parts:
+        sds[part.columns] = part.values[part.is_representative].std(0)
     if np.isnan(sds).all():
         return np.inf, np.inf
     # An output that has not varied yet has no sd to be measured in, and holds up no other.
-    varies = (sds > 0) & ~groups.constant
+    varies = (sds > 0) & ~groups.kinds.is_constant
     if not varies.any():
         # If n runs agree, other values have a chance of at most 3 / n, with 95% confidence.
         return 3 / groups.known.sum(0).max(), 0.0
-    thinning, own = (np.array(means[1:])[:, varies] / sds[varies]).max(axis=1)
+    thinning, chain_error = (np.array(means[1:])[:, varies] / sds[varies]).max(axis=1)
     if tail is not None:
         levels = 0.5 + 0.49 * np.array(SIDES[tail])
-        errors = groups.quantile_errors(levels, groups.level_errors(levels)[0])
+        errors = groups.quantile_errors(levels).thinning_se
         thinning = max(thinning, np.max(errors[:, varies] / sds[varies]))
-    return float(thinning), float(own)
+    return float(thinning), float(chain_error)

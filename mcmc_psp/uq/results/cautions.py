@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
-from functools import partial
+from collections import Counter
 
 import numpy as np
+from scipy.stats import hypergeom
 
 from mcmc_psp._utils.array_types import Floats, Mask
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.uq.results import tuning
-from mcmc_psp.uq.results.means import Means
-from mcmc_psp.uq.results.output_groups import OutputGroups
+from mcmc_psp.uq.results.labelling import RunRecord
+from mcmc_psp.uq.results.output_groups import MIN_EXPLAINED, Means, OutputGroups
+from mcmc_psp.uq.results.standard_errors import RARE_RUNS, Z_95
 from mcmc_psp.uq.runs.output_labels import Outputs
+
+MIN_RUNS = 16  # With fewer runs, a standard error is itself too uncertain.
+MAX_KURTOSIS = 7  # Runs with a higher kurtosis have a heavy tail. Normal ones have 3.
+MAX_IMBALANCE = 3  # Runs with a higher `Chain.imbalance` are lopsided. A random sample has 1.
+MIN_TAIL_DRAWS = 2  # With fewer independent draws in a tail, even a corrected bar is unreliable.
+WELL_EXPLAINED = 0.7  # Sensitivities get a warning if they divide less of the variance than this.
+MIN_CURVE_LENGTH = 8  # Along an axis of this length, equal values at either end get no warning.
+CLUSTER_P_VALUE = 0.05  # Failed runs count as clustered at this level of significance.
 
 _MORE_RUNS = (
     "Make more runs, with tail=; and if your function returns a yes or a no, return the number "
@@ -27,64 +36,70 @@ def _names(labels: list[str], mask: Mask) -> str:
     return listing([labels[j] for j in np.flatnonzero(mask)], most=4)
 
 
-def cautions(
-    values: Floats, means: Means, labels: list[str], binary: Mask, groups: OutputGroups
+def _smallest_probabilities(groups: OutputGroups) -> Floats:
+    """For each output, the least probability that its chain has enough independent draws for."""
+    smallest = np.full(groups.values.shape[1], np.nan)
+    for part in groups.parts:
+        smallest[part.columns] = MIN_TAIL_DRAWS * part.chain.rough_variance
+    return smallest
+
+
+def mean_cautions(
+    values: Floats, means: Means, labels: list[str], is_event: Mask, groups: OutputGroups
 ) -> list[str]:
-    """The reasons for which these standard errors may not be trusted.
+    """The reasons for which the standard errors of these means may not be trusted.
 
     ``values`` are those of ``groups``, or say whether each of them passed a limit.
     """
-    of = partial(_names, labels)
-
-    finite, lines = ~np.isnan(values), []
-    runs = finite.sum(0)
+    known, lines = ~np.isnan(values), []
+    runs, is_infinite = known.sum(0), np.isinf(values).any(axis=0)
     # An output that no run has, as on a map's masked land, is plainly NaN in the answer.
-    wanted = (runs > 0) | ~runs.any()
-    infinite = np.isinf(values).any(axis=0)
-    if (
-        few := wanted
-        & runs.any()
-        & ~infinite
-        & ((runs < tuning.FEWEST_RUNS) | np.isnan(means.mean))
-    ).any():
+    too_few = (runs > 0) & ~is_infinite & ((runs < MIN_RUNS) | np.isnan(means.mean))
+    if too_few.any():
         lines.append(
-            f"There are too few distinct runs for a reliable standard error of {of(few)}. Make at "
-            f"least {tuning.FEWEST_RUNS}."
+            "There are too few distinct runs for a reliable standard error of "
+            f"{_names(labels, too_few)}. Make at least {MIN_RUNS}."
         )
-    if infinite.any():
+    if is_infinite.any():
         lines.append(
-            f"Some runs are infinite in {of(infinite)}, so the mean and sd are not finite. Chances "
-            "and quantiles count those runs. If infinity marks a failed run, return NaN instead."
+            f"Some runs are infinite in {_names(labels, is_infinite)}, so the mean and sd are not "
+            "finite. Chances and quantiles count those runs. If infinity marks a failed run, "
+            "return NaN instead."
         )
     filled = np.where(np.isfinite(values), values, 0.0)
-    seen = np.minimum(filled.sum(0), runs - filled.sum(0))
-    # Where the chain's own error is the larger, a doubt about the thinning's matters little.
+    totals = filled.sum(0)
+    # Where the chain's own error is the larger, an unreliable thinning error matters little.
     matters = means.thinning_se > means.chain_se / 2
-    rarer, se = np.minimum(means.mean, 1 - means.mean), np.hypot(*means[1:])
+
+    # An event is judged by its rarer side: the runs that saw that, and its probability.
+    seen, rarer = np.minimum(totals, runs - totals), np.minimum(means.mean, 1 - means.mean)
+    se = np.hypot(means.thinning_se, means.chain_se)
     rough = (matters & (4 * means.thinning_se > rarer)) | ((rarer == 0) & (se != 0))
-    rare = binary & (runs > 0) & (seen < tuning.FEW_EVENTS) & rough
-    unreached = rare & (seen == 0) & (rarer == 0) & ~groups.events & ~groups.constant
+    rare = is_event & (runs > 0) & (seen < RARE_RUNS) & rough
+    is_smooth = ~groups.kinds.is_yes_or_no & ~groups.kinds.is_constant
+    unreached = rare & (seen == 0) & (rarer == 0) & is_smooth
     for which, remedy in (rare & ~unreached, _MORE_RUNS), (unreached, _LONGER_CHAIN):
         if which.any():
             lines.append(
-                f"{_how_few(filled.sum(0)[which], runs[which])} runs saw the event in {of(which)}, "
-                f"so its chance is rough, and the standard error is only a bound. {remedy}"
+                f"{_how_few(totals[which], runs[which])} runs saw the event in "
+                f"{_names(labels, which)}, so its chance is rough, and the standard error is only "
+                f"a bound. {remedy}"
             )
-    unsupported = (~matters & (2 * se > rarer)) | ((rarer > 0) & (rarer < groups.least_chances))
-    if (thin := binary & ~rare & unsupported).any():
+    too_small = (rarer > 0) & (rarer < _smallest_probabilities(groups))
+    if (thin := is_event & ~rare & (too_small | (~matters & (2 * se > rarer)))).any():
         lines.append(
-            f"The chain has too few draws on one side of the event in {of(thin)}, so the chance "
-            "and its standard error are rough, and the rarer side may be many times likelier. "
-            "More runs cannot help: sample for longer."
+            f"The chain has too few draws on one side of the event in {_names(labels, thin)}, so "
+            "the chance and its standard error are rough, and the rarer side may be many times "
+            "likelier. More runs cannot help: sample for longer."
         )
-    squares = (
-        finite * (filled - filled.sum(0) / runs.clip(1)) / np.ptp(filled, axis=0).clip(1e-300)
-    ) ** 2
-    kurtosis = runs * np.sum(squares**2, axis=0) / (squares.sum(0) ** 2).clip(1e-300)
-    if (heavy := ~binary & matters & (kurtosis > tuning.HEAVY_KURTOSIS)).any():
+
+    scaled = known * (filled - totals / runs.clip(1)) / np.ptp(filled, axis=0).clip(1e-300)
+    kurtosis = runs * np.sum(scaled**4, axis=0) / (np.sum(scaled**2, axis=0) ** 2).clip(1e-300)
+    if (heavy := ~is_event & matters & (kurtosis > MAX_KURTOSIS)).any():
         lines.append(
-            f"The runs show a heavy tail in {of(heavy)}. Draws that were not run may move the mean "
-            "by more than its standard error. Make more runs, or use quantiles or a logarithm."
+            f"The runs show a heavy tail in {_names(labels, heavy)}. Draws that were not run may "
+            "move the mean by more than its standard error. Make more runs, or use quantiles or a "
+            "logarithm."
         )
     return lines
 
@@ -105,10 +120,10 @@ def quantile_cautions(
 ) -> list[str]:
     """A line if a quantile's interval reaches the end of its distribution.
 
-    ``errors`` has the two standard errors of each (level, output).
+    ``errors`` is `QuantileErrors.level_errors`.
     """
-    reach = np.maximum(1.96 * np.hypot(*errors), groups.least_chances)
-    beyond = ~groups.constant & (reach > np.minimum(levels, 1 - levels)[:, None])
+    reach = np.maximum(Z_95 * np.hypot(*errors), _smallest_probabilities(groups))
+    beyond = ~groups.kinds.is_constant & (reach > np.minimum(levels, 1 - levels)[:, None])
     if not beyond.any():
         return []
     remedy = "Sample for longer"
@@ -123,23 +138,23 @@ def quantile_cautions(
 
 def sensitivity_cautions(explained: Floats, labels: list[str]) -> list[str]:
     """A line if the surrogate misses much of an output."""
-    if not (little := explained < tuning.LITTLE_EXPLAINED).any():
+    if not (little := explained < WELL_EXPLAINED).any():
         return []
     return [
         f"The surrogate explains as little as {explained[little].min():.0%} of the variance of "
         f"{_names(labels, little)}. The sensitivities divide only that part, and are NaN if it is "
-        f"below {tuning.NOTHING_EXPLAINED:.0%}. The function may be noisy or rough. If it is not, "
+        f"below {MIN_EXPLAINED:.0%}. The function may be noisy or rough. If it is not, "
         "make more runs."
     ]
 
 
-def study_cautions(groups: OutputGroups, outputs: Outputs) -> list[str]:
-    """The reasons to doubt every answer from these runs."""
-    lines = []
-    equal = groups.constant & ~_fixed_edges(groups.constant, outputs) & (len(groups.values) > 1)
+def run_cautions(record: RunRecord) -> list[str]:
+    """The reasons to distrust every answer from these runs."""
+    groups, outputs, lines = record.groups, record.outputs, _failures(record)
+    labels, count, kinds = outputs.labels(), len(groups.values), groups.kinds
     # A yes or a no that never came has a warning, and a wider bar, of its own.
-    if (equal := equal & ~groups.events).any():
-        labels, count = outputs.labels(), len(groups.values)
+    equal = kinds.is_constant & ~kinds.is_yes_or_no & ~_fixed_edges(kinds.is_constant, outputs)
+    if count > 1 and equal.any():
         names = _names(labels, equal)
         lines.append(
             f"All {count} runs gave the same value of {names}. That is no proof that it is "
@@ -147,12 +162,13 @@ def study_cautions(groups: OutputGroups, outputs: Outputs) -> list[str]:
             "posterior. If it can, return the number behind it, such as the margin to damage, or "
             "make more runs."
         )
-    if (absent := _absent_variables(groups.known, outputs)).any():
+    absent = outputs.whole_variables(~groups.known.any(axis=0))
+    if absent.any() and not absent.all():
         lines.append(
-            f"No run gave a value of {_names(outputs.labels(), absent)}. If that is a fault, mend "
+            f"No run gave a value of {_names(labels, absent)}. If that is a fault, mend "
             "the function; with a checkpoint, then pass retry=True."
         )
-    if max((part.imbalance for _, part in groups.parts), default=0) > tuning.LOPSIDED:
+    if any(part.imbalance > MAX_IMBALANCE for part in groups.parts):
         lines.append(
             "The runs do not cover the chain evenly, so the surrogate must extrapolate. The bar "
             "was widened, and may still be too narrow. Add runs from the rest of the chain."
@@ -160,21 +176,64 @@ def study_cautions(groups: OutputGroups, outputs: Outputs) -> list[str]:
     return lines
 
 
-def _absent_variables(known: Mask, outputs: Outputs) -> Mask:
-    """The columns of each variable that is missing everywhere, unless all of them are."""
-    absent = outputs.whole_variables(~known.any(axis=0))
-    return absent & ~absent.all()
-
-
 def _fixed_edges(constant: Mask, outputs: Outputs) -> Mask:
     """The ends of curves and the borders of fields that vary inside. Those are often prescribed."""
     edges = []
-    for own in outputs.columns.split(constant, cast=False).values():
-        inside = np.zeros(own.shape, bool)
-        inside[
-            tuple(
-                slice(1, -1) if size >= tuning.SHORTEST_CURVE else slice(None) for size in own.shape
-            )
-        ] = True
-        edges.append((~inside & ~own.all()).ravel())
+    for field in outputs.columns.split(constant, cast=False).values():
+        interior = [slice(1, -1) if n >= MIN_CURVE_LENGTH else slice(None) for n in field.shape]
+        is_edge = np.ones(field.shape, bool)
+        is_edge[tuple(interior)] = False
+        edges.append((is_edge & ~field.all()).ravel())
     return np.hstack(edges)
+
+
+def _failures(record: RunRecord) -> list[str]:
+    """A line if any run lacks a value that another has: how many, why, and where they lie."""
+    values, errors = record.groups.values, map(str, record.about_runs().get("error", []))
+    missing = np.isnan(values)
+    if not missing.all():
+        missing = missing & ~missing.all(axis=0)
+    failed = missing.any(axis=1)
+    if not failed.any():
+        return []
+    line = f"{failed.sum()} of {len(values)} runs gave NaN or failed, in "
+    line += f"{_names(record.outputs.labels(), missing.any(axis=0))}."
+    if raised := Counter(error for error in errors if error):
+        line += f" {raised.total()} raised an error, such as {raised.most_common(1)[0][0][:200]!r}."
+    if missing.all():
+        return [
+            f"{line} So there is no answer. Mend the function; with a checkpoint, then pass "
+            "retry=True."
+        ]
+    return [
+        f"{line} {_where(failed, record)} The surrogate stands in for them, so the "
+        "answer cannot be trusted if the function fails where its values would be unusual. With a "
+        "checkpoint, retry=True runs them again."
+    ]
+
+
+def _where(failed: Mask, record: RunRecord) -> str:
+    """The one cut, in one parameter, that best parts the failed runs from the rest."""
+    count, total = len(failed), int(failed.sum())
+    if record.rows is None or not record.groups.parts or total == count:
+        return ""
+    chain = record.groups.parts[0].chain
+    inputs = chain.valid.sample.values(chain.positions(record.rows))
+    parameters = [record.parameters[j] for j in chain.columns]
+    best, sizes = (1.0, ""), np.arange(1, count)
+    for sign, side in (1, "at most"), (-1, "at least"):
+        order = np.argsort(sign * inputs, axis=0, kind="stable")[:-1]
+        inside = np.cumsum(failed[order], axis=0)
+        expected, spread = sizes * total / count, np.sqrt(sizes * (count - sizes))
+        excess = (inside - expected[:, None]) / spread[:, None]
+        k, j = np.unravel_index(excess.argmax(), excess.shape)
+        p_value = float(hypergeom.sf(inside[k, j] - 1, count, total, sizes[k]))
+        text = (
+            f"They cluster where {parameters[j]} is {side} {inputs[order[k, j], j]:.4g}: "
+            f"{inside[k, j]} of the {sizes[k]} runs there failed."
+        )
+        best = min(best, (p_value, text))
+    # Each parameter has two sides, and each side a few cuts that differ.
+    if best[0] * 4 * len(parameters) < CLUSTER_P_VALUE:
+        return best[1]
+    return "No one parameter sets them apart."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -13,17 +14,18 @@ from numpy.typing import ArrayLike
 
 from mcmc_psp._utils.array_types import Floats, Mask
 from mcmc_psp._utils.memory import require_memory
+from mcmc_psp._utils.terminal import printable
 from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
 from mcmc_psp._version import __version__
 from mcmc_psp.adapters.names import free_name
-from mcmc_psp.uq.results import printing, saving
-from mcmc_psp.uq.results.cautions import cautions, quantile_cautions, sensitivity_cautions
-from mcmc_psp.uq.results.limits import limits
-from mcmc_psp.uq.results.means import Means, posterior_sds
-from mcmc_psp.uq.results.study import Study
+from mcmc_psp.uq.results import cautions, labelling
+from mcmc_psp.uq.results.labelling import RunRecord
+from mcmc_psp.uq.results.output_groups import Means
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_ROWS_SHOWN = 12  # A longer table is printed with its middle left out.
 
 
 class Estimate:
@@ -55,16 +57,17 @@ class Estimate:
     2
     """
 
-    _TITLE, _HAS_QUANTILES = "Posterior means", True
+    _TITLE = "Posterior means"
+    _HAS_QUANTILES = True
 
-    def __init__(self, study: Study, values: Any) -> None:
-        self._study = study
-        self._describe(values, study.groups.values, study.groups.means(), study.groups.events)
+    def __init__(self, record: RunRecord, values: Any) -> None:
+        self._record, groups = record, record.groups
+        self._describe(values, groups.values, groups.means(), groups.kinds.is_yes_or_no)
 
-    def _describe(self, values: Any, runs: Floats, means: Means, events: Mask) -> None:
+    def _describe(self, values: Any, runs: Floats, means: Means, is_event: Mask) -> None:
         """Set the public attributes, and warn. ``runs`` holds ``values`` as (runs, outputs)."""
-        outputs = self._study.outputs
-        self.draws, self.values, self._runs = self._study.draws, values, runs
+        outputs = self._record.outputs
+        self.draws, self.values, self._runs = self._record.draws, values, runs
         se, labels = np.hypot(means.thinning_se, means.chain_se), outputs.labels()
         self.mean: Any = outputs.shaped(means.mean.copy())
         self.se: Any = outputs.shaped(se)
@@ -73,23 +76,18 @@ class Estimate:
             | {"chain_se": means.chain_se, "runs": (~np.isnan(runs)).sum(0)},
             pd.Index(labels, name="quantity"),
         )
-        groups = self._study.groups
-        self._cautions = [*self._study.cautions, *cautions(runs, means, labels, events, groups)]
+        self._cautions = cautions.run_cautions(self._record)
+        self._cautions += cautions.mean_cautions(runs, means, labels, is_event, self._record.groups)
         _warn_of(self._cautions)
 
     @cached_property
     def _sds(self) -> Floats:
-        groups = self._study.groups
-        return np.where(
-            groups.infinities.present,
-            np.inf,
-            groups.gather(1, lambda _, part: posterior_sds(part))[0],
-        )
+        return self._record.groups.sds()
 
     @property
     def sd(self) -> Any:
         """The posterior standard deviation, which is computed when it is first asked for."""
-        return self._study.outputs.shaped(self._sds.copy())
+        return self._record.outputs.shaped(self._sds.copy())
 
     @cached_property
     def predicted(self) -> Any:
@@ -99,16 +97,16 @@ class Estimate:
         two outputs pass their limits together. It has none of the function's noise, and is NaN at
         padding and at draws of zero weight.
         """
-        count, width = self._study.layout.count, len(self.table)
+        count, width = self._record.layout.count, len(self.table)
         require_memory(
             32 * count * width,
             f"Predicting {width:,} outputs at {count:,} draws",
             "Pass the outputs that you need to estimate.",
         )
-        return self._study.like_draws(self._predicted())
+        return self._record.like_draws(self._predicted())
 
     def _predicted(self) -> Floats:
-        return self._study.groups.predicted(self._study.layout.count)
+        return self._record.groups.predicted(self._record.layout.count)
 
     @cached_property
     def sensitivity(self) -> pd.DataFrame:
@@ -127,15 +125,15 @@ class Estimate:
         return self._pooled_effects()
 
     def _effects(self) -> pd.DataFrame:
-        names = pd.Index(self._study.parameters, name="parameter")
-        return pd.DataFrame(self._study.effects[0].copy(), names, self.table.index)
+        names = pd.Index(self._record.parameters, name="parameter")
+        return pd.DataFrame(self._record.effects[0].copy(), names, self.table.index)
 
     def _pooled_effects(self) -> pd.Series:
         pooled = self._effects().mean(axis=1).fillna(0).rename("importance")
         return pooled.sort_values(ascending=False, kind="stable")
 
     def _sensitivity_cautions(self) -> list[str]:
-        return sensitivity_cautions(self._study.effects[1], self._study.outputs.labels())
+        return cautions.sensitivity_cautions(self._record.effects[1], self._record.outputs.labels())
 
     def quantile(self, q: ArrayLike) -> Any:
         """The posterior quantile at a level from 0 to 1. Several levels add a first dimension.
@@ -143,35 +141,34 @@ class Estimate:
         Quantiles and chances are read from one distribution, so they agree with one another.
         """
         levels = _checked_levels(q)
-        self._quantile_errors(levels.ravel())  # For its warning.
+        self._quantile_se(levels.ravel())  # For its warning.
         return self._by_level(levels, self._quantiles(levels.ravel()))
 
     def quantile_se(self, q: ArrayLike) -> Any:
-        """The standard error of ``quantile(q)``, with the chain's own error in it."""
-        levels = _checked_levels(q)
-        return self._by_level(levels, self._quantile_errors(levels.ravel()))
+        """The standard error of ``quantile(q)``, with the chain's own error in it.
 
-    def _by_level(self, levels: Floats, found: Floats) -> Any:
-        outputs = self._study.outputs
+        The probability of exceeding the quantile has a standard error s. The quantiles at
+        ``q +- 1.96 * s`` bound a 95% interval, and this is about a quarter of its width.
+        """
+        levels = _checked_levels(q)
+        return self._by_level(levels, self._quantile_se(levels.ravel()))
+
+    def _by_level(self, levels: Floats, rows: Floats) -> Any:
+        outputs = self._record.outputs
         if not levels.ndim:
-            return outputs.shaped(found[0])
+            return outputs.shaped(rows[0])
         taken = [*outputs.template.variables, *outputs.template.dims]
-        return outputs.shaped(found, {free_name("quantile", taken): levels})
+        return outputs.shaped(rows, {free_name("quantile", taken): levels})
 
     def _quantiles(self, levels: Floats) -> Floats:
-        groups = self._study.groups
-        return groups.infinities.from_finite(groups.finite_quantiles(levels))
+        return self._record.groups.quantiles(levels)
 
-    def _quantile_errors(self, levels: Floats, *, quiet: bool = False) -> Floats:
-        groups = self._study.groups
-        of_levels = groups.level_errors(levels)
-        total = np.hypot(*of_levels)
-        errors = groups.quantile_errors(levels, total)
-        errors[groups.may_be_infinite(levels, total)] = np.inf
-        errors[np.isinf(self._quantiles(levels))] = np.nan
-        if not quiet:
-            _warn_of(quantile_cautions(levels, of_levels, groups, self._study.outputs.labels()))
-        return errors
+    def _quantile_se(self, levels: Floats) -> Floats:
+        """With a warning for any quantile that lies too far out."""
+        groups, labels = self._record.groups, self._record.outputs.labels()
+        errors = groups.quantile_errors(levels)
+        _warn_of(cautions.quantile_cautions(levels, errors.level_errors, groups, labels))
+        return errors.se
 
     def probability(self, *, above: Any = None, below: Any = None) -> Estimate:
         """The chance of lying above a limit, below one, or between the two, as an `Estimate`.
@@ -181,10 +178,7 @@ class Estimate:
         """
         if above is None and below is None:
             raise TypeError("Pass a limit as above=, below=, or both.")
-        low, high = limits(self._study.outputs, above, below)
-        return Probability(
-            self._study, None if above is None else low, None if below is None else high
-        )
+        return Probability(self._record, *labelling.limits(self._record.outputs, above, below))
 
     def to_dataset(self) -> xr.Dataset:
         """The answer and the runs, with their labels and units, ready for ``to_netcdf``.
@@ -197,15 +191,16 @@ class Estimate:
             name: self.table[name].to_numpy() for name in ("mean", "se", "thinning_se", "chain_se")
         }
         attrs = {"mcmc_psp_version": __version__, "cautions": "\n".join(self._cautions)}
-        study, levels = self._study, np.array([0.01, 0.05, 0.5, 0.95, 0.99])
+        record, levels = self._record, np.array([0.01, 0.05, 0.5, 0.95, 0.99])
         stacks = {}
         if self._HAS_QUANTILES:
+            errors = record.groups.quantile_errors(levels)
             stacks["quantile"] = "quantile", levels, self._quantiles(levels)
-            stacks["quantile_se"] = "quantile", levels, self._quantile_errors(levels, quiet=True)
-        stacks["sensitivity"] = "parameter", np.array(study.parameters), study.effects[0]
+            stacks["quantile_se"] = "quantile", levels, errors.se
+        stacks["sensitivity"] = "parameter", np.array(record.parameters), record.effects[0]
         stacks["values"] = "run", np.arange(len(self._runs)), self._runs
         figures["sd"] = self._sds
-        return saving.to_dataset(study.outputs, figures, stacks, study.about_runs(), attrs)
+        return labelling.to_dataset(record, figures, stacks, attrs)
 
     def plot(self) -> Figure:
         """A panel for each output, with its error bar; and bars of the `sensitivity`."""
@@ -214,20 +209,34 @@ class Estimate:
         figures = {name: self.table[name].to_numpy() for name in ("mean", "se")} | {"sd": self._sds}
         if self._HAS_QUANTILES:
             figures["low"], figures["high"] = self._quantiles(np.array([0.05, 0.95]))
-        return overview(
-            self._study.outputs, figures, self._runs[self._study.groups.fair], self._effects()
-        )
+        even_runs = self._runs[self._record.groups.is_representative]
+        return overview(self._record.outputs, figures, even_runs, self._effects())
 
     def __repr__(self) -> str:
-        return printing.as_text(self._account(), self._shown())
+        table = self._shown().rename(index=lambda k: printable(k) if isinstance(k, str) else k)
+        rows = table.to_string(max_rows=_ROWS_SHOWN, float_format=_number, index_names=False)
+        headline, *remarks = self._account()
+        return "\n".join([headline, "", rows, "", *map(printable, remarks)])
 
     def _repr_html_(self) -> str:
-        return printing.as_html(self._account(), self._shown())
+        rows = self._shown().to_html(max_rows=_ROWS_SHOWN, float_format=_number)
+        headline, *remarks = map(html.escape, self._account())
+        items = "".join(f"<li>{line}</li>" for line in remarks)
+        return f"<div><p><b>{headline}</b></p>{rows}<ul>{items}</ul></div>"
 
     def _account(self) -> list[str]:
-        headline = f"{self._TITLE} from {len(self._runs):,} runs, with their standard errors."
-        remarks = printing.remarks(self.table, self._pooled_effects())
-        return [headline, *remarks, *self._sensitivity_cautions(), *self._cautions]
+        """A headline; whether more runs would help; which parameters matter; and the cautions."""
+        table, importance = self.table, self._pooled_effects()
+        lines = [f"{self._TITLE} from {len(self._runs):,} runs, with their standard errors."]
+        if count := (table["chain_se"] < table["thinning_se"]).sum():
+            share = f" of {count} of the {len(table)} outputs" if count < len(table) else ""
+            lines.append(f"More runs would lower the error{share}.")
+        elif (table["se"] > 0).any():
+            lines.append("The chain's own error is now the limit: more runs would gain little.")
+        if len(leading := importance[importance > 0.005][:5]):
+            shares = ", ".join(f"{name} ({share:.0%})" for name, share in leading.items())
+            lines.append(f"The parameters that matter most: {shares}.")
+        return [*lines, *self._sensitivity_cautions(), *self._cautions]
 
     def _shown(self) -> pd.DataFrame:
         return self.table
@@ -236,25 +245,22 @@ class Estimate:
 class Probability(Estimate):
     """The estimate of an event: that each output lies strictly between its two limits."""
 
-    _TITLE, _HAS_QUANTILES = "Probabilities", False
+    _TITLE = "Probabilities"
+    _HAS_QUANTILES = False
 
-    def __init__(self, study: Study, above: Floats | None, below: Floats | None) -> None:
-        like_values = replace(study.like_values, outputs=study.outputs.without_attributes())
-        self._study, groups = replace(study, like_values=like_values), study.groups
-        width, inside = groups.values.shape[1], groups.known.copy()
-        low, high = np.full(width, -np.inf), np.full(width, np.inf)
-        if above is not None:
-            low, inside = groups.infinities.limits(above), inside & (groups.values > above)
-        if below is not None:
-            high, inside = groups.infinities.limits(below), inside & (groups.values < below)
-        # Not even an infinite run lies beyond an infinite limit.
-        if above is not None:
-            low[np.isposinf(above)] = np.inf
-        if below is not None:
-            high[np.isneginf(below)] = -np.inf
-        self._limits, means = (above, below), groups.chances(low, high)
-        seen = np.where(groups.known, inside, np.nan)
-        self._describe(like_values(seen), seen, means, np.ones(width, bool))
+    def __init__(self, record: RunRecord, above: Floats | None, below: Floats | None) -> None:
+        like_values = replace(record.like_values, outputs=record.outputs.without_attributes())
+        self._record = replace(record, like_values=like_values)
+        self._above, self._below = above, below
+        seen = self._indicator(record.groups.values)
+        means = record.groups.probabilities(above, below)
+        self._describe(like_values(seen), seen, means, np.ones(seen.shape[1], bool))
+
+    def _indicator(self, values: Floats) -> Floats:
+        """1 where the event happened, 0 where it did not, and NaN where the value is missing."""
+        is_above = True if self._above is None else values > self._above
+        is_below = True if self._below is None else values < self._below
+        return np.where(np.isnan(values), np.nan, is_above & is_below)
 
     @cached_property
     def _sds(self) -> Floats:
@@ -267,29 +273,37 @@ class Probability(Estimate):
         """Refuse, as an event has no limit of its own."""
         raise ValueError("This is a probability already. Call this on the first Estimate.")
 
-    def _quantile_errors(self, levels: Floats, *, quiet: bool = False) -> Floats:
+    def _quantile_se(self, levels: Floats) -> Floats:
         return np.full((len(levels), len(self.table)), np.nan)
 
     def _predicted(self) -> Floats:
-        values, (above, below) = super()._predicted(), self._limits
-        inside = (True if above is None else values > above) & (
-            True if below is None else values < below
-        )
-        return np.where(np.isnan(values), np.nan, inside)
+        return self._indicator(super()._predicted())
 
     def _shown(self) -> pd.DataFrame:
-        return self.table.set_axis(printing.events(self.table.index, *self._limits))
+        """The table, with each output's limits in its name, such as ``load > 18``."""
+        names = []
+        for j, name in enumerate(self.table.index):
+            low = -np.inf if self._above is None else self._above[j]
+            high = np.inf if self._below is None else self._below[j]
+            if high == np.inf and self._above is not None:
+                names.append(f"{name} > {low:g}")
+            elif low == -np.inf:
+                names.append(f"{name} < {high:g}")
+            else:
+                names.append(f"{low:g} < {name} < {high:g}")
+        return self.table.set_axis(names)
 
 
 def _checked_levels(q: ArrayLike) -> Floats:
     levels = np.asarray(q)
-    if (
-        levels.ndim > 1
-        or levels.dtype.kind not in "biuf"
-        or not ((levels >= 0) & (levels <= 1)).all()
-    ):
+    is_numeric = levels.ndim <= 1 and levels.dtype.kind in "biuf"
+    if not (is_numeric and ((levels >= 0) & (levels <= 1)).all()):
         raise ValueError(f"q={q!r} is not a level, or a list of them, between 0 and 1.")
     return levels.astype(float)
+
+
+def _number(value: float) -> str:
+    return f"{value:.4g}"
 
 
 def _warn_of(lines: list[str]) -> None:

@@ -1,30 +1,61 @@
-"""All the outputs of some runs, in the groups that can share a surrogate."""
+"""The posterior mean, sd, probabilities, quantiles and sensitivities of all the outputs, as arrays.
+
+The estimates are the model-assisted ones of survey sampling (Sarndal, Swensson and Wretman, 1992):
+the surrogate's mean over the whole chain, plus the runs' mean residual. They are therefore sound
+even if the surrogate is poor, and precise if it is good.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
-from mcmc_psp.uq.results import tuning
-from mcmc_psp.uq.results.distribution import Distribution, distributions, yes_or_no
-from mcmc_psp.uq.results.fitted_runs import FittedRuns
-from mcmc_psp.uq.results.means import Means, posterior_means
-from mcmc_psp.uq.results.plateaus import edge_errors
-from mcmc_psp.uq.results.special_values import Infinities, constant_outputs
-from mcmc_psp.uq.results.tails import chance_errors, quantile_errors, quantile_interval
+from mcmc_psp.uq.results import standard_errors
+from mcmc_psp.uq.results.distribution import Distribution, distributions
+from mcmc_psp.uq.results.fitted_runs import Block, FittedRuns
+from mcmc_psp.uq.results.kinds import classify
 from mcmc_psp.uq.runs.output_labels import Outputs
 from mcmc_psp.uq.surrogate.chain import Chain
+from mcmc_psp.uq.surrogate.sensitivity import Shapley
+
+# Between these shares of unexplained variance, the runs take over the sd from the surrogate.
+SD_FROM_RUNS = 0.001, 0.02
+MIN_EXPLAINED = 0.15  # If the surrogate explains less of the variance, sensitivities are NaN.
+MAX_SHAPLEY_INPUTS = 100  # Of more inputs, only the likeliest get a share.
+SHAPLEY_POINTS = 2**13, 2**15  # The surrogate is asked at fewer points if it has many outputs.
+
+
+class Means(NamedTuple):
+    """For each output: its mean, and the two parts of that mean's standard error."""
+
+    mean: Floats
+    thinning_se: Floats
+    chain_se: Floats
+
+
+class QuantileErrors(NamedTuple):
+    """(levels, outputs): the standard error, and the part of it that more runs would lower.
+
+    ``level_errors`` stacks the thinning's and the chain's error of the probability of exceeding.
+    """
+
+    se: Floats
+    thinning_se: Floats
+    level_errors: Floats
 
 
 class OutputGroups:
     """(runs, outputs), in slices that each have a chain, their runs' rows, and their outputs.
 
-    Outputs that are not missing in the same runs of one slice share a `FittedRuns`. ``fair`` marks
-    the runs that were not aimed at a tail, and ``even`` says that those were spread evenly. Without
-    ``kriging``, only the plain surrogate is fitted, which is quick.
+    Outputs that are missing in the same runs of one slice share a `FittedRuns`, among ``parts``.
+    An output with under two distinct runs is in none, and its answers are NaN.
+
+    ``is_representative`` marks the runs that were not aimed at a tail, and ``even`` says that those
+    were spread evenly. Without ``kriging``, only the plain surrogate is fitted, which is quick.
     """
 
     def __init__(
@@ -33,139 +64,191 @@ class OutputGroups:
         outputs: Outputs,
         slices: Iterable[tuple[Chain, Integers, Integers]],
         *,
-        fair: Mask | None = None,
+        is_representative: Mask | None = None,
         even: bool = True,
         kriging: bool = True,
     ) -> None:
-        self.values, self.events, self.known = values, outputs.events(values), ~np.isnan(values)
-        self.variables = variables = outputs.columns.variable_numbers()
-        self.fair = fair = np.ones(len(values), bool) if fair is None else fair
-        self.constant, self.infinities = constant_outputs(values), Infinities.of(values)
-        values = self.infinities.to_finite(values)
-        # Rounding is no signal, and must not be taken for something that a parameter explains.
-        values[:, self.constant] = np.nanmedian(values[:, self.constant], axis=0)
-        self._finite_means: Means | None = None
-        self.parts: list[tuple[Integers, FittedRuns]] = []
-        for chain, rows, own in slices:
+        if is_representative is None:
+            is_representative = np.ones(len(values), bool)
+        self.values, self.is_representative = values, is_representative
+        self.known, self.variables = ~np.isnan(values), outputs.columns.variable_numbers()
+        self.kinds, finite_values = classify(values, outputs)
+        self.parts: list[FittedRuns] = []
+        for chain, rows, slice_columns in slices:
             patterns: dict[bytes, list[int]] = {}
-            for j in own.tolist():
+            for j in slice_columns.tolist():
                 patterns.setdefault(self.known[:, j].tobytes(), []).append(j)
-            for columns in patterns.values():
-                if (runs := self.known[:, columns[0]]).sum() > 1:
+            for columns in map(np.array, patterns.values()):
+                runs = self.known[:, columns[0]]
+                if runs.sum() < 2:
+                    continue
+                positions = chain.positions(rows[runs])
+                if np.ptp(chain.scales[0][positions], axis=0).any():
                     part = FittedRuns(
                         chain,
-                        chain.positions(rows[runs]),
-                        values[np.ix_(runs, columns)],
-                        events=self.events[columns],
-                        variables=variables[columns] if kriging else None,
-                        fair=fair[runs],
+                        positions,
+                        columns,
+                        finite_values[np.ix_(runs, columns)],
+                        self.kinds.take(columns),
+                        variables=self.variables[columns],
+                        is_representative=is_representative[runs],
                         even=even,
+                        kriging=kriging,
                     )
-                    if part.surrogate is not None:
-                        self.parts.append((np.array(columns), part))
+                    self.parts.append(part)
 
-    @cached_property
-    def least_chances(self) -> Floats:
-        """For each output, the least chance that its chain has enough independent draws to show."""
-        shares = self.gather(1, lambda _, part: part.chain.rough_variance)[0]
-        return tuning.FEWEST_IN_TAIL * shares
+    def quantiles(self, levels: Floats) -> Floats:
+        """(levels, outputs)."""
+        return self.kinds.restore_infinities(self._finite_quantiles(levels))
 
-    def gather(self, height: int, work: Callable[[Integers, FittedRuns], object]) -> Floats:
-        """(height, outputs) from each part. An output with under two distinct runs gets NaN."""
-        found = np.full((height, self.values.shape[1]), np.nan)
-        for columns, part in self.parts:
-            found[:, columns] = work(columns, part)
-        return found
+    def quantile_errors(self, levels: Floats) -> QuantileErrors:
+        """From the errors of the probability of exceeding each quantile, by `quantile_se`."""
+        quantiles = self._finite_quantiles(levels)
+        level_errors = self._probability_errors(quantiles, np.full_like(quantiles, np.inf))
+        se, thinning_se = np.full_like(level_errors, np.nan)
+        for j, distribution in self._distributions.items():
+            of_thinning, of_chain = level_errors[:, :, j]
+            level_se = np.hypot(of_thinning, of_chain)
+            se[:, j] = standard_errors.quantile_se(distribution, levels, level_se)
+            thinning_se[:, j] = standard_errors.quantile_se(distribution, levels, of_thinning)
+            # An interval that reaches the infinite values is infinitely wide.
+            low, high = standard_errors.quantile_interval(distribution, levels, level_se)
+            se[(low < self.kinds.lower[j]) | (high > self.kinds.upper[j]), j] = np.inf
+        se[np.isinf(self.kinds.restore_infinities(quantiles))] = np.nan
+        return QuantileErrors(se, thinning_se, level_errors)
 
-    def means(self) -> Means:
-        """The posterior means."""
-        found = self.finite_means()
-        infinite = self.infinities.present
-        errors = (np.where(infinite, np.nan, error) for error in found[1:])
-        return Means(np.where(infinite, self.infinities.means(), found.mean), *errors)
-
-    def finite_means(self) -> Means:
-        """The same with finite values in place of infinite ones, which shows how much is known."""
-        if self._finite_means is None:
-            self._finite_means = Means(*self.gather(3, lambda _, part: posterior_means(part)))
-        return self._finite_means
+    def _finite_quantiles(self, levels: Floats) -> Floats:
+        quantiles = np.full((len(levels), self.values.shape[1]), np.nan)
+        for j, distribution in self._distributions.items():
+            quantiles[:, j] = distribution.quantiles(levels)
+        return quantiles
 
     @cached_property
     def _distributions(self) -> dict[int, Distribution]:
         """By output, for those that have a surrogate."""
-        found: dict[int, Distribution] = {}
-        for columns, part in self.parts:
-            found.update(zip(columns.tolist(), distributions(part), strict=True))
-        means = self.finite_means().mean
-        return found | {j: yes_or_no(means[j]) for j in found if self.events[j]}
+        of_block = partial(distributions, means=self.finite_means.mean)
+        blocks = [block for part in self.parts for block in part.map_blocks(of_block)]
+        return {j: distribution for block in blocks for j, distribution in block.items()}
 
-    def chances(self, above: Floats, below: Floats) -> Means:
-        """The chance that each output lies strictly between its two limits."""
-        found = np.full(len(above), np.nan)
+    def probabilities(self, above: Floats | None, below: Floats | None) -> Means:
+        """That each output lies strictly between its two limits. None leaves a side open."""
+        lower, upper, width = self.kinds.lower, self.kinds.upper, self.values.shape[1]
+        low, high = np.full(width, -np.inf), np.full(width, np.inf)
+        # A limit beyond a threshold parts the finite runs from the infinite, as the threshold does.
+        # But not even an infinite run lies beyond an infinite limit.
+        if above is not None:
+            low = np.where(np.isposinf(above), np.inf, above.clip(lower, upper))
+        if below is not None:
+            high = np.where(np.isneginf(below), -np.inf, below.clip(lower, upper))
+        probabilities = np.full(width, np.nan)
         for j, distribution in self._distributions.items():
-            found[j] = distribution.between(above[j], below[j])
-        errors = self.gather(
-            2, lambda at, part: self._errors(at, part, above[None, at], below[None, at])[:, 0]
-        )
+            probabilities[j] = distribution.between(low[j], high[j])
+        errors = self._probability_errors(low[None], high[None])[:, 0]
         # No run is needed to know of an event that cannot happen, or must.
-        never, always = above >= below, np.isneginf(above) & np.isposinf(below)
+        never, always = low >= high, np.isneginf(low) & np.isposinf(high)
         errors = np.where(never | always, 0, errors.clip(max=0.5))
-        return Means(np.where(never, 0, found), *errors)
+        return Means(np.where(never, 0, probabilities), *errors)
 
-    def _errors(self, at: Integers, part: FittedRuns, above: Floats, below: Floats) -> Floats:
-        """`chance_errors` of one part, where the thinning's is at least that of any edge."""
-        errors = chance_errors(part, above, below)
-        ends = np.isfinite([self.infinities.lower[at], self.infinities.upper[at]])
-        errors[0] = np.maximum(errors[0], edge_errors(part, ends, above, below))
-        return errors
+    def _probability_errors(self, above: Floats, below: Floats) -> Floats:
+        def of_block(block: Block) -> Floats:
+            limits = above[:, block.columns], below[:, block.columns]
+            return standard_errors.probability_errors(block, *limits)
 
-    def finite_quantiles(self, levels: Floats) -> Floats:
-        """(levels, outputs), with finite values in place of infinite ones."""
-        found = np.full((len(levels), self.values.shape[1]), np.nan)
-        for j, distribution in self._distributions.items():
-            found[:, j] = distribution.quantiles(levels)
-        return found
+        return self._gather((2, len(above)), of_block, passes=len(above))
 
-    def level_errors(self, levels: Floats) -> Floats:
-        """(2, levels, outputs): the two standard errors of the chance of passing each quantile."""
-        cuts = self.finite_quantiles(levels)
+    @cached_property
+    def finite_means(self) -> Means:
+        """The means with finite values in place of infinite ones, which shows how much is known."""
+        return Means(*self._gather((3,), _mean_and_errors))
 
-        def work(at: Integers, part: FittedRuns) -> Floats:
-            errors = self._errors(at, part, cuts[:, at], np.full_like(cuts[:, at], np.inf))
-            return errors.reshape(-1, len(at))
+    def means(self) -> Means:
+        """The posterior means. With infinite runs of both signs, the mean is NaN."""
+        mean, *errors = (np.where(self.kinds.is_infinite, np.nan, a) for a in self.finite_means)
+        has_negative, has_positive = np.isfinite([self.kinds.lower, self.kinds.upper])
+        mean[has_positive & ~has_negative] = np.inf
+        mean[has_negative & ~has_positive] = -np.inf
+        return Means(mean, *errors)
 
-        return self.gather(2 * len(levels), work).reshape(2, *cuts.shape)
+    def sds(self) -> Floats:
+        """The posterior standard deviations."""
+        return np.where(self.kinds.is_infinite, np.inf, self._gather((), _sd))
 
-    def quantile_errors(self, levels: Floats, level_errors: Floats) -> Floats:
-        """(levels, outputs): the quantiles' standard errors, from those of their levels."""
-        found = np.full(level_errors.shape, np.nan)
-        for j, distribution in self._distributions.items():
-            found[:, j] = quantile_errors(distribution, levels, level_errors[:, j])
-        return found
-
-    def may_be_infinite(self, levels: Floats, level_errors: Floats) -> Mask:
-        """(levels, outputs): the quantiles whose 95% interval reaches the infinite values."""
-        found, edges = np.zeros(level_errors.shape, bool), self.infinities
-        for j, distribution in self._distributions.items():
-            if edges.present[j]:
-                low, high = quantile_interval(distribution, levels, level_errors[:, j])
-                found[:, j] = (low < edges.lower[j]) | (high > edges.upper[j])
-        return found
+    def _gather(
+        self, shape: tuple[int, ...], of_block: Callable[[Block], Floats], passes: int = 1
+    ) -> Floats:
+        """(*shape, outputs), from a function that holds this many series along the chain."""
+        result = np.full((*shape, self.values.shape[1]), np.nan)
+        for part in self.parts:
+            blocks = part.map_blocks(of_block, passes * len(part.chain.rows))
+            result[..., part.columns] = np.concatenate(blocks, axis=-1)
+        return result
 
     def predicted(self, count: int) -> Floats:
         """(rows of the draws, outputs), with the runs' own values in place; NaN for padding."""
-        found = np.full((count, self.values.shape[1]), np.nan)
-        for columns, part in self.parts:
-            own = np.hstack(part.each(lambda _, __, fit: fit.predict())) * part.scale + part.centre
-            own[:, part.events] = own[:, part.events].clip(0, 1)
-            own[part.positions] = part.values
-            found[np.ix_(part.chain.rows, columns)] = own
-        return self.infinities.from_finite(found)
+        result = np.full((count, self.values.shape[1]), np.nan)
+        for part in self.parts:
+            y = np.hstack(part.map_blocks(lambda block: block.fit.predict()))
+            values = y * part.scale + part.centre
+            values = np.where(part.kinds.is_yes_or_no, values.clip(0, 1), values)
+            values[part.positions] = part.values
+            result[np.ix_(part.chain.rows, part.columns)] = values
+        return self.kinds.restore_infinities(result)
+
+    def sensitivities(self, width: int) -> tuple[Floats, Floats]:
+        """The (parameters, outputs) Shapley effects, and the share of each output explained."""
+        result = np.full((width + 1, self.values.shape[1]), np.nan)
+        for part in self.parts:
+            result[:, part.columns] = _shapley_effects(part, width)
+        effects, explained = result[:-1], result[-1]
+        return np.where(explained >= MIN_EXPLAINED, effects, np.nan), explained
 
     def relevance(self, width: int) -> Floats:
         """For each column of the draws, the mean share of an output's variance that it explains."""
         shares = np.zeros(width)
-        for columns, part in self.parts:
-            if part.surrogate is not None and len(part.chain.columns):
-                shares[part.chain.columns] += part.surrogate.ridge.relevance * len(columns)
-        return shares / max(sum(len(columns) for columns, _ in self.parts), 1)
+        for part in self.parts:
+            shares[part.chain.columns] += part.surrogate.ridge.relevance * len(part.columns)
+        return shares / max(sum(len(part.columns) for part in self.parts), 1)
+
+
+def _mean_and_errors(block: Block) -> Floats:
+    # The plain surrogate is good for a mean only if all the runs are evenly spread.
+    fit = block.fit.for_means() if block.runs.is_representative.all() else block.fit
+    averages = fit.averages()
+    mean = (averages[0] + block.runs.mean_residual(fit)) * block.scale + block.centre
+    mean = np.where(block.kinds.is_yes_or_no, mean.clip(0, 1), mean)
+    return np.vstack([mean, standard_errors.mean_errors(block, averages[1:])])
+
+
+def _sd(block: Block) -> Floats:
+    """The surrogate's variance over the chain, plus what the runs show it to lack."""
+    runs, fit = block.runs, block.fit
+    predicted, weights = fit.predict(), runs.chain.weights
+    mean = weights @ predicted + runs.mean_residual(fit)
+    y, loo = block.y[runs.is_representative], block.loo[runs.is_representative]
+    excess = np.mean((y - mean) ** 2 - (loo - mean) ** 2, axis=0)
+    # For a good surrogate, that excess has more noise in it than the error that it mends.
+    share = np.interp(fit.unexplained, SD_FROM_RUNS, (0, 1))
+    excess = share * excess + (1 - share) * (runs.shares @ fit.fit_residuals**2)
+    variance = weights @ (predicted - mean) ** 2 + excess
+    return np.asarray(np.sqrt(np.where(variance > 0, variance, y.var(0))) * block.scale)
+
+
+def _shapley_effects(runs: FittedRuns, width: int) -> Floats:
+    """(width + 1, outputs): the share of each column of the draws, and then the share explained."""
+    x, inputs = runs.chain.scales[-1][runs.positions], np.arange(len(runs.chain.columns))
+    if len(inputs) > MAX_SHAPLEY_INPUTS:
+        # Those that screening found, and then those most correlated with some of the outputs.
+        y = runs.y[:, :: 1 + len(runs.columns) // 256]
+        strength = np.sum((x.T @ (y - y.mean(0))) ** 2, axis=1)
+        strength[runs.surrogate.ridge.relevance > 0] = np.inf
+        inputs = np.sort(np.argsort(-strength)[:MAX_SHAPLEY_INPUTS])
+    size = int(np.clip(SHAPLEY_POINTS[1] / np.sqrt(len(runs.columns)), *SHAPLEY_POINTS))
+    shapley = Shapley(runs.chain, inputs, size)
+
+    def of_block(block: Block) -> Floats:
+        rows = np.zeros((width + 1, len(block.columns)))
+        rows[runs.chain.columns[inputs]] = shapley.effects(block.fit.predict)
+        rows[-1] = np.where(np.ptp(block.y, axis=0) > 0, 1 - block.fit.unexplained, np.nan)
+        return rows
+
+    return np.hstack(runs.map_blocks(of_block, size))

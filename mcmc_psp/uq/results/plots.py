@@ -18,8 +18,10 @@ from mcmc_psp.diagnostics.plots import BLUE, GREY, new_figure, plain_text
 from mcmc_psp.uq.runs.label_matching import label_values
 from mcmc_psp.uq.runs.output_labels import Outputs
 
-_MOST_NAMED, _MOST_PANELS, _PANELS_IN_A_ROW = 12, 11, 3
-_MOST_SPLIT = 6  # So many named elements get a panel each, as their scales may differ.
+_MAX_NAMED = 12  # More labels on one axis cannot be read.
+_MAX_PANELS = 11  # With that of the sensitivities, they fill four rows.
+_PANELS_IN_A_ROW = 3
+_MAX_SPLIT = 6  # Up to this many named elements get a panel each, as their scales may differ.
 _FIGURE = "__figure__"
 _BAND, _BAR = "90% of the posterior", "mean ± 2 se"
 
@@ -34,7 +36,7 @@ def overview(
     panels = [
         panel for name, array in dataset.items() for panel in _panels(array, _title(name, array))
     ]
-    left_out, panels = len(panels) - _MOST_PANELS, panels[:_MOST_PANELS]
+    left_out, panels = len(panels) - _MAX_PANELS, panels[:_MAX_PANELS]
     panels.append(partial(_draw_effects, effects))
     columns = 2 if len(panels) == 4 else min(len(panels), _PANELS_IN_A_ROW)
     figure, grid = new_figure(columns, 4.8 * columns, rows=math.ceil(len(panels) / columns))
@@ -51,12 +53,14 @@ def _panels(array: xr.DataArray, title: str) -> Iterator[Callable[[Axes], None]]
     dims = array.dims[1:]
     for dim in dims:
         labels = array.get_index(dim)
-        named = len(labels) <= _MOST_SPLIT and all(isinstance(label, str) for label in labels)
+        named = len(labels) <= _MAX_SPLIT and all(isinstance(label, str) for label in labels)
         if named or len(labels) == 1 or (len(dims) > 2 and len(labels) == min(array.shape[1:])):
             for k, label in enumerate(labels):
                 part = label if named else f"{dim} = {label}"
-                own = title if len(labels) == 1 and not named else f"{title}, {part}"
-                yield from _panels(array.isel({dim: k}), plain_text(own.removeprefix("output, ")))
+                heading = title if len(labels) == 1 and not named else f"{title}, {part}"
+                yield from _panels(
+                    array.isel({dim: k}), plain_text(heading.removeprefix("output, "))
+                )
             return
     if not dims:
         yield partial(_draw_number, array, title)
@@ -111,7 +115,7 @@ def _draw_number(array: xr.DataArray, title: str, axes: Axes) -> None:
 def _draw_curve(array: xr.DataArray, title: str, axes: Axes) -> None:
     array, (at,) = _along_axes(array, axes, "x")
     mean, bar = _values(array, "mean"), 2 * _values(array, "se")
-    is_curve = len(at) > _MOST_SPLIT and not isinstance(
+    is_curve = len(at) > _MAX_SPLIT and not isinstance(
         array.get_index(array.dims[1]), pd.MultiIndex
     )
     if not _is_chance(array):
@@ -158,7 +162,7 @@ def _along_axes(
         axis.set_label_text(_with_units(_title(name, array[name]), array[name]))
         if labels.dtype.kind not in "iufM":
             at = np.arange(len(labels))
-            ticks = at[:: 1 if len(at) <= _MOST_NAMED else len(at) // 5]
+            ticks = at[:: 1 if len(at) <= _MAX_NAMED else len(at) // 5]
             turned = {"rotation": 30, "ha": "right"} if letter == "x" else {}
             axis.set_ticks(ticks, [plain_text(labels[k]) for k in ticks], **turned)
             places.append(at)
@@ -177,9 +181,9 @@ def _along_axes(
 def _draw_effects(effects: pd.DataFrame, axes: Axes) -> None:
     """Bars for each of a few outputs, or else for their mean."""
     pooled = effects.mean(axis=1).fillna(0)
-    if not 1 < effects.shape[1] <= _MOST_SPLIT:
+    if not 1 < effects.shape[1] <= _MAX_SPLIT:
         effects = pooled.to_frame()
-    leading = effects.iloc[np.argsort(-pooled.to_numpy(), kind="stable")[:_MOST_NAMED]]
+    leading = effects.iloc[np.argsort(-pooled.to_numpy(), kind="stable")[:_MAX_NAMED]]
     places, count = np.arange(len(leading)), effects.shape[1]
     for k, (name, shares) in enumerate(leading.items()):
         at = places + 0.8 * ((k + 0.5) / count - 0.5)

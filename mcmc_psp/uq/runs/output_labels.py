@@ -101,11 +101,6 @@ class Outputs:
         """A name for each column."""
         return self.columns.labels(self.template)
 
-    def events(self, values: Floats) -> Mask:
-        """The columns of (runs, outputs) that belong to a variable with no values but 0 and 1."""
-        binary = (np.isin(values, (0, 1)) | np.isnan(values)).all(axis=0)
-        return self.whole_variables(binary)
-
     def whole_variables(self, marked: Mask) -> Mask:
         """The columns of the variables whose columns are all marked."""
         return np.hstack(

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp.preprocess.resampling import systematic_sample
 from mcmc_psp.uq.surrogate.blend import Fit
 from mcmc_psp.uq.surrogate.chain import Chain
 from mcmc_psp.uq.surrogate.kriging import Kriging
@@ -88,9 +89,7 @@ def focused_runs(chain: Chain, fits: list[Fit], tail: str, done: Integers, count
 
 def _spread(weights: Floats, count: int) -> Floats:
     """Each draw's share of a systematic sample of ``count``."""
-    totals = np.cumsum(weights)
-    picks = np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])
-    return np.bincount(picks, minlength=len(weights)) / count
+    return np.bincount(systematic_sample(weights, count), minlength=len(weights)) / count
 
 
 def _gains(covariance: Floats, noise: float, tail: Floats, bulk: Floats) -> Floats:

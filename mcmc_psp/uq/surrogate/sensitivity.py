@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr, ndtri
 
 from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp.preprocess.resampling import systematic_sample
 from mcmc_psp.uq.surrogate.chain import Chain, Points
 
 Predict = Callable[[Points], Floats]
@@ -71,10 +72,8 @@ class Shapley:
 
     def __init__(self, chain: Chain, columns: Integers, size: int) -> None:
         self._rng, self._columns = np.random.default_rng(0), columns
-        weights = chain.weights.clip(0).cumsum()
-        count = min(len(weights), MAX_DRAWS)
-        places = (np.arange(count) + 0.5) / count * weights[-1]
-        self._draws = chain.points(np.searchsorted(weights, places))
+        count = min(len(chain.rows), MAX_DRAWS)
+        self._draws = chain.points(systematic_sample(chain.weights.clip(0), count))
         x = self._draws[0][:, columns]
         self._margins = [_Margin([scale[:, j] for scale in self._draws]) for j in columns]
         scores = np.column_stack([margin.scores for margin in self._margins])

@@ -1,0 +1,199 @@
+"""Between arrays and the user's labels: the runs' record, an event's limits, a saved estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp._utils.checks import listing
+from mcmc_psp.adapters.inputs.layout import Layout
+from mcmc_psp.adapters.names import free_name
+from mcmc_psp.uq.results.output_groups import OutputGroups
+from mcmc_psp.uq.runs.label_matching import index_coordinates, label_values
+from mcmc_psp.uq.runs.output_labels import DrawLayout, Outputs
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    """The runs and where they came from, which an estimate shares with its probabilities.
+
+    Attributes
+    ----------
+    groups
+        Their values, and the surrogates.
+    like_values
+        Lays a (runs, outputs) matrix out as the function's values are.
+    parameters, layout, labels
+        The names of the full draws' columns, the layout of those draws, and their labels.
+    draws, rows
+        The draws that were run, and their rows among the full ones; None if each slice has its own.
+    errors
+        The exception of each run that was skipped, by its row.
+    """
+
+    groups: OutputGroups
+    like_values: DrawLayout
+    parameters: list[str]
+    layout: Layout
+    labels: xr.Coordinates | pd.Index
+    draws: Any
+    rows: Integers | None
+    errors: dict[int, str]
+
+    @property
+    def outputs(self) -> Outputs:
+        """The layout of one draw's values."""
+        return self.like_values.outputs
+
+    def about_runs(self) -> dict[str, np.ndarray]:
+        """Each run's labels in the full draws, and any exception."""
+        if self.rows is None:
+            return {}
+        return {
+            "source_chain": self.layout.chain_labels(self.rows),
+            "source_draw": self.layout.draw_labels(self.rows),
+            "error": np.array([self.errors.get(row, "") for row in self.rows.tolist()]),
+        }
+
+    def like_draws(self, matrix: Floats) -> Any:
+        """(rows of the full draws, outputs), laid out and labelled as those draws are."""
+        layout, outputs = self.layout, self.outputs
+        arranged = np.empty((*layout.shape, matrix.shape[1]))
+        arranged[layout.positions(np.arange(layout.count))] = matrix
+        is_table = isinstance(self.labels, pd.Index)
+        dims = ("draw",) if is_table else layout.dims
+        dataset = outputs.as_dataset(
+            arranged, dict(zip(dims, map(range, layout.shape), strict=True))
+        )
+        (first, *others) = dataset.values()
+        if isinstance(self.labels, xr.Coordinates):
+            dataset = dataset.assign_coords(self.labels)
+        elif not others and first.ndim <= 2 and outputs.kind != "Dataset":
+            return first.to_pandas().set_axis(self.labels)
+        else:
+            dataset = dataset.assign_coords(index_coordinates("draw", self.labels))
+        return dataset if outputs.kind == "Dataset" else dataset[first.name]
+
+    @cached_property
+    def effects(self) -> tuple[Floats, Floats]:
+        """The (parameters, outputs) Shapley effects, and the share of each output explained."""
+        return self.groups.sensitivities(len(self.parameters))
+
+
+def limits(outputs: Outputs, above: Any, below: Any) -> tuple[Floats | None, Floats | None]:
+    """Each output's two limits: infinite where it has none, and None for a side not given."""
+    lows, highs = _by_variable(outputs, above), _by_variable(outputs, below)
+    if missing := [name for name in outputs.template if name not in lows and name not in highs]:
+        raise ValueError(
+            f"There is no limit for {listing(map(repr, missing))}. Give each output one, which "
+            "may be infinite."
+        )
+    low, high = _row(outputs, lows, -np.inf), _row(outputs, highs, np.inf)
+    if np.isnan([low, high]).any():
+        raise ValueError("A limit is NaN, or lacks a label. Each must cover every label.")
+    if ((low >= high) & np.isfinite(low) & np.isfinite(high)).any():
+        raise ValueError("above must be less than below.")
+    return None if above is None else low, None if below is None else high
+
+
+def _by_variable(outputs: Outputs, limit: Any) -> Mapping[Any, Any]:
+    if limit is None:
+        return {}
+    if isinstance(limit, dict) and outputs.kind == "Series" and set(limit) != set(outputs.template):
+        limit = pd.Series(limit)
+    return limit if isinstance(limit, Mapping) else dict.fromkeys(outputs.template, limit)
+
+
+def _row(outputs: Outputs, given: Mapping[Any, Any], default: float) -> Floats:
+    row = []
+    for name, array in outputs.template.items():
+        try:
+            row.append(_lined_up(given.get(name, default), array).ravel())
+        except (IndexError, TypeError, ValueError):
+            raise ValueError(
+                f"A limit must be a number, or fit the values, and that for {name!r} does not fit "
+                f"their shape {array.shape}. For several limits, ask once for each."
+            ) from None
+    return np.hstack(row)
+
+
+def _lined_up(limit: Any, array: xr.DataArray) -> Floats:
+    if isinstance(limit, pd.Series):
+        limit = limit.reindex(array.get_index(array.dims[-1])).to_numpy()
+    if isinstance(limit, pd.DataFrame):
+        rows, columns = map(array.get_index, array.dims)
+        limit = limit.reindex(index=rows, columns=columns).to_numpy()
+    if isinstance(limit, xr.DataArray):
+        limit = limit.reindex_like(array).variable.set_dims(array.sizes).values
+    return np.broadcast_to(np.asarray(limit, float), array.shape)
+
+
+def to_dataset(
+    record: RunRecord,
+    figures: Mapping[str, Floats],
+    stacks: Mapping[str, tuple[str, np.ndarray, Floats]],
+    attrs: Mapping[str, Any],
+) -> xr.Dataset:
+    """A Dataset that netCDF can hold, with a variable ``<output>_<figure>`` for each pair.
+
+    Each of the ``figures`` is one row of outputs. Each of the ``stacks`` has a dimension's name,
+    its labels, and a row for each of those.
+    """
+    outputs = record.outputs
+    taken = [*outputs.template.variables, *outputs.template.dims]
+    run = free_name("run", taken)
+    parts = {name: outputs.as_dataset(row) for name, row in figures.items()}
+    for name, (dim, along, rows) in stacks.items():
+        layout = outputs.without_attributes() if name == "sensitivity" else outputs
+        parts[name] = layout.as_dataset(rows, {free_name(dim, taken): along})
+    variables = {
+        f"{name}_{figure}": part[name]
+        for name in outputs.template
+        for figure, part in parts.items()
+    }
+    labels = {free_name(name, taken): (run, values) for name, values in record.about_runs().items()}
+    dataset = xr.Dataset(variables, attrs={**outputs.template.attrs, **attrs}).assign_coords(labels)
+    return _storable(dataset)
+
+
+def _storable(dataset: xr.Dataset) -> xr.Dataset:
+    """With labels and attributes that netCDF has no type for as text, and zoned times in UTC."""
+    stacked = [dim for dim in dataset.dims if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
+    dataset = dataset.reset_index(stacked)
+    variables = {}
+    for name, variable in dataset.variables.items():
+        values, attrs = label_values(variable), _plain_attributes(variable.attrs)
+        if values.dtype == object:
+            labels = pd.Index(values.ravel().tolist(), tupleize_cols=False)
+            if isinstance(labels, pd.DatetimeIndex) and labels.tz is not None:
+                labels, attrs = labels.tz_convert(None), attrs | {"time_zone": str(labels.tz)}
+            if labels.dtype.kind not in "biufmM":
+                labels = np.array([str(label) for label in labels])
+            values = np.asarray(labels).reshape(values.shape)
+        dims = [_plain_name(dim) for dim in variable.dims]
+        variables[_plain_name(name)] = xr.Variable(dims, values, attrs)
+    coords = {name: variables.pop(name) for name in map(_plain_name, dataset.coords)}
+    return xr.Dataset(variables, coords, _plain_attributes(dataset.attrs))
+
+
+def _plain_name(name: Any) -> str:
+    return str(name).replace("/", "_per_")
+
+
+def _plain_attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        numbers = (
+            isinstance(value, np.ndarray | np.generic)
+            and value.dtype.kind in "iuf"
+            and value.ndim < 2
+        )
+        return value if numbers or type(value) in (str, int, float) else str(value)
+
+    return {str(key): plain(value) for key, value in attrs.items()}
