@@ -1,7 +1,8 @@
 """A long chain's target, moved onto a subsample, so that far fewer pairs are summed.
 
-The kernel is summed only over draws whose ``error`` is not 0. Both functions here leave the
-candidates and the chosen draws as they are, and move the expected counts of the others.
+The kernel is summed only over draws whose ``error`` is not 0. A draw's error is its count among
+the chosen less its expected count. Both functions here return new errors, in which the candidates
+and the chosen draws are as they were, and the expected counts of the others have moved.
 """
 
 from __future__ import annotations
@@ -48,12 +49,14 @@ class _Controls(NamedTuple):
 
 def subsample_target(
     error: Floats, candidates: Integers, most: int, rng: np.random.Generator
-) -> None:
-    """Move the expected counts onto a plain sample of ``most`` draws."""
+) -> Floats:
+    """The errors, with the expected counts moved onto a plain sample of ``most`` draws."""
     rows, masses = _movable(error, candidates)
+    moved = error.copy()
     if len(rows) > most:
         picks = stratified_sample(masses / masses.sum(), most, rng)
-        error[rows] = -masses.sum() / most * np.bincount(picks, minlength=len(rows))
+        moved[rows] = -masses.sum() / most * np.bincount(picks, minlength=len(rows))
+    return moved
 
 
 def condense_target(
@@ -63,8 +66,8 @@ def condense_target(
     candidates: Integers,
     n: int,
     rng: np.random.Generator,
-) -> bool:
-    """Move the expected counts onto a calibrated sample, if that saves time; say whether it does.
+) -> Floats | None:
+    """The errors, with the expected counts moved onto a calibrated sample; None if that is slower.
 
     The errors are those of ``n`` chosen draws. Far draws are sampled more often. The weights are
     then adjusted, as in a survey (Deville and Särndal, 1992), until the sample has the whole
@@ -76,7 +79,7 @@ def condense_target(
         most = int(np.clip(CONDENSED_SHARE * len(rows), fewest, most))
     most = max(most, MIN_CONDENSED_ROWS)
     if len(rows) < MIN_SAVING * most or len(sample.columns) > MAX_COLUMNS:
-        return False
+        return None
     steps = _monomials(features.blend.white_end - features.blend.standard_end)
 
     def controls(positions: Integers) -> _Controls:
@@ -100,9 +103,10 @@ def condense_target(
     blocks, products = zip(*thread_map(with_products, spans(len(picked), _BLOCK_ROWS)), strict=True)
     wanted = np.sum(sums, axis=0, dtype=float), np.sum(histograms, axis=0)
     weights = _calibrate(weights, blocks, np.sum(products, axis=0, dtype=float), *wanted)
-    error[rows] = 0
-    error[rows[picked]] = -weights * (masses.sum() / weights.sum())
-    return True
+    moved = error.copy()
+    moved[rows] = 0
+    moved[rows[picked]] = -weights * (masses.sum() / weights.sum())
+    return moved
 
 
 def condensing_bytes(count: int, width: int, n: int) -> int:

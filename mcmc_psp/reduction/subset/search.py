@@ -106,9 +106,11 @@ def choose_counts(
         candidates = members[:, part.candidates]
         if effort == "fast":
             most = FAST_TARGET_PER_DRAW * max(tied * -(-wanted // parts), 128)
-            subsample_target(error, candidates, most, rng)
-        elif may_condense and condense_target(sample, features, error, candidates, so_far, rng):
-            sweeps = max(sweeps, CONDENSED_SWEEPS)
+            error = subsample_target(error, candidates, most, rng)
+        elif may_condense:
+            condensed = condense_target(sample, features, error, candidates, so_far, rng)
+            if condensed is not None:
+                error, sweeps = condensed, max(sweeps, CONDENSED_SWEEPS)
         share = portion(advance, 1 / parts)
         gram, witness = gram_and_witness(sample, features, candidates, error, share)
         chosen = anneal(gram, witness, part.chosen, part.bounds, sweeps, rng)

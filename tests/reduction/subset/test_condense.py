@@ -21,8 +21,9 @@ def condensed(draws, n, rng, weights=None):
     features = Features(valid, np.ones(draws.shape[1]), SpInKernel(), n, rng)
     before = -n * valid.sample.weights
     before[:100] += 1
-    error = before.copy()
-    changed = condense_target(valid.sample, features, error, np.arange(50, 1000), n, rng)
+    moved = condense_target(valid.sample, features, before, np.arange(50, 1000), n, rng)
+    changed = moved is not None
+    error = moved if changed else before
     assert changed == (error != before).any()
     np.testing.assert_array_equal(error[:1000], before[:1000])
     return before, error
@@ -72,8 +73,7 @@ def test_the_compiled_moments_are_products_of_the_factors(rng):
 def test_a_plain_subsample_keeps_the_total_and_the_candidates(rng):
     before = -rng.random(5000)
     before[:10] += 1
-    error = before.copy()
-    subsample_target(error, np.arange(5, 100), 300, rng)
+    error = subsample_target(before, np.arange(5, 100), 300, rng)
     np.testing.assert_array_equal(error[:100], before[:100])
     assert np.count_nonzero(error[100:]) <= 300
     assert np.abs(np.cumsum(error - before)).max() < -before.sum() / 300
