@@ -35,7 +35,7 @@ class Source:
     indexes: dict[Path, dict[str, slice] | None] = field(default_factory=dict)
     axes: Sequence[str] | None = None
 
-    def warn(self, message: str) -> None:
+    def warning(self, message: str) -> None:
         """Give an `InputWarning` that names the file."""
         warn(InputWarning, f"{self.path}: {message}")
 

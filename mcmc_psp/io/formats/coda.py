@@ -109,7 +109,7 @@ def read(source: Source) -> Contents:
     if longer := [name for name, steps in iterations.items() if len(steps) > len(shared)]:
         if not len(shared):
             raise ValueError("the variables share no iteration. Monitor them all from one start.")
-        source.warn(
+        source.warning(
             f"only {len(shared):,} iterations have every variable. The other values of "
             f"{listing(longer)} were left out."
         )

@@ -85,7 +85,7 @@ def read_getdist(source: Source) -> Contents:
         return read_unnamed(frame, source)
     if not names:
         names = [f"x[{j}]" for j in (range(width - 1) if equal else range(2, width))]
-        source.warn(
+        source.warning(
             f"there is no .paramnames file, so the parameters are {names[0]} to {names[-1]}."
         )
     if equal:
@@ -169,7 +169,7 @@ def read_cosmosis(source: Source) -> Contents:
         names[names.index("log_weight")] = "old_log_weight"
     frame = name_columns(frame, names, source)
     if (final := settings.get("nsample", "")).isdigit() and 0 < int(final) < len(frame):
-        source.warn(f"the last {final} rows are the result, and earlier ones were left out.")
+        source.warning(f"the last {final} rows are the result, and earlier ones were left out.")
         frame = frame.tail(int(final))
     # Importance sampling's log weight is only the change to the weights of the earlier run.
     if "log_weight" in frame and {"old_weight", "old_log_weight"} & set(frame):

@@ -83,7 +83,7 @@ def read_npz(source: Source) -> Contents:
     with _loading(), np.load(source.path, allow_pickle=False) as archive:
         arrays = {name: np.asarray(array) for name, array in archive.items()}
     if single := [name for name, array in arrays.items() if not array.ndim]:
-        source.warn(f"single values are not draws, and were left out: {listing(single)}.")
+        source.warning(f"single values are not draws, and were left out: {listing(single)}.")
         arrays = {name: array for name, array in arrays.items() if array.ndim}
     if (named := _with_named_axes(arrays, source)) is not None:
         return named
@@ -98,7 +98,7 @@ def read_npz(source: Source) -> Contents:
     if not others and len(first) == 2 and first[0] < first[1]:
         source.stated.refuse("an array")
         if len(arrays) == 1 and next(iter(arrays.values())).ndim == 2:
-            source.warn(
+            source.warning(
                 f"the array was read as {first[0]} chains of {first[1]} draws. If its rows are "
                 "draws, save array[None]."
             )
@@ -106,7 +106,7 @@ def read_npz(source: Source) -> Contents:
     if len(arrays) == 1:
         return _read_array(*arrays.popitem(), source)
     if not others and len(first) == 2:
-        source.warn(
+        source.warning(
             f"the arrays were read as {first[0]} draws of vectors. If their second axis counts "
             f"chains, {_steps_first_remedy()}."
         )

@@ -144,7 +144,7 @@ def is_pymcmcstat_side_file(source: Source) -> bool:
 
 def read_pymcmcstat_side_file(source: Source) -> Contents:
     """The table, with a warning."""
-    source.warn(
+    source.warning(
         f"pymcmcstat gives this name to its {_NOT_DRAWS[source.path.stem]}, which are no draws of "
         "the parameters. For those, pass chainfile.txt alone."
     )

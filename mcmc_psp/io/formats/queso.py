@@ -85,7 +85,7 @@ def _contents(rows: str, declared: int | None, source: Source) -> Contents:
             f"this is QUESO's or MATLAB's text, but not a matrix of numbers ({cause}). Mend it."
         ) from None
     if declared not in (None, len(draws)):
-        source.warn(
+        source.warning(
             f"it announces {declared} draws and holds {len(draws)}, which were read. The run may "
             "have been interrupted."
         )

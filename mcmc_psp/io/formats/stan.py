@@ -46,7 +46,7 @@ def warn_of_warmup(source: Source) -> None:
     """Warn if a file that is read as a plain table has Stan's comments, and they show a warm-up."""
     settings = _settings(source.text)
     if "stan_version_major" in settings and (rows := _warmup_rows(source.text, settings)):
-        source.warn(
+        source.warning(
             "with columns for chains or draws, Stan's file is read as a plain table, so its "
             f"{rows} rows of warm-up count as draws. Drop them, as --burn-in does."
         )
@@ -75,7 +75,7 @@ def _without_remarks(source: Source, names: list[str]) -> list[str]:
         if all(len(row) > j and _is_remark(row[j], file) for row in rows)
     ]
     if remarks:
-        source.warn(f"columns of text are not Stan's, and were left out: {listing(remarks)}.")
+        source.warning(f"columns of text are not Stan's, and were left out: {listing(remarks)}.")
     return ["" if name in remarks else name for name in names]
 
 
@@ -112,7 +112,7 @@ def read(source: Source) -> Contents:
     if len(values) <= warmup:
         raise ValueError("the sampler stopped during warm-up, so there are no draws. Run it again.")
     if len(values) - warmup < (promised := _saved(settings, "num_samples")):
-        source.warn(f"the sampler stopped at {len(values) - warmup} of {promised} draws.")
+        source.warning(f"the sampler stopped at {len(values) - warmup} of {promised} draws.")
 
     groups = {}
     for prefix, rows in ("", values[warmup:]), ("warmup_", values[:warmup]):

@@ -73,7 +73,7 @@ def _warn_of_blocks(source: Source, dataset: xr.Dataset) -> None:
         if dataset.variables[name].ndim > 1:
             stems.setdefault(re.sub(r"\d+", "0", str(name)), []).append(str(name))
     if len(alike := max(stems.values(), key=len, default=[])) > 1:
-        source.warn(
+        source.warning(
             f"each of {listing(alike, most=4)} is taken for a variable of its own. If they are "
             "pieces of one chain, or several chains, join them and save the array as .npy."
         )

@@ -28,7 +28,7 @@ def read_unnamed(frame: pd.DataFrame, source: Source) -> Contents:
     if len(names) > 1 and frame.iloc[:, -1].isna().all():  # what a trailing separator leaves
         names.pop()
     if not source.stated.named():
-        source.warn(
+        source.warning(
             f"there is no header, so the columns are x[0] to {names[-1]}, and all are parameters. "
             "If one holds weights, counts draws or describes the sampler, say so, as in "
             f"{option('weights', 'x[0]')}, {option('draw', 'x[0]')} or "
@@ -70,7 +70,7 @@ def name_columns(frame: pd.DataFrame, names: list[str], source: Source) -> pd.Da
             continue  # row numbers or names, or what a trailing separator leaves
         if not name:
             name = f"column_{j + 1}"
-            source.warn(f"column {j + 1} has no name, and became the parameter {name!r}.")
+            source.warning(f"column {j + 1} has no name, and became the parameter {name!r}.")
         if name in columns:
             raise ValueError(f"the header has {name!r} twice. Give each column its own name.")
         if column.dtype.kind not in "biuf":
