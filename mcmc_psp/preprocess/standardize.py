@@ -123,3 +123,8 @@ class Standardizer:
         out = np.empty_like(values)
         _rescale(values, self.mean, self.sd, out)
         return out
+
+
+def z_scores(points: Floats) -> Floats:
+    """The same map for a small, unweighted array in memory. A constant column stays finite."""
+    return np.asarray((points - points.mean(0)) / points.std(0).clip(1e-300))

@@ -88,7 +88,7 @@ class Whitening:
         """The map for these (draws, p) points."""
         from scipy.stats import skew  # SciPy is slow to import.
 
-        logged = (points > 0).all(axis=0) & logarithms
+        logged = np.asarray((points > 0).all(axis=0) & logarithms)
         plain = points[:, logged] / points[:, logged].max(axis=0)
         logs = np.log(plain)
         logged[logged] = np.abs(skew(logs - logs.mean(0))) < np.abs(skew(plain - plain.mean(0)))

@@ -36,7 +36,10 @@ if TYPE_CHECKING:
 def correct_by_densities(
     densities: Densities, others: np.ndarray, advance: Advance
 ) -> DensityCorrection:
-    """Run the stages, each of which is a module. Any of them may raise `UnusableDensityError`."""
+    """Run the stages, each of which is a module. A refusal raises `UnusableDensityError`.
+
+    ``others`` has further quantities of each draw, such as deterministics, that matter to the user.
+    """
     # These need SciPy, which is slow to import.
     from mcmc_psp.correction.density import agreement, weights
     from mcmc_psp.correction.density.approximation import cross_fit

@@ -214,7 +214,7 @@ def _levenberg_marquardt(
 
     errors = errors_of(fit)
     for _ in range(steps):
-        hessian, gradient = _normal_equations(fit, z, segment, errors)
+        hessian, right_side = _normal_equations(fit, z, segment, errors)
         diagonal = np.diagonal(hessian) + np.diagonal(hessian).mean() * 0.05
         for _ in range(8):
             try:
@@ -222,7 +222,7 @@ def _levenberg_marquardt(
             except LinAlgError:
                 damping *= 10
                 continue
-            step = cho_solve(factor, gradient, check_finite=False)
+            step = cho_solve(factor, right_side, check_finite=False)
             candidate = replace(fit, coefficients=fit.coefficients + step)
             new_errors = errors_of(candidate)
             if loss(new_errors) < loss(errors):
@@ -244,8 +244,8 @@ def _normal_equations(
         return jacobian.T @ jacobian, (errors[rows] * scales[rows]).astype(np.float32) @ jacobian
 
     size = len(fit.coefficients)
-    hessian, gradient = np.zeros((size, size)), np.zeros(size)
+    hessian, right_side = np.zeros((size, size)), np.zeros(size)
     for products, sums in thread_map(of_block, spans(len(z), _BLOCK_ROWS)):
         hessian += products
-        gradient += sums
-    return hessian, gradient
+        right_side += sums
+    return hessian, right_side

@@ -177,7 +177,7 @@ _WIDENING = 2.5  # Their variance is larger by a factor of 1 + this / sqrt(param
 
 
 class _ContinuousMargin:
-    """The same for a count or a label. Each value gets an equally probable range of scores."""
+    """A strictly increasing, piecewise linear map from a column's values to normal scores."""
 
     def __init__(self, column: Floats) -> None:
         ordered = np.unique(column)
@@ -202,7 +202,7 @@ class _ContinuousMargin:
 
 
 class _DiscreteMargin:
-    """The same for a count or a label. Each value gets an equally probable interval of scores."""
+    """The same for a count or a label. The scores are cut into one interval for each value."""
 
     def __init__(self, column: Floats) -> None:
         self._levels, counts = np.unique(column, return_counts=True)

@@ -20,9 +20,11 @@ from mcmc_psp.correction.density.densities import (
     DistinctDraws,
     UnusableDensityError,
 )
+from mcmc_psp.preprocess.standardize import z_scores
 from mcmc_psp.preprocess.whiten import Whitening
 
-_MAX_PARAMETERS = 50  # The fit's time grows as its fourth power, and sticky chains gain no more.
+# The fit's time grows as the fourth power of this, and a sticky chain gains little beyond it.
+_MAX_PARAMETERS = 50
 _DRAWS_PER_COEFFICIENT = 2  # Distinct draws needed for each linear coefficient of the fit.
 _SEARCH_DRAWS = 2500  # The search for derived columns uses at most this many draws.
 _MAX_PRODUCTS = 250  # Its regressions include the products of pairs only if they are this few.
@@ -137,20 +139,16 @@ def _find_parameters(
         suspects = np.delete(suspects, first)
 
     # Of columns that are linear in one another, any may be left out: the density stays the same.
-    linear = _least_squares_residuals(_standardize(points[:, parameters]), points[:, suspects])
+    linear = _least_squares_residuals(z_scores(points[:, parameters]), points[:, suspects])
     guessed = suspects[(linear.std(0) > _ROUNDING) & named[suspects]]
     return np.sort(parameters), guessed
-
-
-def _standardize(points: Floats) -> Floats:
-    return np.asarray((points - points.mean(0)) / points.std(0).clip(1e-300))
 
 
 def _polynomial_residuals(known: Floats, columns: Floats) -> Floats:
     """The residuals of each column, or of its logarithm if smaller, given the known columns."""
     z = Whitening.of(known)(known)
-    margins = _standardize(np.log(known - known.min(0) + known.std(0)))
-    terms = [_standardize(known), z, margins, margins**2, margins**3]
+    margins = z_scores(np.log(known - known.min(0) + known.std(0)))
+    terms = [z_scores(known), z, margins, margins**2, margins**3]
     first, second = np.triu_indices(z.shape[1])
     if len(first) <= min(_MAX_PRODUCTS, len(z) // 10):
         terms.append(z[:, first] * z[:, second])
@@ -166,7 +164,7 @@ def _polynomial_residuals(known: Floats, columns: Floats) -> Floats:
 
 def _least_squares_residuals(terms: Floats, columns: Floats) -> Floats:
     """The residuals of each column's regression on the terms, in sds of that column."""
-    terms, columns = _standardize(terms), _standardize(columns)
+    terms, columns = z_scores(terms), z_scores(columns)
     products = terms.T @ terms + 1e-11 * len(terms) * np.eye(terms.shape[1])
     return np.asarray(
         columns - terms @ linalg.cho_solve(linalg.cho_factor(products), terms.T @ columns)

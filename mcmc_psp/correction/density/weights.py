@@ -22,6 +22,7 @@ from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp.correction.density import integration
 from mcmc_psp.correction.density.densities import DistinctDraws
+from mcmc_psp.preprocess.standardize import z_scores
 from mcmc_psp.preprocess.whiten import Whitening
 
 MAX_FEATURES = 700  # The time grows as the square of this.
@@ -43,7 +44,7 @@ def calibrated_correction(
     rng: np.random.Generator,
     advance: Advance,
 ) -> DensityCorrection:
-    """The weights for the ``rows`` of ``others``, the further quantities that matter to the user.
+    """Find the weights. ``trust`` scales b, and ``rows`` are those of ``others`` without padding.
 
     The estimate ``mean(g) - b mean(r (g - E_q[g]))`` is a weighted sum of g over draws and nodes.
     Each draw retains ``1 - b r`` of its weight, and the nodes share the remainder.
@@ -297,7 +298,7 @@ def _main_directions(z: Floats, points: Floats, others: np.ndarray, budget: int)
 
     Each is the one least correlated with the margins and the directions before it.
     """
-    standard = (points - points.mean(0)) / points.std(0).clip(1e-300)
+    standard = z_scores(points)
     axes = np.linalg.eigh(standard.T @ standard)[1][:, ::-1][:, :_PRINCIPAL_AXES]
     others = others[:, :: max(1, math.ceil(others.shape[1] / _MAX_OTHERS))].astype(float)
     others = others[:, np.isfinite(others).all(axis=0)]

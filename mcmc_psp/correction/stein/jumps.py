@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats
+from mcmc_psp.preprocess.standardize import z_scores
 
 _MAX_PROBES = 400  # Enough for several to reach a wall that is 3.5 sds out.
 _OUTERMOST = 10  # About this many outermost draws are favoured alike, so that none dominates.
@@ -78,6 +79,8 @@ def has_jumps(evaluate: Evaluate, points: Floats, *, costly: bool = False) -> bo
     # With many parameters any step leads far downhill, wherever the jump is. That usual drop, which
     # is p for a normal posterior, must not count as a sign that the jump is remote.
     usual_drop = max(float(np.median(prober.drops)), 0) if prober.drops else width
+    # The bias is the integral of the density's jump over its surface. Each crossing samples that,
+    # with an importance weight for the draw that its probe started from.
     total = 0.0
     for row, position, log_ratio, size in prober.crossings:
         density = np.exp(min(log_ratio + usual_drop * position**2, 0))
@@ -87,7 +90,7 @@ def has_jumps(evaluate: Evaluate, points: Floats, *, costly: bool = False) -> bo
 
 def _starting_probabilities(points: Floats) -> Floats:
     """Half of the probes start at any draw. The rest favour the outermost, which are near walls."""
-    distances = np.abs((points - points.mean(0)) / points.std(0).clip(1e-300)).max(axis=1)
+    distances = np.abs(z_scores(points)).max(axis=1)
     ranks = np.argsort(np.argsort(-distances))
     favour = 1 / (ranks + _OUTERMOST)
     return np.asarray((favour / favour.sum() + 1 / len(points)) / 2)
