@@ -7,8 +7,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from mcmc_psp.adapters.inputs.containers import Container, describe_group, open_container
+from mcmc_psp.adapters.inputs.containers import Container, open_container
 from mcmc_psp.adapters.inputs.layout import Dims
+from mcmc_psp.adapters.inputs.unlabelled import is_array
 from mcmc_psp.adapters.inputs.weights import DROPPED, drop_weights
 from mcmc_psp.adapters.outputs.groups import (
     find_drawn_group,
@@ -56,20 +57,21 @@ def thin_like(other: Data, thinned: Any) -> Data:
         previous = read_previous(_without_label_columns(thinned), "thinned")
     if not container.is_lone_array:
         container = drop_weights(container, previous.settings.get(DROPPED, ""))
-    main, layout = find_drawn_group(container, previous)
+    main = find_drawn_group(container, previous)
+    layout = main.layout
     trust: Trust = "arithmetic" if container.is_lone_array else "names"
-    if not (container.is_bare or main == previous.settings.get("group", "posterior")):
+    if not (container.is_bare or main.name == previous.settings.get("group", "posterior")):
         trust = "no values"
-    rows = find_rows(previous, container.groups[main], layout, describe_group(main), trust)
+    rows = find_rows(previous, main, trust)
     if isinstance(thinned, pd.DataFrame | pd.Series):
         check_index_survived(rows, layout)
     attrs = {"n": previous.layout.count, "method": "draws", "joint": 1} | previous.settings
     if not container.is_bare:
-        attrs["group"] = main
+        attrs["group"] = main.name
     if attrs.get("labels") == "source":
-        taken = select_everywhere(container, main, layout, previous.arrange(rows.values), attrs)
+        taken = select_everywhere(main, previous.arrange(rows.values), attrs)
     else:
-        taken = take_everywhere(container, main, layout, rows, previous.grid_for(layout), attrs)
+        taken = take_everywhere(main, rows, previous.grid_for(layout), attrs)
     if container.table is not None:  # A table's rows come in its own order, and not in thinned's.
         (positions,) = layout.positions(previous.arrange(rows.values).ravel())
         taken = taken.iloc[np.argsort(np.argsort(positions, kind="stable"))]
@@ -77,10 +79,11 @@ def thin_like(other: Data, thinned: Any) -> Data:
 
 
 def _axes_of(other: Any, previous: PreviousResult) -> Dims:
-    """The leading axes of a dict's arrays. Beside a table of one chain, that axis may be absent."""
+    """The leading axes of unlabelled arrays. Beside a table of one chain, they may lack chains."""
     own = previous.layout
-    if type(other) is dict and len(own.dims) == len(own.chains) == 1:
-        lengths = {np.shape(values)[:1] for values in other.values()}
+    arrays = [other] if is_array(other) else other.values() if type(other) is dict else []
+    if arrays and len(own.dims) == len(own.chains) == 1:
+        lengths = {np.shape(values)[:1] for values in arrays}
         if lengths != {(1,)} and list(own.chains) == [0]:
             return ("draw",)
     return own.out_dims

@@ -14,13 +14,12 @@ from mcmc_psp._utils.checks import Seed, check_option, check_size, listing
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import portion, progress
 from mcmc_psp._version import __version__
-from mcmc_psp.adapters.corrections import find_evidence
-from mcmc_psp.adapters.inputs.columns import Columns, VarNames, selection_names
-from mcmc_psp.adapters.inputs.containers import Container, describe_group, open_container
-from mcmc_psp.adapters.inputs.layout import Dims, Layout, SampleDims, find_layout
-from mcmc_psp.adapters.inputs.padding import with_plain_padding
-from mcmc_psp.adapters.inputs.stored_record import stored_record, stored_settings, stored_slices
-from mcmc_psp.adapters.inputs.weights import DROPPED, extract_weights
+from mcmc_psp.adapters.corrections import find_correction_data
+from mcmc_psp.adapters.inputs.columns import VarNames
+from mcmc_psp.adapters.inputs.containers import Container
+from mcmc_psp.adapters.inputs.draws import Draws, ReadOptions, open_draws
+from mcmc_psp.adapters.inputs.layout import Layout, SampleDims
+from mcmc_psp.adapters.inputs.weights import DROPPED
 from mcmc_psp.adapters.outputs.groups import (
     replace_with_points,
     select_everywhere,
@@ -31,10 +30,8 @@ from mcmc_psp.adapters.outputs.source_labels import check_servable, in_input_ord
 from mcmc_psp.adapters.outputs.take import make_grid
 from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.correction.choice import Request
-from mcmc_psp.execution.dispatch import choose_rows, place_points
-from mcmc_psp.execution.draws import LabelledDraws
-from mcmc_psp.execution.notes import Notes
-from mcmc_psp.execution.whole import with_corrected_target
+from mcmc_psp.execution.dispatch import choose_rows, place_points, with_corrected_target
+from mcmc_psp.execution.task import Notes, Task
 from mcmc_psp.kernels.spin import SpInKernel
 from mcmc_psp.reduction.run import Reduction
 from mcmc_psp.reduction.subset.quotas import UnevenChainsError
@@ -75,9 +72,9 @@ def thin_psp(
 
     Parameters
     ----------
-    data : InferenceData, DataTree, Dataset, DataArray, DataFrame, Series or dict of arrays
-        The draws, such as ``pm.sample`` returns. The input is left as it is. For an emcee sampler
-        or backend, the result is a DataTree.
+    data : InferenceData, DataTree, Dataset, DataArray, DataFrame, Series, array or dict of arrays
+        The draws, such as ``pm.sample`` returns. The input is left as it is. An array has shape
+        (N, p) or (chains, draws, p). For an emcee sampler or backend, the result is a DataTree.
     n : int
         How many draws to keep in total, over all chains.
 
@@ -128,7 +125,7 @@ def thin_psp(
     -----------------
     sample_dims : str or pair of str, optional
         The dimensions that hold the draws, if they are not chain and draw, or ``sample``. For a
-        dict, they name the leading axes in order: ``("chain", "draw")``, or ``("draw", "chain")``.
+        dict or an array, they name the leading axes in order, such as ``("draw", "chain")``.
     chain, draw, statistics : optional
         For a DataFrame: the columns that label the chains and the draws, and the list of the
         sampler's statistics. False says that there is none. By default names and values decide.
@@ -171,46 +168,32 @@ def thin_psp(
     check_option("per_variable", per_variable, [False, True])
     check_option("labels", labels, ["new", "source"])
     reduction = Reduction.checked(n, method, kernel, effort, random_seed)
+    slices = () if by is None else (by,) if isinstance(by, str) else tuple(dict.fromkeys(by))
+    request, joint = Request(model, gradients, log_density), not (slices or per_variable)
+    request.check(weighted=weights is not None, joint=joint, points=reduction.gives_points)
     stated = Stated(chain, draw, statistics).with_density(log_density)
-    container = open_container(data, "data", sample_dims, stated)
-    main = container.resolve(group)
-    where = describe_group(main)
-    layout = find_layout(container.groups[main], sample_dims, where)
-    n = check_size(n, layout.count, f" in {where} ({layout.describe()})")
-    slices = _check_slices(container, main, layout, by, per_variable)
+    options = ReadOptions(var_names, filter_vars, group, sample_dims, weights, stated, slices)
+    draws = open_draws(data, options)
+    layout = draws.layout
+    n = check_size(n, layout.count, f" in {draws.where} ({layout.describe()})")
+    _check_slices(draws, per_variable)
     if labels == "source":
         check_servable(layout, n, method, combined, slices, per_variable)
         ties = np.arange(layout.count).reshape(layout.shape) if layout.is_grid else None
         reduction = replace(reduction, ties=ties, distinct=True)
-    joint = not (slices or per_variable)
-    request = Request(model, gradients, log_density)
-    request.check(weighted=weights is not None, joint=joint, points=reduction.gives_points)
-    container, weight_values = extract_weights(container, main, layout, weights, slices)
     tied = reduction.ties is not None
     chains = len(layout.chains) if tied else _chain_count(layout, n, combined, weights is not None)
-    names = selection_names(container, main, layout, var_names, filter_vars)
-    numbers = with_plain_padding(container, main, layout)
-    dataset = numbers.groups[main]
-    columns = Columns.for_selection(dataset, names, layout, slices)
-    draws = LabelledDraws(dataset, layout, where, slices, columns, weight_values)
     previous = None if keep is None else read_previous(keep, "keep")
-    attrs = describe_result(reduction, draws, container, main)
-    attrs |= {
-        "labels": labels,
-        "joint": int(not per_variable),
-        "var_names": json.dumps(list(map(str, names))),
-    }
 
-    notes = Notes()
+    task, notes = Task.of(draws, draws.names), Notes()
     with progress(progressbar) as advance, single_threaded_blas():
         if request:
-            advance = portion(advance, 1 / 3)  # Gathering the evidence, fitting, and choosing.
-            found = find_evidence(numbers, main, layout, request, names, advance)
-            reduction, draws = with_corrected_target(reduction, draws, found, advance)
+            advance = portion(advance, 1 / 3)  # Gathering the data, fitting, and choosing.
+            correction_data = find_correction_data(draws, request, advance)
+            reduction, task = with_corrected_target(reduction, task, correction_data, advance)
             if combined is None and not tied and _upsets_chains(reduction, layout):
                 chains = 1
-        attrs |= describe_correction(reduction.correction)
-        arguments = draws, per_variable, previous, notes, advance
+        arguments = task, per_variable, previous, notes, advance
         if reduction.gives_points:
             points = place_points(reduction, *arguments)
         else:
@@ -223,46 +206,44 @@ def thin_psp(
                 chains, rows = 1, choose_rows(reduction, *arguments)
     notes.tell()
 
+    attrs = describe_result(reduction, draws) | {"labels": labels, "joint": int(not per_variable)}
     if labels == "source":
         arranged = in_input_order(rows.values, layout)
-        return cast(Data, select_everywhere(container, main, layout, arranged, attrs))
+        return cast(Data, select_everywhere(draws, arranged, attrs))
     grid = make_grid(layout, n, chains)
     if reduction.gives_points:
-        return cast(Data, replace_with_points(container, main, layout, points, grid, attrs))
-    return cast(Data, take_everywhere(container, main, layout, rows, grid, attrs))
+        return cast(Data, replace_with_points(draws, points, grid, attrs))
+    return cast(Data, take_everywhere(draws, rows, grid, attrs))
 
 
 def _ancestry(container: Container, layout: Layout) -> dict[str, int]:
     """Whether the input's labels are those of an earlier thinning, and how many draws had them."""
-    settings = stored_settings(container)
+    settings = container.settings
     if settings.get("labels") == "source":  # Its labels are still those of its own input.
         keys = "thinned_again", "source_size", "source_from_zero"
         return {key: settings[key] for key in keys if key in settings}
     return {
-        "thinned_again": int(stored_record(container) is not None),
+        "thinned_again": int(container.record is not None),
         "source_size": layout.count,
         "source_from_zero": int(layout.counts_from_zero),
     }
 
 
-def _check_slices(
-    container: Container, main: str, layout: Layout, by: Any, per_variable: bool
-) -> Dims:
-    dataset = container.groups[main]
-    dims = () if by is None else (by,) if isinstance(by, str) else tuple(dict.fromkeys(by))
-    known = [dim for dim in dataset.dims if dim not in layout.dims and dataset.sizes[dim]]
-    if unknown := [dim for dim in dims if dim not in known]:
+def _check_slices(draws: Draws, per_variable: bool) -> None:
+    known = [
+        dim for dim, size in draws.dataset.sizes.items() if size and dim not in draws.layout.dims
+    ]
+    if unknown := [dim for dim in draws.by if dim not in known]:
         raise ValueError(
-            f"{option('by', unknown[0])} is not a dimension to slice {describe_group(main)} along. "
+            f"{option('by', unknown[0])} is not a dimension to slice {draws.where} along. "
             f"Choose from: {listing(known)}."
         )
-    was_joint = stored_settings(container).get("joint", 1)
-    if not set(stored_slices(container)) <= set(dims) or not (was_joint or per_variable):
+    was_joint = draws.container.settings.get("joint", 1)
+    if not set(draws.container.slice_dims) <= set(draws.by) or not (was_joint or per_variable):
         raise ValueError(
             f"These draws come from {option('by')} or {option('per_variable', True)}, so they are "
             "not joint. Pass the same option again, or thin the full chain."
         )
-    return dims
 
 
 def _chain_count(layout: Layout, n: int, combined: bool | None, weighted: bool) -> int:
@@ -290,14 +271,7 @@ def _upsets_chains(reduction: Reduction, layout: Layout) -> bool:
     return bool(np.abs(shares * len(shares) - 1).max() > _MOST_UNEVEN_CHAINS)
 
 
-def describe_correction(kind: str) -> dict[str, Any]:
-    """The record's settings for a correction, whose kind is empty if there is none."""
-    return {"corrected": int(bool(kind)), "correction": kind or "none"}
-
-
-def describe_result(
-    reduction: Reduction, draws: LabelledDraws, container: Container, main: str
-) -> dict[str, Any]:
+def describe_result(reduction: Reduction, draws: Draws) -> dict[str, Any]:
     """The settings for the record, in the forms that netCDF takes: text, and 64-bit numbers."""
     return {
         "mcmc_psp_version": __version__,
@@ -306,12 +280,14 @@ def describe_result(
         "kernel": repr(reduction.kernel),
         "effort": reduction.effort,
         "random_seed": reduction.seed if reduction.seed < 2**63 else str(reduction.seed),
-        "var_names": json.dumps([str(name) for name in draws.columns.names]),
+        "var_names": json.dumps([str(name) for name in draws.names]),
         "by": json.dumps([str(dim) for dim in draws.by]),
-        "group": "posterior" if container.is_bare else main,
-        **_ancestry(container, draws.layout),
+        "group": "posterior" if draws.container.is_bare else draws.name,
+        **_ancestry(draws.container, draws.layout),
         "labels": "new",
         "joint": 1,
         "weighted": int(draws.weights is not None),
         DROPPED: "" if draws.weights is None else draws.weights.attrs.get(DROPPED, ""),
+        "corrected": int(bool(reduction.correction)),
+        "correction": reduction.correction or "none",
     }

@@ -279,7 +279,7 @@ def test_free_points_refuse_a_discrete_variable(posterior, dtype):
         ({"weights": "tau", "combined": False}, ValueError, "one chain"),
         ({"method": "best"}, ValueError, "mm_seq"),
         ({"keep": make_posterior()}, ValueError, "not a result of thin_psp"),
-        ({"data": np.ones((9, 2))}, TypeError, "select_draws"),
+        ({"data": "draws.csv"}, TypeError, "read_draws"),
         ({"data": make_posterior(draws=0)}, ValueError, "no draws"),
         ({"data": pd.DataFrame({"a": list("abc" * 20)})}, ValueError, "nothing numeric"),
         (

@@ -84,7 +84,7 @@ def check_matrix(values: ArrayLike, name: str = "draws") -> np.ndarray:
         except (TypeError, ValueError):
             raise TypeError(
                 f"{name} has dtype {matrix.dtype}, so there is nothing numeric to select by. Pass "
-                "an array of numbers, or use thin_psp, which carries other columns along."
+                "an array of numbers, or give thin_psp a DataFrame, whose other columns it keeps."
             ) from None
     if matrix.ndim == 1:
         matrix = matrix[:, None]

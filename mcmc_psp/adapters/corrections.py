@@ -2,64 +2,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
 from typing import Any
 
-import xarray as xr
-
 from mcmc_psp._utils.progress import Advance
-from mcmc_psp.adapters.inputs.containers import BARE, Container
-from mcmc_psp.adapters.inputs.densities import given_densities, read_log_density, sampler_statistics
+from mcmc_psp.adapters.inputs.containers import BARE
+from mcmc_psp.adapters.inputs.densities import given_densities, read_log_density
+from mcmc_psp.adapters.inputs.draws import Draws
 from mcmc_psp.adapters.inputs.gradients import given_gradients
-from mcmc_psp.adapters.inputs.layout import Layout
-from mcmc_psp.adapters.inputs.stored_record import stored_settings
 from mcmc_psp.correction.choice import CorrectionData, Request
 from mcmc_psp.correction.density.densities import UnusableDensityError, warn_of_unused_density
 from mcmc_psp.correction.stein.target import warn_of_fallback
 
 
-def find_evidence(
-    container: Container,
-    main: str,
-    layout: Layout,
-    request: Request,
-    selected: Collection[Hashable],
-    advance: Advance,
-) -> CorrectionData | None:
-    """The draws and their gradients or log densities, row for row; or None, after any warning.
-
-    ``selected`` names the variables that the call selects or compares by.
-    """
+def find_correction_data(draws: Draws, request: Request, advance: Advance) -> CorrectionData | None:
+    """The draws and their gradients or log densities, row for row; or None, after any warning."""
     if not request:
         return None
-    if stored_settings(container).get("method"):
+    if draws.container.settings.get("method"):
         raise ValueError(
             "These draws are already thinned, and a correction can only be tested on a whole "
             "chain. Pass that, with keep= if its draws must stay."
         )
     if request.gradients is not None:
-        return given_gradients(container, main, layout, request.gradients)
+        return given_gradients(draws, request.gradients)
     try:
         if request.model is not None:
-            return _from_model(container, main, layout, request, advance)
-        given = read_log_density(container, main, layout, request.log_density)
+            return _from_model(draws, request, advance)
+        given = read_log_density(draws, request.log_density)
         if given.unconstrained:
             raise UnusableDensityError(
                 "The sampler's own log density is that of its unconstrained draws, as in PyMC and "
                 "Stan. With PyMC, pass model= too. Or pass the density of the draws as they are "
                 "stored, under another name"
             )
-        return given_densities(container, main, layout, given.values, selected)
+        return given_densities(draws, given.values)
     except UnusableDensityError as error:
         warn_of_unused_density(str(error))
         return None
 
 
-def _from_model(
-    container: Container, main: str, layout: Layout, request: Request, advance: Advance
-) -> CorrectionData | None:
-    if main != BARE and main.rpartition("/")[2] != "posterior":
-        raise ValueError(f"model= gives the gradients of the posterior, not of {main!r}. Drop it.")
+def _from_model(draws: Draws, request: Request, advance: Advance) -> CorrectionData | None:
+    if draws.name != BARE and draws.name.rpartition("/")[2] != "posterior":
+        raise ValueError(
+            f"model= gives the gradients of the posterior, not of {draws.where}. Drop it."
+        )
     from mcmc_psp.adapters.pymc.gradients import (
         NoGradientsError,
         NotDifferentiableError,
@@ -69,17 +55,13 @@ def _from_model(
 
     given: Any = None
     if request.log_density is not None:
-        given = read_log_density(container, main, layout, request.log_density)
+        given = read_log_density(draws, request.log_density)
     else:
-        constant_data = container.groups.get("constant_data", xr.Dataset())
-        statistics = sampler_statistics(container, main)
         try:
-            return model_gradients(
-                request.model, container.groups[main], layout, constant_data, advance, statistics
-            )
+            return model_gradients(request.model, draws, advance)
         except NotDifferentiableError:
             pass  # Its log densities may still be had.
         except NoGradientsError as error:
             warn_of_fallback(str(error))
             return None
-    return model_densities(request.model, container, main, layout, given, advance)
+    return model_densities(request.model, draws, given, advance)

@@ -12,8 +12,11 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.adapters.inputs.containers import Container, Groups, open_container
-from mcmc_psp.adapters.inputs.layout import Layout, find_layout
+from mcmc_psp.adapters.inputs.containers import (
+    DrawGroup,
+    Groups,
+    open_group,
+)
 from mcmc_psp.adapters.inputs.weights import set_element_apart
 from mcmc_psp.adapters.outputs.groups import family
 from mcmc_psp.adapters.tables.roles import Stated
@@ -46,14 +49,13 @@ def read_input(paths: list[Path], files: ChainFiles, options: Namespace) -> Inpu
     stated = stated.with_density(getattr(options, "log_density", None))
     contents = read_files(files, options.encoding, options.decimal, stated, options.sample_dims)
     with naming(paths):
-        container = open_container(xr.DataTree.from_dict(contents.groups))
-        main = container.resolve(options.group)
-        layout = find_layout(container.groups[main], options.sample_dims, repr(main))
+        tree = xr.DataTree.from_dict(contents.groups)
+        main = open_group(tree, "data", options.group, options.sample_dims)
         name, are_logs = _weights_column(contents, options)
         if name is not None and are_logs:
-            container = set_element_apart(container, main, layout, name)
-        groups = _after_burn_in(container, main, layout, options.burn_in)
-        weights = _from_logs(groups, main, name) if name is not None and are_logs else name
+            main = set_element_apart(main, name)
+        groups = _after_burn_in(main, options.burn_in)
+        weights = _from_logs(groups, main.name, name) if name is not None and are_logs else name
     log_density = options.log_density and _variable_for(contents, options, options.log_density)
     account = _describe(contents, name, are_logs)
     return Input(xr.DataTree.from_dict(groups), weights, log_density, account)
@@ -85,21 +87,21 @@ def _describe(contents: Contents, weights: str | None, are_logs: bool) -> str:
     return f"Read as {contents.format}. Columns taken for {'; '.join(parts)}."
 
 
-def _after_burn_in(container: Container, main: str, layout: Layout, burn_in: float) -> Groups:
-    groups = dict(container.groups)
+def _after_burn_in(main: DrawGroup, burn_in: float) -> Groups:
+    groups = dict(main.container.groups)
     if not burn_in:
         return groups
-    dim, length = layout.dims[-1], layout.shape[-1]
+    dim, length = main.layout.dims[-1], main.layout.shape[-1]
     count = int(burn_in * length) if 0 < burn_in < 1 else burn_in
     if not (0 <= count < length and float(count).is_integer()):
         raise ValueError(
             f"--burn-in {burn_in:g} does not fit chains of {length} draws. Pass a smaller whole "
             "number, or a fraction."
         )
-    labels = groups[main].get_index(dim)
-    for name, dataset in container.groups.items():
+    labels = main.dataset.get_index(dim)
+    for name, dataset in main.container.groups.items():
         same = dim in dataset.dims and dataset.get_index(dim).equals(labels)
-        if same and family(name) == family(main):
+        if same and family(name) == family(main.name):
             groups[name] = dataset.assign_coords({dim: labels}).isel({dim: slice(int(count), None)})
     return groups
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -12,17 +12,20 @@ import numpy as np
 
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.options import option
-from mcmc_psp._utils.progress import portion, progress
+from mcmc_psp._utils.progress import portion, progress, silent
+from mcmc_psp.adapters.corrections import find_correction_data
 from mcmc_psp.adapters.inputs.columns import VarNames
-from mcmc_psp.adapters.inputs.containers import BARE, open_container
+from mcmc_psp.adapters.inputs.containers import BARE, UNNAMED, open_container
+from mcmc_psp.adapters.inputs.densities import suggested_option
+from mcmc_psp.adapters.inputs.draws import Draws, ReadOptions, open_draws
 from mcmc_psp.adapters.inputs.layout import SampleDims
+from mcmc_psp.adapters.inputs.unlabelled import is_array
 from mcmc_psp.adapters.tables.frames import remembered_roles
 from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.correction.choice import Request
-from mcmc_psp.diagnostics.corrected import Reference
-from mcmc_psp.diagnostics.inputs import Draws, Functionals, is_array, open_full, open_reduced
-from mcmc_psp.diagnostics.matching import each_slice, match_reduced
-from mcmc_psp.diagnostics.measurements import measure_draws
+from mcmc_psp.diagnostics.matching import each_slice, label_array, match_reduced
+from mcmc_psp.diagnostics.matrix import DrawMatrix, Functionals, check_functionals, read_matrix
+from mcmc_psp.diagnostics.measurements import Reference, measure_draws
 from mcmc_psp.diagnostics.report import Comparison
 
 
@@ -48,8 +51,8 @@ def compare(
 
     Parameters
     ----------
-    full : any type that `thin_psp` takes, or an array
-        An array has shape (N, p) or (chains, draws, p).
+    full
+        The full draws, of any type that `thin_psp` takes.
     reduced
         Equally weighted draws or points, of any of these types and from any method. The columns
         of an array are the variables of ``full``, flattened, in their order.
@@ -86,55 +89,66 @@ def compare(
     """
     check_functionals(functionals)
     stated = Stated(chain, draw, statistics, remembered_roles(reduced)).with_density(log_density)
-    container, settings, by = open_reduced(
-        reduced, _sample_dims_of(full, reduced, sample_dims), stated.as_memory()
-    )
+    axes = _sample_dims_of(full, reduced, sample_dims)
+    container = open_container(reduced, "reduced", axes, stated.as_memory())
+    settings, by = container.settings, container.slice_dims
     if settings.get("weighted") and weights is None:
         raise ValueError(
             f"reduced was thinned with weights. Pass the same {option('weights')} to compare."
         )
     group = settings.get("group", "posterior") if group is None else group
-    joint = bool(settings.get("joint", 1))
+    joint, corrected = bool(settings.get("joint", 1)), bool(settings.get("corrected"))
     request = Request(model, gradients, log_density)
-    request.check(weighted=weights is not None, joint=joint and not by)
-    full_source, divergences = open_full(
-        full, var_names, filter_vars, group, sample_dims, weights, by, request, stated
-    )
+    request.check(weighted=weights is not None, joint=container.is_joint)
+    options = ReadOptions(var_names, filter_vars, group, sample_dims, weights, stated, by)
+    chains = open_draws(full, options, "full")
+    correction_data = find_correction_data(chains, request, silent)
     if var_names is None and settings.get("method", "draws") != "draws" and "var_names" in settings:
         selected = json.loads(settings["var_names"])  # Only these variables have free points.
-        full_source = replace(
-            full_source,
-            names=[name for name in full_source.names if str(name) in selected]
-            or full_source.names,
+        chains = replace(
+            chains, names=[k for k in chains.names if str(k) in selected] or chains.names
         )
-    reduced_source, unshared = match_reduced(
-        container, full_source, group, by, var_names is not None
-    )
-    full_source = replace(full_source, names=reduced_source.names)
+    unshared: dict[str, list[Hashable]] = {}
+    if is_array(reduced):
+        kept = label_array(container.groups[BARE][UNNAMED].values, chains)
+    else:
+        kept, unshared = match_reduced(container, chains, group, var_names is not None)
+    chains = replace(chains, names=kept.names)
 
-    count = math.prod(reduced_source.dataset.sizes[dim] for dim in by)
-    measured, reference, corrected = [], None, bool(settings.get("corrected"))
+    count = math.prod(kept.dataset.sizes[dim] for dim in by)
+    measured, reference = [], None
     with progress(progressbar, "Comparing") as advance, single_threaded_blas():
-        for label, whole, part in each_slice(full_source, reduced_source, by):
-            draws = whole.read(functionals, "full"), part.read(functionals, "reduced")
-            if full_source.evidence is not None:
+        for label, full_slice, kept_slice in each_slice(chains, kept):
+            whole = read_matrix(full_slice, functionals, "full")
+            part = read_matrix(kept_slice, functionals, "reduced")
+            if correction_data is not None:
                 advance = portion(advance, 0.5)
-                reference = Reference.of(full_source.evidence, draws[0], advance)
-            options = {"joint": joint, "one_of_many": bool(by), "corrected": corrected}
-            measured.append((label, measure_draws(draws[0], draws[1], reference, **options)))
+                reference = Reference.of(correction_data, whole, advance)
+            flags = {"joint": joint, "one_of_many": bool(by), "corrected": corrected}
+            measured.append((label, measure_draws(whole, part, reference, **flags)))
             advance(1 / count)
+    correctable = not (request or by or weights is not None or chains.container.settings)
     return Comparison(
         measured,
         joint=joint,
-        divergences=divergences,
+        divergences=_count_divergences(chains),
         unshared=unshared,
         corrected=corrected,
-        suggestion=full_source.suggestion if _is_sticky(draws[0]) else None,
+        suggestion=suggested_option(chains) if correctable and _is_sticky(whole) else None,
         predicted=group.endswith(("predictive", "predictions")),
     )
 
 
-def _is_sticky(draws: Draws) -> bool:
+def _count_divergences(draws: Draws) -> int:
+    statistics = draws.container.groups.get(
+        "sample_stats" if draws.name == "posterior" else BARE, {}
+    )
+    return sum(
+        int(statistics[name].sum()) for name in ("diverging", "divergent__") if name in statistics
+    )
+
+
+def _is_sticky(draws: DrawMatrix) -> bool:
     """Whether a good part of the draws repeat the one before, as rejected proposals do."""
     first = draws.values[:, 0]
     return bool(len(first) > 1 and np.mean(first[1:] == first[:-1]) > 0.2)
@@ -149,11 +163,3 @@ def _sample_dims_of(full: Any, reduced: Any, sample_dims: SampleDims) -> SampleD
     if sample_dims is None and type(full) is dict:
         return open_container(full, "full").groups[BARE].attrs["sample_dims"]
     return sample_dims
-
-
-def check_functionals(functionals: Functionals) -> None:
-    """Refuse anything but names and functions."""
-    if functionals is not None and not (
-        isinstance(functionals, Mapping) and all(map(callable, functionals.values()))
-    ):
-        raise TypeError("functionals must map names to functions, as in {'odds': f}.")

@@ -12,24 +12,22 @@ import xarray as xr
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option, option_name
 from mcmc_psp.adapters.inputs.alignment import layout_like
-from mcmc_psp.adapters.inputs.columns import Columns, numeric_names
-from mcmc_psp.adapters.inputs.containers import UNNAMED, Container
-from mcmc_psp.adapters.inputs.layout import Dims, find_layout
+from mcmc_psp.adapters.inputs.columns import numeric_names
+from mcmc_psp.adapters.inputs.containers import BARE, UNNAMED, Container, DrawGroup, open_container
+from mcmc_psp.adapters.inputs.draws import Draws
+from mcmc_psp.adapters.inputs.layout import find_layout
 from mcmc_psp.adapters.inputs.padding import hidden_padding
-from mcmc_psp.diagnostics.inputs import Source
 
 
 def match_reduced(
-    reduced: Container | np.ndarray, full: Source, group: str, by: Dims, named: bool
-) -> tuple[Source, dict[str, list[Hashable]]]:
+    reduced: Container, full: Draws, group: str, named: bool
+) -> tuple[Draws, dict[str, list[Hashable]]]:
     """The variables that the reduced draws share with the full ones, laid out as those are.
 
     Also returns the variables that only one side has. If the user ``named`` the variables to
     compare, the reduced draws must have them all.
     """
-    if isinstance(reduced, np.ndarray):
-        return _label_array(reduced, full), {}
-    main = reduced.resolve(group)
+    main, by = reduced.resolve(group), full.by
     dataset = reduced.groups[main]
     unnamed = [name for name in dataset.data_vars if str(name).rstrip("_") == UNNAMED]
     if len(dataset.data_vars) == len(unnamed) == len(full.names) == 1:
@@ -62,8 +60,9 @@ def match_reduced(
             order := (*layout.dims, *in_full, *(in_reduced - set(in_full)))
         ):
             dataset = dataset.assign({name: dataset[name].variable.transpose(*order)})
-    source = Source(dataset, layout, full.names, padding=hidden_padding(reduced, main, layout))
-    return source, {} if named else {"full": missing, "reduced": extra}
+    padding = hidden_padding(DrawGroup(reduced, main, layout))
+    matched = Draws(reduced, main, layout, full.names, padding=padding).with_dataset(dataset)
+    return matched, {} if named else {"full": missing, "reduced": extra}
 
 
 def _borrow_dims(
@@ -98,8 +97,9 @@ def _align(dataset: xr.Dataset, full: xr.Dataset, dim: Hashable, name: Hashable)
     )
 
 
-def _label_array(array: np.ndarray, full: Source) -> Source:
-    columns = Columns.of(full.dataset, full.names, full.layout.dims)
+def label_array(array: np.ndarray, full: Draws) -> Draws:
+    """Reduced draws that are a plain array, whose columns are those of the full draws."""
+    columns = full.columns
     if array.shape[-1] != columns.width:
         raise ValueError(
             f"reduced has {array.shape[-1]} columns, and full {columns.width}: "
@@ -110,14 +110,12 @@ def _label_array(array: np.ndarray, full: Source) -> Source:
     arrays = columns.split(points, cast=False)
     variables = {f.name: ((*dims, *f.dims), arrays[f.name]) for f in columns.variables}
     dataset = xr.Dataset(variables, full.dataset.drop_dims(dims).coords)
-    return Source(dataset, find_layout(dataset, dims, "reduced"), full.names)
+    return Draws(open_container(dataset), BARE, find_layout(dataset, dims, "reduced"), full.names)
 
 
-def each_slice(
-    full: Source, reduced: Source, by: Dims
-) -> Iterator[tuple[dict[Hashable, Any], Source, Source]]:
+def each_slice(full: Draws, reduced: Draws) -> Iterator[tuple[dict[Hashable, Any], Draws, Draws]]:
     """Both sides of each of the reduced draws' slices, which keep their dimensions at length 1."""
-    places = {}
+    places, by = {}, full.by
     for dim in by:
         labels = reduced.dataset.get_index(dim)
         known = full.dataset.get_index(dim) if dim in full.dataset.dims else labels[:0]
@@ -139,13 +137,10 @@ def each_slice(
                 if d in part.variables[name].dims and d not in whole.variables[name].dims
             ]:
                 part[name] = part[name].variable.squeeze(repeated)
-        weights = None if full.weights is None else full.weights.isel(there, missing_dims="ignore")
+        first = {dim: span.start for dim, span in there.items()}
+        weights = None if full.weights is None else full.weights.isel(first, missing_dims="ignore")
         yield (
             {dim: reduced.dataset.get_index(dim)[i] for dim, i in at.items()},
-            replace(full, dataset=whole, weights=None if weights is None else _flat(weights, by)),
-            replace(reduced, dataset=part),
+            replace(full.with_dataset(whole), by=(), weights=weights),
+            reduced.with_dataset(part),
         )
-
-
-def _flat(weights: xr.Variable, by: Dims) -> xr.Variable:
-    return weights.squeeze([dim for dim in by if dim in weights.dims])

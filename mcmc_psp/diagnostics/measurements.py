@@ -10,11 +10,12 @@ import pandas as pd
 from mcmc_psp._utils.array_types import Floats, Mask
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option_name
-from mcmc_psp.diagnostics.corrected import Reference
+from mcmc_psp._utils.progress import Advance
+from mcmc_psp.correction.choice import CorrectionData, fit_correction
 from mcmc_psp.diagnostics.distances import ecdf_differences, margin_distances, squared_discrepancies
 from mcmc_psp.diagnostics.full_chain import FullChain
-from mcmc_psp.diagnostics.inputs import Draws
 from mcmc_psp.diagnostics.margins import Margins
+from mcmc_psp.diagnostics.matrix import DrawMatrix
 from mcmc_psp.diagnostics.statistics import (
     PROBE_FAMILIES,
     Statistics,
@@ -28,6 +29,34 @@ PROBES = 32
 _REFERENCE_ROWS = 4096
 _DISTANCE_OFFSETS = 4
 _SCATTER_ROWS = 5000
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The corrected weights of the whole chain, and two replicates that show their error."""
+
+    weights: Floats
+    replicates: tuple[Floats, Floats]
+
+    @classmethod
+    def of(cls, data: CorrectionData, draws: DrawMatrix, advance: Advance) -> Reference | None:
+        """None, with a warning, if the data fail their test."""
+        parameters = draws.values[:, : draws.parameters]
+        if (correction := fit_correction(data.take(draws.rows), parameters, advance)) is None:
+            return None
+        return cls(correction.weights(), correction.replicates())
+
+    def probabilities(self) -> Floats:
+        """The weights, made positive, for the tests and distances that need a distribution."""
+        positive = self.weights.clip(1e-9 / len(self.weights))
+        return np.asarray(positive / positive.sum())
+
+    def rows(self, statistics: Statistics) -> pd.DataFrame:
+        """The statistics' rows, with the target's values in place of the chain's."""
+        values = statistics.full.values
+        first, second = (statistics.estimate(values, weights) for weights in self.replicates)
+        corrected = statistics.estimate(values, self.weights)
+        return statistics.rows.assign(full=corrected, target_error=(first - second) / 2)
 
 
 @dataclass(frozen=True)
@@ -59,7 +88,7 @@ class Measurements:
     picture: Picture | None
 
 
-def only_columns(draws: Draws, mask: Mask) -> Draws:
+def only_columns(draws: DrawMatrix, mask: Mask) -> DrawMatrix:
     """Some of the parameters and functionals."""
     if mask.all():
         return draws
@@ -74,7 +103,7 @@ def only_columns(draws: Draws, mask: Mask) -> Draws:
     )
 
 
-def finite_columns(draws: Draws) -> Mask:
+def finite_columns(draws: DrawMatrix) -> Mask:
     """The columns that can be compared."""
     finite = np.asarray(np.isfinite(draws.values).all(axis=0))
     if not finite[: draws.parameters].any():
@@ -86,8 +115,8 @@ def finite_columns(draws: Draws) -> Mask:
 
 
 def measure_draws(
-    full_draws: Draws,
-    reduced_draws: Draws,
+    full_draws: DrawMatrix,
+    reduced_draws: DrawMatrix,
     reference: Reference | None,
     *,
     joint: bool,

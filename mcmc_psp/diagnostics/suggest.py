@@ -14,11 +14,11 @@ from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.checks import Seed, check_option
 from mcmc_psp._utils.progress import Advance, progress, silent
 from mcmc_psp.adapters.inputs.columns import VarNames
+from mcmc_psp.adapters.inputs.draws import ReadOptions, open_draws
 from mcmc_psp.adapters.inputs.layout import SampleDims
 from mcmc_psp.adapters.tables.roles import Stated
-from mcmc_psp.diagnostics.compare import check_functionals
 from mcmc_psp.diagnostics.full_chain import FullChain
-from mcmc_psp.diagnostics.inputs import Draws, Functionals, open_full
+from mcmc_psp.diagnostics.matrix import DrawMatrix, Functionals, check_functionals, read_matrix
 from mcmc_psp.diagnostics.measurements import PROBES, finite_columns, only_columns
 from mcmc_psp.diagnostics.statistics import (
     PROBE_FAMILIES,
@@ -82,7 +82,7 @@ def suggest_n(
     Parameters
     ----------
     data
-        The full draws, of any type that `compare` takes.
+        The full draws, of any type that `thin_psp` takes.
     precision : float
         The share to keep, ``mcse**2 / (mcse**2 + error**2)``, between 0 and 1.
     var_names, filter_vars, functionals, weights, group, sample_dims
@@ -117,16 +117,9 @@ def suggest_n(
     check_functionals(functionals)
     wanted = _check_families(families, functionals)
     reduction = Reduction.checked(_FIRST_SIZE, "draws", None, effort, random_seed)
-    source, _ = open_full(
-        data,
-        var_names,
-        filter_vars,
-        group,
-        sample_dims,
-        weights,
-        stated=Stated(chain, draw, statistics),
-    )
-    draws = source.read(functionals, "full")
+    stated = Stated(chain, draw, statistics)
+    options = ReadOptions(var_names, filter_vars, group, sample_dims, weights, stated)
+    draws = read_matrix(open_draws(data, options, "full"), functionals, "full")
     with progress(progressbar, "Trying sizes") as advance, single_threaded_blas():
         return _search(
             only_columns(draws, finite_columns(draws)), reduction, precision, wanted, advance
@@ -134,7 +127,7 @@ def suggest_n(
 
 
 def _search(
-    draws: Draws, reduction: Reduction, precision: float, wanted: list[str], advance: Advance
+    draws: DrawMatrix, reduction: Reduction, precision: float, wanted: list[str], advance: Advance
 ) -> Suggestion:
     full = FullChain(draws.values, draws.weights, draws.chain, draws.parameters)
     described = Statistics(full, draws.labels, None, PROBES)

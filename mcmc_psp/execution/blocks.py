@@ -20,7 +20,7 @@ from mcmc_psp._utils.parallel import serial, spans
 from mcmc_psp._utils.progress import Advance, portion, silent
 from mcmc_psp.adapters.inputs.columns import Columns
 from mcmc_psp.adapters.inputs.reading import is_dask, read_rows
-from mcmc_psp.execution.draws import LabelledDraws, reduce_matrix
+from mcmc_psp.execution.task import Task, reduce_matrix
 from mcmc_psp.preprocess.valid_draws import padding_rows, require_enough, row_weights
 from mcmc_psp.reduction.run import Outcome, Reduction
 from mcmc_psp.reduction.subset.search import MOST_CANDIDATES, require_room
@@ -40,16 +40,16 @@ class _BlockSummary:
     nonfinite: Mask
 
 
-def needs_blocks(reduction: Reduction, draws: LabelledDraws) -> bool:
+def needs_blocks(reduction: Reduction, task: Task) -> bool:
     """Whether the chain is long, and n so much smaller that the summaries would save memory."""
     if reduction.target is not None:  # The gradients of every draw are in memory already.
         return False
-    return draws.layout.count > max(_MOST_BLOCKS_HELD * _block_rows(draws), 32 * reduction.n)
+    return task.draws.layout.count > max(_MOST_BLOCKS_HELD * _block_rows(task), 32 * reduction.n)
 
 
-def reduce_by_blocks(reduction: Reduction, draws: LabelledDraws, advance: Advance) -> Outcome:
+def reduce_by_blocks(reduction: Reduction, task: Task, advance: Advance) -> Outcome:
     """Summarise each block, here or as a Dask task, and reduce the summaries."""
-    n, layout, width, size = reduction.n, draws.layout, draws.columns.width, _block_rows(draws)
+    n, layout, width, size = reduction.n, task.draws.layout, task.columns.width, _block_rows(task)
     require_room(size, width, n, reduction.effort, 16 * size * width)
     # The summaries together offer at least 16 candidates for each draw of the result.
     per_block = max(1024, min(n, size // 32), 16 * n * size // layout.count)
@@ -61,16 +61,16 @@ def reduce_by_blocks(reduction: Reduction, draws: LabelledDraws, advance: Advanc
     )
     of_block = replace(reduction, n=per_block, method="draws", chain_starts=None)
     of_block = replace(of_block, ties=None, distinct=False)
-    keep = None if draws.keep is None else draws.keep.values
+    keep = None if task.keep is None else task.keep.values
     kept_rows = np.empty(0, np.int64) if keep is None or reduction.gives_points else keep
-    blocks, inputs = spans(layout.count, size), draws.inputs()
+    blocks, inputs = spans(layout.count, size), task.inputs()
 
     def arguments(span: slice) -> tuple[Any, ...]:
         rows = np.arange(span.start, span.stop)
         arrays = [_as_argument(read_rows(variable, layout, rows)) for variable in inputs]
-        weights = None if draws.weights is None else arrays.pop()
+        weights = None if task.draws.weights is None else arrays.pop()
         kept = kept_rows[(kept_rows >= span.start) & (kept_rows < span.stop)]
-        return of_block, draws.columns, arrays, weights, span.start, kept
+        return of_block, task.columns, arrays, weights, span.start, kept
 
     if any(map(is_dask, inputs)):
         import dask
@@ -80,11 +80,11 @@ def reduce_by_blocks(reduction: Reduction, draws: LabelledDraws, advance: Advanc
     else:
         share = portion(advance, 1 / len(blocks))
         summaries = tuple(_summarise(share, *arguments(span)) for span in blocks)
-    return _merge(reduction, draws, summaries, keep)
+    return _merge(reduction, task, summaries, keep)
 
 
-def _block_rows(draws: LabelledDraws) -> int:
-    return max(LEAST_BLOCK_ROWS, BLOCK_VALUES // draws.columns.width)
+def _block_rows(task: Task) -> int:
+    return max(LEAST_BLOCK_ROWS, BLOCK_VALUES // task.columns.width)
 
 
 def _as_argument(array: Any) -> Any:
@@ -126,22 +126,22 @@ def _summarise(
 
 def _merge(
     reduction: Reduction,
-    draws: LabelledDraws,
+    task: Task,
     summaries: Sequence[_BlockSummary],
     keep: np.ndarray | None,
 ) -> Outcome:
     if reduction.ties is not None:
-        summaries = [*summaries, _tied_candidates(reduction, reduction.ties, draws, keep)]
+        summaries = [*summaries, _tied_candidates(reduction, reduction.ties, task, keep)]
     rows = np.hstack([summary.rows for summary in summaries])
-    require_enough(reduction.n, len(rows), draws.weights is not None)
+    require_enough(reduction.n, len(rows), task.draws.weights is not None)
     values = np.vstack([summary.values for summary in summaries])
     weights = np.hstack([summary.weights for summary in summaries])
     # The draw that held a NaN may be in no summary, but its column must still be left out.
     nonfinite = np.any([summary.nonfinite for summary in summaries], axis=0)
     if reduction.gives_points:
         values = np.where(nonfinite, np.inf, values)
-        return reduce_matrix(reduction, draws.columns, values, silent, weights, keep)
-    final = replace(reduction, column_weights=draws.columns.weights() * ~nonfinite)
+        return reduce_matrix(reduction, task.columns, values, silent, weights, keep)
+    final = replace(reduction, column_weights=task.columns.weights() * ~nonfinite)
     first = 0  # The candidates start here, and are sorted from here on.
     if reduction.ties is not None:
         first = len(rows) - len(summaries[-1].rows)
@@ -154,7 +154,7 @@ def _merge(
 
 
 def _tied_candidates(
-    reduction: Reduction, ties: Integers, draws: LabelledDraws, keep: np.ndarray | None
+    reduction: Reduction, ties: Integers, task: Task, keep: np.ndarray | None
 ) -> _BlockSummary:
     """Random draw numbers of every chain, as the summaries seldom hold a number in all of them.
 
@@ -164,12 +164,12 @@ def _tied_candidates(
     wanted = max(MOST_CANDIDATES, 8 * reduction.n) // chains + 1
     numbers = reduction.spawn(ties.size).rng().choice(length, min(wanted, length), replace=False)
     rows = ties[:, np.union1d(numbers, numbers if keep is None else keep % length)].ravel()
-    arrays = [read_rows(variable, draws.layout, rows) for variable in draws.inputs()]
-    if any(map(is_dask, draws.inputs())):
+    arrays = [read_rows(variable, task.draws.layout, rows) for variable in task.inputs()]
+    if any(map(is_dask, task.inputs())):
         import dask
 
         arrays = list(dask.compute(*arrays))
-    weights = None if draws.weights is None else arrays.pop()
-    matrix = draws.columns.join(arrays)
+    weights = None if task.draws.weights is None else arrays.pop()
+    matrix = task.columns.join(arrays)
     mass = row_weights(~padding_rows(matrix), weights)
     return _BlockSummary(rows, matrix, 1e-12 * mass, np.zeros(matrix.shape[1], bool))

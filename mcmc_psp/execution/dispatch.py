@@ -5,50 +5,49 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option, option_name
 from mcmc_psp._utils.progress import Advance, portion
-from mcmc_psp.adapters.inputs.columns import Columns
+from mcmc_psp.adapters.inputs.reading import is_dask, read_all
 from mcmc_psp.adapters.names import group_by_variable
 from mcmc_psp.adapters.outputs.provenance import find_rows, kept_points
 from mcmc_psp.adapters.outputs.record import VARIABLE, PreviousResult
 from mcmc_psp.adapters.outputs.take import KEPT, has_draws
+from mcmc_psp.correction.choice import CorrectionData, fit_correction
 from mcmc_psp.execution.blocks import LEAST_BLOCK_ROWS, needs_blocks, reduce_by_blocks
-from mcmc_psp.execution.draws import COLUMN, LabelledDraws, refuse_points
-from mcmc_psp.execution.notes import Notes
 from mcmc_psp.execution.slices import reduce_slices, seed_key
-from mcmc_psp.execution.whole import reduce_whole
-from mcmc_psp.reduction.run import Reduction
+from mcmc_psp.execution.task import COLUMN, Notes, Task, reduce_matrix, refuse_points
+from mcmc_psp.reduction.run import Outcome, Reduction
 from mcmc_psp.reduction.subset.search import require_room
 
 
 def choose_rows(
     reduction: Reduction,
-    draws: LabelledDraws,
+    task: Task,
     per_variable: bool,
     previous: PreviousResult | None,
     notes: Notes,
     advance: Advance,
 ) -> xr.DataArray:
     """The chosen rows: a set for each slice, and for each variable if so asked."""
-    dataset, selected = draws.dataset, draws.columns.names
-    kept = None if previous is None else _kept_rows(previous, draws, per_variable)
-    coords = {dim: dataset[dim].variable for dim in draws.by if dim in dataset.coords}
+    dataset, selected = task.draws.numbers, task.columns.names
+    kept = None if previous is None else _kept_rows(previous, task, per_variable)
+    coords = {dim: dataset[dim].variable for dim in task.draws.by if dim in dataset.coords}
     if not per_variable:
-        draws = replace(draws, keep=None if kept is None else kept.variable)
-        return xr.DataArray(_reduce(reduction, draws, notes, advance), coords)
+        task = replace(task, keep=None if kept is None else kept.variable)
+        return xr.DataArray(_reduce(reduction, task, notes, advance), coords)
 
-    names = [name for name in dataset if has_draws(dataset.variables[name], draws.layout)]
+    names = [name for name in dataset if has_draws(dataset.variables[name], task.draws.layout)]
     variables = group_by_variable(names)
     each: dict[Hashable, xr.Variable] = {}
     share = portion(advance, 1 / len(variables))
     for variable, elements in variables.items():
         # A variable that var_names leaves out gets no columns, and so evenly spaced draws.
         used = [name for name in elements if name in selected]
-        columns = Columns.for_selection(dataset, used, draws.layout, draws.by)
-        own = replace(draws, columns=columns, keep=_kept_of(kept, elements))
+        own = replace(Task.of(task.draws, used), keep=_kept_of(kept, elements))
         stream = reduction.spawn(seed_key(str(variable)))
         rows = _reduce(stream, own, notes if used else Notes(), share, alone=True)
         each |= dict.fromkeys(elements, rows)
@@ -58,67 +57,67 @@ def choose_rows(
 
 def place_points(
     reduction: Reduction,
-    draws: LabelledDraws,
+    task: Task,
     per_variable: bool,
     previous: PreviousResult | None,
     notes: Notes,
     advance: Advance,
 ) -> dict[Hashable, xr.Variable]:
     """The free points of each selected variable, with ``KEPT`` in place of the draws."""
-    dataset, selected = draws.dataset, draws.columns.names
+    dataset, selected = task.draws.numbers, task.columns.names
     discrete = [name for name in selected if dataset.variables[name].dtype.kind in "biu"]
     refuse_points(reduction, discrete, "is discrete")
     sets = group_by_variable(selected) if per_variable else {None: selected}
     found, share = {}, portion(advance, 1 / len(sets))
     for variable, names in sets.items():
-        columns = Columns.of(dataset, names, draws.outer_dims)
-        own = replace(draws, columns=columns)
+        columns = replace(task.draws, names=names).columns
+        own = replace(task, columns=columns)
         if previous is not None:
-            own = replace(own, keep=kept_points(previous, dataset, columns, draws.by, COLUMN))
+            own = replace(own, keep=kept_points(previous, dataset, columns, task.draws.by, COLUMN))
         stream = reduction.spawn(seed_key(str(variable))) if per_variable else reduction
         arrays = columns.split(_reduce(stream, own, notes, share, alone=per_variable).data)
         for part in columns.variables:
-            found[part.name] = xr.Variable((*draws.by, KEPT, *part.dims), arrays[part.name])
+            found[part.name] = xr.Variable((*task.draws.by, KEPT, *part.dims), arrays[part.name])
     return found
 
 
 def _reduce(
-    reduction: Reduction, draws: LabelledDraws, notes: Notes, advance: Advance, alone: bool = False
+    reduction: Reduction, task: Task, notes: Notes, advance: Advance, alone: bool = False
 ) -> xr.Variable:
     """Reduce by slices, by blocks or whole. ``alone`` says that this is one variable of several."""
-    count, columns = draws.layout.count, draws.columns
+    count, columns = task.draws.layout.count, task.columns
     # This is the least that any route needs. It comes first, because with a huge number of
     # columns even their weights would not fit in memory.
     require_room(min(count, LEAST_BLOCK_ROWS), columns.width, reduction.n, "fast")
     reduction = replace(reduction, column_weights=columns.weights())
-    if draws.by:
-        return reduce_slices(reduction, draws, notes, advance)
-    route = reduce_by_blocks if needs_blocks(reduction, draws) else reduce_whole
-    outcome = route(reduction, draws, advance)
+    if task.draws.by:
+        return reduce_slices(reduction, task, notes, advance)
+    route = reduce_by_blocks if needs_blocks(reduction, task) else reduce_whole
+    outcome = route(reduction, task, advance)
     if alone or reduction.n == count:
         # A constant variable loses nothing by evenly spaced draws, nor does a chain kept whole.
         outcome = replace(outcome, informed=True)
     elif not outcome.informed and outcome.nonfinite.any():
         raise ValueError(
-            f"There is nothing to steer by in {draws.where}: "
+            f"There is nothing to steer by in {task.draws.where}: "
             f"{listing(map(repr, columns.owners(outcome.nonfinite)))} hold NaN or infinity, "
             "and nothing else varies. Drop those draws, or name others in "
             f"{option_name('var_names')}."
         )
-    notes.add(outcome, columns, draws.where)
+    notes.add(outcome, columns, task.draws.where)
     return xr.Variable((KEPT, COLUMN)[: outcome.result.ndim], outcome.result)
 
 
-def _kept_rows(previous: PreviousResult, draws: LabelledDraws, per_variable: bool) -> xr.DataArray:
-    rows = find_rows(previous, draws.dataset, draws.layout, draws.where, "names")
-    expected = {*draws.by, VARIABLE} if per_variable else set(draws.by)
+def _kept_rows(previous: PreviousResult, task: Task, per_variable: bool) -> xr.DataArray:
+    rows = find_rows(previous, task.draws.with_dataset(task.draws.numbers), "names")
+    expected = {*task.draws.by, VARIABLE} if per_variable else set(task.draws.by)
     if surplus := set(rows.dims[:-1]) - expected:
         shown = ["variable" if dim == VARIABLE else dim for dim in surplus]
         raise ValueError(
             f"keep has its own draws along {listing(shown)}. Pass the same {option('by')} and "
             f"{option('per_variable')} that made it."
         )
-    selected = set(map(str, draws.columns.names))
+    selected = set(map(str, task.columns.names))
     if VARIABLE in rows.dims and (new := selected - {*rows[VARIABLE].values}):
         raise ValueError(f"keep has no draws for {listing(new)}. Pass a result of these data.")
     return rows
@@ -136,3 +135,40 @@ def _kept_of(kept: xr.DataArray | None, elements: list[Hashable]) -> xr.Variable
             "Thin again without keep."
         )
     return rows[0] if rows else None
+
+
+def reduce_whole(reduction: Reduction, task: Task, advance: Advance) -> Outcome:
+    """Read every draw of the columns, and reduce them."""
+    matrix, weights = _read(reduction, task)
+    keep = None if task.keep is None else task.keep.values
+    return reduce_matrix(reduction, task.columns, matrix, advance, weights, keep)
+
+
+def with_corrected_target(
+    reduction: Reduction, task: Task, data: CorrectionData | None, advance: Advance
+) -> tuple[Reduction, Task]:
+    """The reduction toward the corrected target, if the data for one pass their test.
+
+    The task comes back with the matrix that this has read.
+    """
+    if data is None:
+        return reduction, task
+    matrix, _ = _read(reduction, task)
+    if (correction := fit_correction(data, matrix, advance)) is not None:
+        reduction = replace(reduction, target=correction.weights(), correction=correction.kind)
+    return reduction, replace(task, matrix=matrix)
+
+
+def _read(reduction: Reduction, task: Task) -> tuple[np.ndarray, np.ndarray | None]:
+    if task.matrix is not None and task.draws.weights is None:
+        return task.matrix, None
+    count, width = task.draws.layout.count, task.columns.width
+    require_room(count, width, reduction.n, reduction.effort, 16 * count * width)
+    variables = task.inputs()
+    if any(map(is_dask, variables)):
+        import dask
+
+        variables = list(dask.compute(*variables))  # Together, so that shared work is done once.
+    arrays = [read_all(variable, task.draws.layout) for variable in variables]
+    weights = None if task.draws.weights is None else arrays.pop()
+    return task.columns.join(arrays), weights

@@ -28,8 +28,7 @@ from mcmc_psp.adapters.inputs.reading import (
     pieces,
 )
 from mcmc_psp.adapters.outputs.take import KEPT
-from mcmc_psp.execution.draws import COLUMN, LabelledDraws, reduce_matrix
-from mcmc_psp.execution.notes import Notes
+from mcmc_psp.execution.task import COLUMN, Notes, Task, reduce_matrix
 from mcmc_psp.reduction.run import Outcome, Reduction
 from mcmc_psp.reduction.subset.search import require_room
 
@@ -117,32 +116,30 @@ class _Slicer:
         return result
 
 
-def reduce_slices(
-    reduction: Reduction, draws: LabelledDraws, notes: Notes, advance: Advance
-) -> xr.Variable:
+def reduce_slices(reduction: Reduction, task: Task, notes: Notes, advance: Advance) -> xr.Variable:
     """The rows or points of each slice; lazy if the draws are on Dask."""
-    columns, layout, by, inputs = draws.columns, draws.layout, draws.by, draws.inputs()
+    columns, layout, by, inputs = task.columns, task.draws.layout, task.draws.by, task.inputs()
     core_dims = [(*layout.dims, *part.dims) for part in columns.variables]
-    if draws.weights is not None:
+    if task.draws.weights is not None:
         core_dims.append(layout.dims)
     slice_bytes = sum(bytes_per_slice(variable, by) for variable in inputs)
     require_room(
         layout.count, columns.width, reduction.n, reduction.effort, 2 * thread_count() * slice_bytes
     )
     out_sizes = {KEPT: reduction.n} | ({COLUMN: columns.width} if reduction.gives_points else {})
-    if draws.keep is not None:
-        dims = tuple(_PREVIOUS if dim == KEPT else dim for dim in draws.keep.dims)
-        inputs.append(xr.Variable(dims, draws.keep.values))
+    if task.keep is not None:
+        dims = tuple(_PREVIOUS if dim == KEPT else dim for dim in task.keep.dims)
+        inputs.append(xr.Variable(dims, task.keep.values))
         core_dims.append((_PREVIOUS, *list(out_sizes)[1:]))
 
     ranks = [len(dims) for dims in core_dims]
     slicer = _Slicer(
-        reduction, columns, layout, ranks, draws.weights is not None, draws.keep is not None
+        reduction, columns, layout, ranks, task.draws.weights is not None, task.keep is not None
     )
     apply = partial(
         xr.apply_ufunc, input_core_dims=[(), *core_dims], output_core_dims=[[*out_sizes]]
     )
-    labels = _slice_labels({dim: draws.dataset.get_index(dim) for dim in by})
+    labels = _slice_labels({dim: task.draws.numbers.get_index(dim) for dim in by})
     dtype = np.float64 if reduction.gives_points else np.int64
 
     if any(map(is_dask, inputs)):

@@ -9,10 +9,12 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Integers
 from mcmc_psp.adapters.inputs.columns import VarNames
+from mcmc_psp.adapters.inputs.draws import ReadOptions
+from mcmc_psp.adapters.inputs.layout import SampleDims
 from mcmc_psp.adapters.tables.frames import remembered_roles
 from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.correction.choice import Request
-from mcmc_psp.uq.full_draws import FullDraws
+from mcmc_psp.uq.full_draws import draw_labels, read_chain
 from mcmc_psp.uq.given_runs import GivenRuns, find_runs
 from mcmc_psp.uq.given_values import read_values
 from mcmc_psp.uq.results.estimate_class import Estimate
@@ -30,6 +32,8 @@ def estimate(
     var_names: VarNames = None,
     filter_vars: str | None = None,
     weights: Any = None,
+    group: str | None = None,
+    sample_dims: SampleDims = None,
     model: Any = None,
     gradients: Any = None,
     log_density: Any = None,
@@ -59,7 +63,9 @@ def estimate(
         The weights of the full draws, if they were thinned with any.
     model, gradients, log_density : optional
         As in `thin_psp`. They lower the chain's part of the error.
-    chain, draw, statistics : optional
+    group : str, optional
+        By default the group that was thinned, or ``"posterior"``.
+    sample_dims, chain, draw, statistics : optional
         As in `thin_psp`.
 
     Returns
@@ -81,28 +87,29 @@ def estimate(
     True
     """
     stated = Stated(chain, draw, statistics, remembered_roles(thinned)).with_density(log_density)
-    given = find_runs(full, thinned, (var_names, filter_vars), stated)
+    options = ReadOptions(
+        var_names, filter_vars, group or "posterior", sample_dims, weights, stated
+    )
+    given = find_runs(full, thinned, options, group)
     if given.subset.settings.get("weighted") and weights is None:
         raise ValueError("thinned was made with weights. Pass the same weights= to estimate.")
-    by, request = given.rows.dims[:-1], Request(model, gradients, log_density)
+    draws, by, request = given.draws, given.draws.by, Request(model, gradients, log_density)
+    request.check(weighted=weights is not None, joint=not by)
     matrix, like_values = read_values(values, given.subset, thinned, by)
-    full_draws = FullDraws(
-        given.container, given.main, given.layout, (var_names, filter_vars), weights, request, by
-    )
     outputs = like_values.outputs
     groups = OutputGroups(
         matrix,
         outputs,
-        _slices(full_draws, given, outputs),
+        _slices(given, request, outputs),
         even=given.is_whole_result,
     )
     rows = None if by else given.subset.arrange(given.rows.values).ravel()
     record = RunRecord(
         groups,
         like_values,
-        full_draws.labels,
-        given.layout,
-        full_draws.draw_labels(),
+        draws.columns.labels(draws.dataset),
+        draws.layout,
+        draw_labels(draws),
         thinned,
         rows,
         {},
@@ -111,7 +118,7 @@ def estimate(
 
 
 def _slices(
-    full_draws: FullDraws, given: GivenRuns, outputs: Outputs
+    given: GivenRuns, request: Request, outputs: Outputs
 ) -> Iterator[tuple[Chain, Integers, Integers]]:
     """For each slice: its chain, the rows that were run, and the columns of its outputs."""
     rows = given.rows
@@ -119,7 +126,7 @@ def _slices(
     numbers = outputs.columns.split(np.arange(outputs.columns.width), cast=False)
     arrays = [template[name].copy(data=numbers[name]) for name in template]
     for dim in by:
-        labels = full_draws.dataset.get_index(dim)
+        labels = given.draws.dataset.get_index(dim)
         for k, array in enumerate(arrays):
             known = array.indexes.get(dim, labels[: array.sizes.get(dim, 0)])
             if array.sizes.get(dim) != len(labels) or not labels.isin(known).all():
@@ -131,4 +138,8 @@ def _slices(
     for index in np.ndindex(rows.shape[:-1]):
         where = dict(zip(by, index, strict=True))
         columns = np.hstack([array.isel(where).values.ravel() for array in arrays])
-        yield full_draws.chain(where), given.subset.arrange(rows.values[index]).ravel(), columns
+        yield (
+            read_chain(given.draws, request, where),
+            given.subset.arrange(rows.values[index]).ravel(),
+            columns,
+        )

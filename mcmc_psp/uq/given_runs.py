@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,28 +12,25 @@ import xarray as xr
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.inputs.alignment import layout_like
-from mcmc_psp.adapters.inputs.columns import Columns, VarNames, numeric_names, selection_names
-from mcmc_psp.adapters.inputs.containers import Container, describe_group, open_container
+from mcmc_psp.adapters.inputs.columns import Columns, numeric_names
+from mcmc_psp.adapters.inputs.containers import DrawGroup, open_container, open_group
+from mcmc_psp.adapters.inputs.draws import Draws, ReadOptions, open_draws
 from mcmc_psp.adapters.inputs.layout import Layout, find_layout
-from mcmc_psp.adapters.inputs.padding import with_plain_padding
 from mcmc_psp.adapters.inputs.reading import read_all
+from mcmc_psp.adapters.inputs.unlabelled import array_to_chains, is_array
 from mcmc_psp.adapters.outputs.groups import find_drawn_group
 from mcmc_psp.adapters.outputs.provenance import check_index_survived, find_rows
 from mcmc_psp.adapters.outputs.record import PreviousResult, read_previous
 from mcmc_psp.adapters.outputs.take import KEPT
-from mcmc_psp.adapters.tables.roles import Stated
 
-_ROUNDING = 0.01  # A draw that went through a text file is within so many sds of the chain's.
-_NO_DRAWS = "Name them chain and draw."
+_ROUNDING = 0.01  # In posterior sds: how far a draw may move by going through a text file.
 
 
 @dataclass(frozen=True)
 class GivenRuns:
     """The full draws, the user's subset of them, and its ``rows`` among them."""
 
-    container: Container
-    main: str
-    layout: Layout
+    draws: Draws
     subset: PreviousResult
     rows: xr.DataArray
 
@@ -44,15 +41,18 @@ class GivenRuns:
         return settings.get("n") == self.subset.layout.count and not settings.get("focused")
 
 
-def find_runs(
-    full: Any, thinned: Any, names: tuple[VarNames, str | None], stated: Stated
-) -> GivenRuns:
-    """By the record of the thinning if that holds, or else by the draws' values."""
+def find_runs(full: Any, thinned: Any, options: ReadOptions, group: str | None) -> GivenRuns:
+    """By the record of the thinning if that holds, or else by the draws' values.
+
+    Without a ``group``, the draws are in the one that the record names.
+    """
     try:
-        return _by_record(full, thinned, stated)
+        main, subset, rows = _by_record(full, thinned, options, group)
     except (ValueError, TypeError) as error:
         failure = error
-    found = _by_values(full, thinned, names, stated)
+    else:
+        return GivenRuns(Draws.of(main, replace(options, by=rows.dims[:-1])), subset, rows)
+    found = _by_values(open_draws(full, options, "full"), thinned, options)
     if isinstance(found, str):
         raise type(failure)(
             f"{failure} Its draws were also sought by their values, but {found}."
@@ -60,38 +60,44 @@ def find_runs(
     return found
 
 
-def _by_record(full: Any, thinned: Any, stated: Stated) -> GivenRuns:
-    previous = read_previous(thinned, "thinned", stated.as_memory())
+def _by_record(
+    full: Any, thinned: Any, options: ReadOptions, group: str | None
+) -> tuple[DrawGroup, PreviousResult, xr.DataArray]:
+    previous = read_previous(thinned, "thinned", options.stated.as_memory())
     if not previous.settings.get("joint", 1):
         raise ValueError("thinned comes from per_variable=True, and has no joint draws to run.")
-    container = open_container(full, "full", previous.layout.out_dims, stated)
-    main, layout = find_drawn_group(container, previous)
-    rows = find_rows(previous, container.groups[main], layout, describe_group(main), "names")
+    if group is not None:
+        previous = replace(previous, settings=previous.settings | {"group": group})
+    if options.sample_dims is None and not is_array(full):
+        container = open_container(full, "full", previous.layout.out_dims, options.stated)
+        main = find_drawn_group(container, previous)
+    else:
+        name = previous.settings.get("group", options.group)
+        main = open_group(full, "full", name, options.sample_dims, options.stated)
+    rows = find_rows(previous, main, "names")
     if isinstance(thinned, pd.DataFrame | pd.Series):
-        check_index_survived(rows, layout)
-    return GivenRuns(container, main, layout, previous, rows)
+        check_index_survived(rows, main.layout)
+    return main, previous, rows
 
 
-def _by_values(
-    full: Any, thinned: Any, names: tuple[VarNames, str | None], stated: Stated
-) -> GivenRuns | str:
+def _by_values(draws: Draws, thinned: Any, options: ReadOptions) -> GivenRuns | str:
     """The runs, or why they were not found."""
     from scipy.spatial import KDTree
 
-    container = open_container(full, "full", stated=stated)
-    main = container.resolve("posterior")
-    layout = find_layout(container.groups[main], None, describe_group(main), _NO_DRAWS)
-    numbers = with_plain_padding(container, main, layout).groups[main]
-    labels, chain = _matrix(numbers, layout, selection_names(container, main, layout, *names))
-    if isinstance(thinned, np.ndarray):
-        if thinned.ndim != 2 or thinned.shape[1] != len(labels):
+    layout, dims = draws.layout, options.sample_dims
+    labels, chain = _matrix(draws.numbers, layout, draws.names)
+    if is_array(thinned):
+        array = array_to_chains(thinned, dims if draws.container.is_lone_array else None, "thinned")
+        if array.shape[-1] != len(labels):
             return f"an array needs a column for each of {listing(labels)}"
-        thinned = dict(zip(labels, thinned.T, strict=True))
-    dims = "draw" if type(thinned) is dict and type(full) is not dict else None
-    own = open_container(thinned, "thinned", dims, stated.as_memory())
-    dataset = own.groups[own.resolve("posterior")]
+        array, dims = (array[0], "draw") if len(array) == 1 else (array, ("chain", "draw"))
+        thinned = dict(zip(labels, np.moveaxis(array, -1, 0), strict=True))
+    elif not draws.container.is_mapping:
+        dims = dims or "draw"
+    own = open_container(thinned, "thinned", dims, options.stated.as_memory())
+    dataset = own.groups[own.resolve(options.group)]
     own_layout = layout_like(dataset, layout, "thinned") or find_layout(
-        dataset, None, "thinned", _NO_DRAWS
+        dataset, None, "thinned", "Name them as the full draws do."
     )
     own_labels, points = _matrix(dataset, own_layout, numeric_names(dataset, own_layout))
     if missing := [label for label in labels if label not in own_labels]:
@@ -109,7 +115,7 @@ def _by_values(
         return f"{lost} of them are not in the chain, or were rounded too much"
     subset = PreviousResult("thinned", {}, dataset, own_layout, {})
     found: Integers = rows[nearest]
-    return GivenRuns(container, main, layout, subset, xr.DataArray(found, dims=KEPT))
+    return GivenRuns(draws, subset, xr.DataArray(found, dims=KEPT))
 
 
 def _matrix(dataset: xr.Dataset, layout: Layout, names: list[Any]) -> tuple[list[str], Floats]:

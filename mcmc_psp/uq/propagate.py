@@ -15,18 +15,17 @@ from mcmc_psp._utils.array_types import Integers
 from mcmc_psp._utils.checks import Seed, check_option, check_size
 from mcmc_psp._utils.progress import counter, progress
 from mcmc_psp.adapters.inputs.columns import VarNames
-from mcmc_psp.adapters.inputs.containers import describe_group, open_container, record_coords
-from mcmc_psp.adapters.inputs.layout import find_layout
+from mcmc_psp.adapters.inputs.containers import record_coords
+from mcmc_psp.adapters.inputs.draws import Draws, ReadOptions, open_draws
+from mcmc_psp.adapters.inputs.layout import SampleDims
 from mcmc_psp.adapters.inputs.reading import read_all
-from mcmc_psp.adapters.inputs.stored_record import stored_settings, stored_slices
 from mcmc_psp.adapters.outputs.groups import take_everywhere
 from mcmc_psp.adapters.outputs.take import KEPT, make_grid
 from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.correction.choice import Request
-from mcmc_psp.execution.draws import LabelledDraws
 from mcmc_psp.reduction.run import Reduction
-from mcmc_psp.thinning import describe_correction, describe_result
-from mcmc_psp.uq.full_draws import FullDraws
+from mcmc_psp.thinning import describe_result
+from mcmc_psp.uq.full_draws import draw_labels, read_chain
 from mcmc_psp.uq.results.estimate_class import Estimate
 from mcmc_psp.uq.results.labelling import RunRecord
 from mcmc_psp.uq.rounds import run_rounds
@@ -47,6 +46,8 @@ def propagate(
     var_names: VarNames = None,
     filter_vars: str | None = None,
     weights: Any = None,
+    group: str = "posterior",
+    sample_dims: SampleDims = None,
     model: Any = None,
     gradients: Any = None,
     log_density: Any = None,
@@ -91,7 +92,7 @@ def propagate(
         ``"skip"`` records a run that raises, goes on, and says how many failed and where.
     retry : bool
         Make the checkpoint's failed and NaN runs again.
-    random_seed, progressbar, chain, draw, statistics
+    group, sample_dims, random_seed, progressbar, chain, draw, statistics
         As in `thin_psp`.
 
     Returns
@@ -132,49 +133,44 @@ def propagate(
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError("executor must be a concurrent.futures executor or a Dask client.")
     stated = Stated(chain, draw, statistics).with_density(log_density)
-    container = open_container(data, stated=stated)
-    if stored_slices(container) or not stored_settings(container).get("joint", 1):
-        raise ValueError("These draws are not joint. Pass the full chain, which propagate thins.")
-    main = container.resolve("posterior")
-    layout = find_layout(
-        container.groups[main], None, describe_group(main), "Name them chain and draw."
-    )
     request = Request(model, gradients, log_density)
-    full_draws = FullDraws(container, main, layout, (var_names, filter_vars), weights, request)
+    request.check(weighted=weights is not None)
+    draws = open_draws(
+        data, ReadOptions(var_names, filter_vars, group, sample_dims, weights, stated)
+    )
+    if not draws.container.is_joint:
+        raise ValueError("These draws are not joint. Pass the full chain, which propagate thins.")
+    layout = draws.layout
     with progress(progressbar if request else False, "Correcting") as advance:
-        whole = full_draws.chain(advance=advance)
+        whole = read_chain(draws, request, advance=advance)
     n = min(len(whole.rows), DEFAULT_MAX_RUNS if n is None else check_size(n))
     reduction = Reduction.checked(n, "draws", None, "balanced", random_seed)
-    given = full_draws.dataset.drop_vars(record_coords(full_draws.dataset).values())
-    identity = {} if checkpoint is None else _identity(full_draws, given, random_seed)
+    given = draws.dataset.drop_vars(record_coords(draws.dataset).values())
+    identity = {} if checkpoint is None else _identity(draws, given, random_seed)
     stored = Checkpoint(checkpoint, identity)
     runs = Runs(function, given, layout, executor, stored, skip=on_error == "skip", retry=retry)
 
     def collect(rows: Integers) -> tuple[Any, DrawLayout]:
         """The thinned object of sorted rows, and what lays a matrix of values out like it."""
         outputs, grid = runs.table.outputs(), make_grid(layout, len(rows), 1)
-        draws = LabelledDraws(
-            full_draws.dataset, layout, main, (), full_draws.columns, full_draws.weights
-        )
-        attrs = describe_result(replace(reduction, n=len(rows)), draws, full_draws.container, main)
-        attrs |= describe_correction(whole.correction)
+        attrs = describe_result(replace(reduction, n=len(rows), correction=whole.correction), draws)
         if any(plan.get("tail") for plan in stored.rounds):
             attrs["focused"] = 1
         chosen = xr.DataArray(rows, dims=KEPT)
-        thinned = take_everywhere(full_draws.container, main, layout, chosen, grid, attrs)
+        thinned = take_everywhere(draws, chosen, grid, attrs)
         return thinned, DrawLayout(outputs, {"draw": rows} if outputs.kind == "array" else grid)
 
     try:
         with counter(progressbar, "Running", n) as report:
-            planner = Planner(reduction, whole, full_draws.columns.weights(), tolerance, stored)
+            planner = Planner(reduction, whole, draws.columns.weights(), tolerance, stored)
             rows, groups = run_rounds(planner, runs, tail, report)
         thinned, like_values = collect(rows)
         record = RunRecord(
             groups,
             like_values,
-            full_draws.labels,
+            draws.columns.labels(draws.dataset),
             layout,
-            full_draws.draw_labels(),
+            draw_labels(draws),
             thinned,
             rows,
             runs.failures(),
@@ -199,11 +195,11 @@ def _finished_runs(
     return {"draws": draws, "values": like_values(table.matrix(rows))}
 
 
-def _identity(full_draws: FullDraws, given: xr.Dataset, random_seed: Seed) -> dict[str, Any]:
+def _identity(draws: Draws, given: xr.Dataset, random_seed: Seed) -> dict[str, Any]:
     """What a checkpoint must share with this call."""
-    names, layout = sorted(full_draws.columns.names, key=str), full_draws.layout
-    arrays = (read_all(full_draws.dataset.variables[name], layout).real for name in names)
-    weights = full_draws.weights
+    names, layout = sorted(draws.names, key=str), draws.layout
+    arrays = (read_all(draws.dataset.variables[name], layout).real for name in names)
+    weights = draws.weights
     return {
         "var_names": [str(name) for name in names],
         "draws": [digest(array, "<f8") for array in arrays],

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.adapters.inputs.containers import Container, describe_group
+from mcmc_psp.adapters.inputs.containers import DrawGroup, describe_group
 from mcmc_psp.adapters.inputs.layout import Dims, Layout, find_layout, sample_dims_of
 
 
@@ -40,17 +40,17 @@ def align_slices(array: xr.DataArray, dataset: xr.Dataset, role: str) -> xr.Data
     return array.isel(where)
 
 
-def unlabelled_axes(container: Container, dataset: xr.Dataset, layout: Layout) -> Dims:
+def unlabelled_axes(group: DrawGroup) -> Dims:
     """The axes of a bare array that goes with the draws: a dict's own, or else chains first."""
-    return tuple(dataset.attrs["sample_dims"]) if container.is_mapping else layout.dims
+    is_mapping = group.container.is_mapping
+    return tuple(group.dataset.attrs["sample_dims"]) if is_mapping else group.layout.dims
 
 
-def one_for_each_draw(
-    given: Any, container: Container, dataset: xr.Dataset, layout: Layout, by: Dims, role: str
-) -> xr.Variable:
+def one_for_each_draw(given: Any, group: DrawGroup, by: Dims, role: str) -> xr.Variable:
     """A number for each draw, lined up by any labels that it has. ``role`` is the option's name."""
-    if isinstance(given, pd.Series) and container.table is not None:
-        given = _in_table_order(given, container.table.index, role)
+    dataset, layout, table = group.dataset, group.layout, group.container.table
+    if isinstance(given, pd.Series) and table is not None:
+        given = _in_table_order(given, table.index, role)
     if isinstance(given, xr.DataArray):
         if not set(layout.dims) <= set(given.dims) <= {*layout.dims, *by}:
             raise ValueError(
@@ -60,7 +60,7 @@ def one_for_each_draw(
     else:
         is_series = isinstance(given, pd.Series)
         values = given.to_numpy(na_value=np.nan) if is_series else np.asarray(given)
-        dims = unlabelled_axes(container, dataset, layout)
+        dims = unlabelled_axes(group)
         shape = tuple(dataset.sizes[dim] for dim in dims)
         if values.shape not in (shape, (layout.count,)):
             turned = values.shape[::-1] == shape

@@ -16,7 +16,7 @@ from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import check_option, listing
 from mcmc_psp._utils.options import option, option_name
 from mcmc_psp._utils.warning_classes import InputWarning, warn
-from mcmc_psp.adapters.inputs.containers import Container, describe_group
+from mcmc_psp.adapters.inputs.containers import Container, DrawGroup
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.names import natural_order, split_element, variable_of
 from mcmc_psp.adapters.tables.roles import Role, statistics_warning
@@ -107,10 +107,10 @@ def _set_aside(container: Container, dataset: xr.Dataset) -> list[Hashable]:
 
 
 def selection_names(
-    container: Container, group: str, layout: Layout, var_names: VarNames, filter_vars: str | None
+    group: DrawGroup, var_names: VarNames, filter_vars: str | None
 ) -> list[Hashable]:
     """The numeric variables asked for. By default a table's sampler columns are not among them."""
-    dataset, where = container.groups[group], describe_group(group)
+    container, dataset, where = group.container, group.dataset, group.where
     names = match_names(
         dataset.data_vars, var_names, filter_vars, where, _set_aside(container, dataset)
     )
@@ -125,7 +125,7 @@ def selection_names(
         if doubtful := [name for name in roles.unconfirmed_statistics if name in left_out]:
             sure = [name for name in roles.having(Role.STATISTIC) if name not in doubtful]
             warn(InputWarning, statistics_warning(doubtful, sure))
-    numeric = set(numeric_names(dataset, layout))
+    numeric = set(numeric_names(dataset, group.layout))
     if not numeric.intersection(names):
         raise ValueError(
             f"There is nothing numeric to select by in {where}, among: {listing(names)}. Give it, "

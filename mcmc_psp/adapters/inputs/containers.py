@@ -3,20 +3,29 @@
 from __future__ import annotations
 
 import copy
+import json
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import pandas as pd
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
-from mcmc_psp.adapters.inputs.ensembles import ensemble_to_tree, is_ensemble
-from mcmc_psp.adapters.inputs.layout import SampleDims
-from mcmc_psp.adapters.inputs.mappings import mapping_to_dataset
+from mcmc_psp.adapters.inputs.layout import Dims, Layout, SampleDims, find_layout
+from mcmc_psp.adapters.inputs.unlabelled import (
+    array_to_chains,
+    chains_to_array,
+    ensemble_to_tree,
+    is_array,
+    is_ensemble,
+    mapping_to_dataset,
+)
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.tables.frames import (
+    SOURCE_SETTINGS,
+    TABLE_SETTINGS,
     dataset_to_frame,
     frame_roles,
     frame_to_dataset,
@@ -47,8 +56,8 @@ class Container:
     roles
         What that table's columns are.
     is_lone_array
-        Whether it is a DataArray or a Series. Arithmetic keeps the name of those, so that the name
-        says little about the values.
+        Whether it is a DataArray, a Series or a plain array. Arithmetic keeps the name of those, so
+        that the name says little about the values.
     is_mapping
         Whether it is a dict, which has no labels and cannot carry a record.
     """
@@ -73,6 +82,39 @@ class Container:
         names = variable_names(self.table, self.roles)
         return {names[name] for name in self.roles.having(Role.STATISTIC) if name in names}
 
+    @property
+    def record(self) -> xr.Dataset | None:
+        """The record of an earlier thinning, from a group or from coordinates; None if none."""
+        if not self.is_bare:
+            return self.groups.get(RECORD_GROUP)
+        dataset = self.groups[BARE]
+        if not (names := list(record_coords(dataset).values())):
+            has_sources = {"source_chain", "source_draw"} <= {str(k).rstrip("_") for k in dataset}
+            return dataset if "format_version" in dataset.attrs and has_sources else None
+        record = dataset.reset_coords(names)[names]
+        record.attrs = dict(dataset[names[0]].attrs)
+        return record
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The settings of an earlier thinning, from the record or from a DataFrame's attrs."""
+        if self.table is not None:
+            keys = *TABLE_SETTINGS, *SOURCE_SETTINGS, "corrected"
+            return {key: self.table.attrs[key] for key in keys if key in self.table.attrs}
+        record = self.record
+        return {} if record is None else dict(record.attrs)
+
+    @property
+    def slice_dims(self) -> Dims:
+        """The dimensions along which a result of ``by=`` still has separate draws."""
+        dims = {dim for dataset in self.groups.values() for dim in dataset.dims}
+        return tuple(dim for dim in json.loads(self.settings.get("by", "[]")) if dim in dims)
+
+    @property
+    def is_joint(self) -> bool:
+        """False after ``by=`` or ``per_variable=True``, where a row is no longer one draw."""
+        return bool(self.settings.get("joint", 1)) and not self.slice_dims
+
     def resolve(self, group: str) -> str:
         """The key of the group that a user named."""
         if self.is_bare:
@@ -85,18 +127,60 @@ class Container:
         return key
 
 
+@dataclass(frozen=True)
+class DrawGroup:
+    """The group of a container that holds the draws, and how those are numbered."""
+
+    container: Container
+    name: str
+    layout: Layout
+
+    @property
+    def dataset(self) -> xr.Dataset:
+        """The group's variables."""
+        return self.container.groups[self.name]
+
+    @property
+    def where(self) -> str:
+        """The group's name for a message."""
+        return describe_group(self.name)
+
+    @property
+    def sample_stats(self) -> xr.Dataset:
+        """The sampler's statistics beside a posterior; empty if there are none."""
+        name = self.name.removesuffix("posterior") + "sample_stats"
+        return self.container.groups.get(name, xr.Dataset())
+
+    def with_dataset(self, dataset: xr.Dataset) -> Self:
+        """The same, with other variables in the group."""
+        groups = self.container.groups | {self.name: dataset}
+        return replace(self, container=replace(self.container, groups=groups))
+
+
+def open_group(
+    data: Any, role: str, group: str, sample_dims: SampleDims, stated: Stated | None = None
+) -> DrawGroup:
+    """The draws in the named group of any supported object. The arguments are as below."""
+    container = open_container(data, role, sample_dims, stated)
+    name = container.resolve(group)
+    dims = None if is_array(data) else sample_dims  # An array's axes have been renamed.
+    return DrawGroup(
+        container, name, find_layout(container.groups[name], dims, describe_group(name))
+    )
+
+
 def describe_group(key: str) -> str:
     """A group's name for a message."""
     return "the data" if key == BARE else repr(key)
 
 
 def open_container(
-    data: Any, name: str = "data", sample_dims: SampleDims = None, stated: Stated | None = None
+    data: Any, role: str = "data", sample_dims: SampleDims = None, stated: Stated | None = None
 ) -> Container:
     """Look inside any supported object, without copying or changing it.
 
-    ``name`` is the argument's name, for messages. Only a dict needs ``sample_dims``, and only a
-    DataFrame can have ``stated`` roles.
+    ``role`` is the argument's name, for messages. Only a dict or a plain array needs
+    ``sample_dims``, and only a DataFrame can have ``stated`` roles.
     """
     stated = stated or Stated()
     if isinstance(data, pd.DataFrame):
@@ -107,7 +191,7 @@ def open_container(
             table=data,
             roles=roles,
         )
-    stated.refuse(f"{name}, of type {type(data).__name__},")
+    stated.refuse(f"{role}, of type {type(data).__name__},")
     if not isinstance(data, Mapping) and is_ensemble(data):
         data = ensemble_to_tree(data)
     if isinstance(data, xr.DataTree):
@@ -115,7 +199,7 @@ def open_container(
     if isinstance(data, xr.Dataset):
         return Container({BARE: data}, _with_record)
     if isinstance(data, xr.DataArray):
-        return _open_array(data)
+        return _open_data_array(data)
     if isinstance(data, pd.Series):
         return _open_series(data)
     # ArviZ 1 warns at any mention of InferenceData, so that type is recognised by its methods.
@@ -128,14 +212,21 @@ def open_container(
         )
     if isinstance(data, Mapping):
         return Container(
-            {BARE: mapping_to_dataset(data, sample_dims, name)},
+            {BARE: mapping_to_dataset(data, sample_dims, role)},
             lambda groups, _: {key: groups[BARE].variables[key].values for key in groups[BARE]},
             is_mapping=True,
         )
+    if is_array(data):
+        chains = array_to_chains(data, sample_dims, role)
+        return Container(
+            {BARE: xr.Dataset({UNNAMED: (("chain", "draw", f"{UNNAMED}_dim_0"), chains)})},
+            lambda groups, _: chains_to_array(groups[BARE][UNNAMED].values, data, sample_dims),
+            is_lone_array=True,
+        )
     raise TypeError(
-        f"{name} is of type {type(data).__name__}, not an InferenceData, DataTree, Dataset, "
-        "DataArray, DataFrame, Series, dict of arrays or emcee sampler. Put a plain array in "
-        "a dict, such as {'x': array}, or thin it with select_draws. Open files with read_draws."
+        f"{role} is of type {type(data).__name__}, not an InferenceData, DataTree, Dataset, "
+        "DataArray, DataFrame, Series, array, dict of arrays or emcee sampler. Open files with "
+        "read_draws."
     )
 
 
@@ -164,7 +255,7 @@ def _with_record(groups: Groups, record: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def _open_array(array: xr.DataArray) -> Container:
+def _open_data_array(array: xr.DataArray) -> Container:
     key, taken = UNNAMED if array.name is None else array.name, [*array.coords, *array.dims]
     if key in taken:
         key = free_name(str(key), taken)

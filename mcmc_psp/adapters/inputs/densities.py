@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +13,7 @@ from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.options import option
 from mcmc_psp.adapters.inputs.alignment import one_for_each_draw
 from mcmc_psp.adapters.inputs.columns import Columns, numeric_names
-from mcmc_psp.adapters.inputs.containers import Container
-from mcmc_psp.adapters.inputs.layout import Layout
+from mcmc_psp.adapters.inputs.draws import Draws
 from mcmc_psp.adapters.inputs.reading import read_all
 from mcmc_psp.correction.density.densities import Densities
 
@@ -33,17 +31,12 @@ class GivenDensity(NamedTuple):
     unconstrained: bool
 
 
-def sampler_statistics(container: Container, main: str) -> xr.Dataset:
-    """The ``sample_stats`` beside a posterior; empty if there are none."""
-    return container.groups.get(main.removesuffix("posterior") + "sample_stats", xr.Dataset())
-
-
-def read_log_density(container: Container, main: str, layout: Layout, given: Any) -> GivenDensity:
+def read_log_density(draws: Draws, given: Any) -> GivenDensity:
     """From values that are laid out like the draws, or the name of a variable."""
-    dataset, statistics = container.groups[main], sampler_statistics(container, main)
+    dataset, statistics, layout = draws.numbers, draws.sample_stats, draws.layout
 
     def read(values: Any) -> Floats:
-        variable = one_for_each_draw(values, container, dataset, layout, (), "log_density")
+        variable = one_for_each_draw(values, draws, (), "log_density")
         return read_all(variable, layout).astype(float)
 
     if callable(given):
@@ -85,11 +78,10 @@ def _transforms_its_draws(dataset: xr.Dataset, statistics: xr.Dataset) -> bool:
     )
 
 
-def given_densities(
-    container: Container, main: str, layout: Layout, values: Floats, selected: Collection[Hashable]
-) -> Densities:
-    """All the variables that the density may depend on, with the ``selected`` ones marked."""
-    dataset, statistics = container.groups[main], container.statistics
+def given_densities(draws: Draws, values: Floats) -> Densities:
+    """All the variables that the density may depend on, with those that were asked for marked."""
+    dataset, layout, selected = draws.numbers, draws.layout, draws.names
+    statistics = draws.container.statistics
     names = [
         name
         for name in numeric_names(dataset, layout)
@@ -109,9 +101,9 @@ def given_densities(
     return Densities(points.astype(float), values, columns.labels(dataset), chain, named)
 
 
-def suggested_option(container: Container, main: str) -> str | None:
+def suggested_option(draws: Draws) -> str | None:
     """The option that would correct these draws by what their sampler stored, if there is one."""
-    dataset, statistics = container.groups[main], sampler_statistics(container, main)
+    dataset, statistics = draws.dataset, draws.sample_stats
     names = [name for name in _USUAL_NAMES if name in statistics or name in dataset]
     if not _transforms_its_draws(dataset, statistics):
         return option("log_density", names[0]) if names else None

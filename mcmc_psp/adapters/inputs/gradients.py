@@ -11,23 +11,21 @@ import xarray as xr
 from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.inputs.alignment import align_slices, layout_like, unlabelled_axes
 from mcmc_psp.adapters.inputs.columns import Columns, numeric_names
-from mcmc_psp.adapters.inputs.containers import BARE, Container, open_container
-from mcmc_psp.adapters.inputs.layout import Dims, Layout
+from mcmc_psp.adapters.inputs.containers import BARE, open_container
+from mcmc_psp.adapters.inputs.draws import Draws
 from mcmc_psp.adapters.inputs.reading import inner_dims, read_all
 from mcmc_psp.adapters.names import variable_of
 from mcmc_psp.correction.stein.target import Gradients, require_room_for_gradients
 
 
-def given_gradients(container: Container, main: str, layout: Layout, given: Any) -> Gradients:
+def given_gradients(draws: Draws, given: Any) -> Gradients:
     """The draws and the user's gradients, row for row."""
-    dataset = container.groups[main]
-    statistics = container.statistics
+    dataset, layout, statistics = draws.numbers, draws.layout, draws.container.statistics
     numeric = [name for name in numeric_names(dataset, layout) if name not in statistics]
     if isinstance(given, list) or hasattr(given, "__dlpack__"):
-        axes = unlabelled_axes(container, dataset, layout)
-        arrays = _from_array(np.asarray(given), dataset, layout, numeric, axes)
+        arrays = _from_array(np.asarray(given), draws, numeric)
     else:
-        arrays = _from_labelled(given, container, main, layout, numeric)
+        arrays = _from_labelled(given, draws, numeric)
     if discrete := [name for name in arrays if dataset.variables[name].dtype.kind != "f"]:
         raise ValueError(
             f"{listing(map(repr, discrete))} is not real-valued, and so has no gradient. Pass "
@@ -41,9 +39,10 @@ def given_gradients(container: Container, main: str, layout: Layout, given: Any)
 
 
 def _from_array(
-    array: np.ndarray, dataset: xr.Dataset, layout: Layout, names: list[Hashable], axes: Dims
+    array: np.ndarray, draws: Draws, names: list[Hashable]
 ) -> dict[Hashable, np.ndarray]:
     """Shaped like the only variable, or with a last axis over all the variables' elements."""
+    dataset, layout, axes = draws.numbers, draws.layout, unlabelled_axes(draws)
     if len(names) == 1 and array.shape == (only := dataset.variables[names[0]]).shape:
         return {names[0]: read_all(xr.Variable(only.dims, array), layout)}
     columns = Columns.of(dataset, names, layout.dims)
@@ -57,12 +56,10 @@ def _from_array(
     return columns.split(read_all(flat, layout), cast=False)
 
 
-def _from_labelled(
-    given: Any, container: Container, main: str, layout: Layout, names: list[Hashable]
-) -> dict[Hashable, np.ndarray]:
-    dataset = container.groups[main]
-    opened = open_container(given, "gradients", unlabelled_axes(container, dataset, layout))
-    own = opened.groups[opened.resolve(main if main != BARE else "posterior")]
+def _from_labelled(given: Any, draws: Draws, names: list[Hashable]) -> dict[Hashable, np.ndarray]:
+    dataset, layout = draws.numbers, draws.layout
+    opened = open_container(given, "gradients", unlabelled_axes(draws))
+    own = opened.groups[opened.resolve(draws.name if draws.name != BARE else "posterior")]
     if opened.is_lone_array and len(names) == 1:
         own = own.rename_vars({next(iter(own)): names[0]})
     if opened.is_mapping:  # Its arrays have no labels, and are laid out like the draws.

@@ -6,7 +6,6 @@ The rest of the package knows padding as a row that is NaN throughout, so it is 
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -17,23 +16,23 @@ from mcmc_psp._utils.parallel import spans
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.alignment import layout_like
 from mcmc_psp.adapters.inputs.columns import numeric_names
-from mcmc_psp.adapters.inputs.containers import Container
+from mcmc_psp.adapters.inputs.containers import DrawGroup
 from mcmc_psp.adapters.inputs.layout import Layout
 from mcmc_psp.adapters.inputs.reading import PIECE_BYTES, inner_dims, is_dask, read_rows
 
 _SAMPLED = "posterior", "posterior_predictive", "predictions"
-_FIRST_DRAWS = 32  # A real-valued parameter shows a fraction within so many.
-_LEAST_HUGE_FILL = 255
+_FIRST_DRAWS = 32  # A real-valued parameter shows a fraction within this number of draws.
+_SMALLEST_LARGE_FILL = 255
 
 
-def hidden_padding(container: Container, main: str, layout: Layout) -> Mask | None:
+def hidden_padding(group: DrawGroup) -> Mask | None:
     """Which rows are padding although some variable has a number there; None if there are none.
 
     A real-valued variable can also be NaN at a true draw, as a ratio is where a count is 0. So
     rows count as padding if they all lie at the ends of the chains, or else if they are all alike.
     Unless both hold, the user is told.
     """
-    dataset, statistics = container.groups[main], container.statistics
+    dataset, layout, statistics = group.dataset, group.layout, group.container.statistics
     variables = {name: dataset.variables[name] for name in numeric_names(dataset, layout)}
     whole = {
         name: variable
@@ -44,10 +43,8 @@ def hidden_padding(container: Container, main: str, layout: Layout) -> Mask | No
         return None
     real = [v for name, v in variables.items() if name not in whole and name not in statistics]
     others = [v for v in variables.values() if v.dtype.kind in "fc"]
-    if real or others:
-        rows = _blank_rows(real or others, layout)
-    else:
-        rows = _blank_in_statistics(container, main, layout)
+    floats = real or others
+    rows = _blank_rows(floats, layout) if floats else _blank_in_statistics(group)
     if not 0 < len(rows) < layout.count:
         return None
 
@@ -59,7 +56,7 @@ def hidden_padding(container: Container, main: str, layout: Layout) -> Mask | No
     low, high = np.fmin.reduce(fills), np.fmax.reduce(fills)
     are_alike, at_ends = not (low < high).any(), _only_at_ends(padding, layout)
     # A store fills with 0, a negative number or a huge one.
-    if at_ends and are_alike and not ((low > 0) & (low < _LEAST_HUGE_FILL)).any():
+    if at_ends and are_alike and not ((low > 0) & (low < _SMALLEST_LARGE_FILL)).any():
         return padding
     if not (at_ends or (real and are_alike)):
         return None
@@ -84,12 +81,6 @@ def with_nan_at(padding: Mask | None, dataset: xr.Dataset, layout: Layout) -> xr
         if _starts_whole(variable := dataset.variables[name], layout):
             blanked[name] = variable.astype(float).where(is_drawn).transpose(*variable.dims)
     return dataset.assign(blanked)
-
-
-def with_plain_padding(container: Container, main: str, layout: Layout) -> Container:
-    """The container to read numbers from. Results take their draws from the user's own."""
-    dataset = with_nan_at(hidden_padding(container, main, layout), container.groups[main], layout)
-    return replace(container, groups=container.groups | {main: dataset})
 
 
 def _first_element(variable: xr.Variable, layout: Layout) -> xr.Variable:
@@ -127,9 +118,10 @@ def _blank_rows(variables: list[xr.Variable], layout: Layout) -> Integers:
     return rows
 
 
-def _blank_in_statistics(container: Container, main: str, layout: Layout) -> Integers:
+def _blank_in_statistics(group: DrawGroup) -> Integers:
     """Where every parameter is discrete, only the sampler's statistics can show the padding."""
-    statistics = container.groups.get("sample_stats") if main in _SAMPLED else None
+    layout = group.layout
+    statistics = group.container.groups.get("sample_stats") if group.name in _SAMPLED else None
     own = None if statistics is None else layout_like(statistics, layout, "sample_stats")
     if statistics is not None and own is not None and own.matches(layout):
         variables = [statistics.variables[name] for name in numeric_names(statistics, own)]

@@ -13,7 +13,7 @@ from mcmc_psp._utils.checks import listing, log_weights_remedy
 from mcmc_psp._utils.options import either, option
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.alignment import one_for_each_draw
-from mcmc_psp.adapters.inputs.containers import BARE, Container, Groups
+from mcmc_psp.adapters.inputs.containers import BARE, Container, DrawGroup, Groups
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.inputs.reading import is_dask
 from mcmc_psp.adapters.names import split_element
@@ -29,47 +29,47 @@ DROPPED = "weight_variable"
 
 
 def extract_weights(
-    container: Container, group: str, layout: Layout, weights: Any, by: Dims = ()
-) -> tuple[Container, xr.Variable | None]:
-    """The weights, and the container without them, so that they cannot be applied twice."""
-    homes = {k: container.groups[k] for k in (group, "sample_stats") if k in container.groups}
-    dataset = container.groups[group]
+    group: DrawGroup, weights: Any, by: Dims = ()
+) -> tuple[DrawGroup, xr.Variable | None]:
+    """The weights, and the draws without them, so that they cannot be applied twice."""
+    if isinstance(weights, str):
+        group = set_element_apart(group, weights)
+    groups = group.container.groups
+    homes = {name: groups[name] for name in (group.name, "sample_stats") if name in groups}
     if weights is None:
-        _warn_of_unused(list(homes.values()), layout)
-        return container, None
+        _warn_of_unused(list(homes.values()), group.layout)
+        return group, None
 
     path = None
     if isinstance(weights, str):
-        container = set_element_apart(container, group, layout, weights)
-        homes[group] = dataset = container.groups[group]
         home = next((home for home in homes if weights in homes[home].variables), None)
         if home is None:
             raise ValueError(
                 f"{option('weights', weights)} names no variable. "
-                f"Choose from: {listing(dataset, most=20)}."
+                f"Choose from: {listing(group.dataset, most=20)}."
             )
         path, weights = f"{home}/{weights}", homes[home][weights]
-    variable = one_for_each_draw(weights, container, dataset, layout, by, "weights")
+    variable = one_for_each_draw(weights, group, by, "weights")
     path = path or _find_holder(homes, variable, getattr(weights, "name", None))
     _refuse_logarithms(homes, path, variable)
     variable.attrs = {DROPPED: path}
-    return drop_weights(container, path), variable
+    return replace(group, container=drop_weights(group.container, path)), variable
 
 
-def set_element_apart(container: Container, group: str, layout: Layout, name: str) -> Container:
-    """The container with the element ``x[0]`` of a vector as a variable of that name."""
-    dataset, (base, indices) = container.groups[group], split_element(name)
+def set_element_apart(group: DrawGroup, name: str) -> DrawGroup:
+    """The draws with the element ``x[0]`` of a vector as a variable of that name."""
+    dataset, (base, indices) = group.dataset, split_element(name)
     if name in dataset.variables or len(indices) != 1 or base not in dataset.data_vars:
-        return container
-    inner = [dim for dim in dataset[base].dims if dim not in layout.dims]
+        return group
+    inner = [dim for dim in dataset[base].dims if dim not in group.layout.dims]
     if len(inner) != 1 or sum(inner[0] in other.dims for other in dataset.values()) > 1:
-        return container
+        return group
     labels = dataset.get_index(inner[0])
     if not len(found := np.flatnonzero(labels.astype(str) == indices[0])):
-        return container
+        return group
     element = dataset[base].variable.isel({inner[0]: found[0]})
     rest = dataset.assign_coords({inner[0]: labels}).drop_isel({inner[0]: found[0]})
-    return replace(container, groups=container.groups | {group: rest.assign({name: element})})
+    return group.with_dataset(rest.assign({name: element}))
 
 
 def _refuse_logarithms(homes: Groups, path: str, weights: xr.Variable) -> None:

@@ -19,6 +19,7 @@ from mcmc_psp.adapters.inputs.containers import (
     BARE,
     RECORD_GROUP,
     Container,
+    DrawGroup,
     Groups,
     describe_group,
 )
@@ -73,22 +74,20 @@ def _is_per_stage(dataset: xr.Dataset) -> bool:
     return {"beta", "log_marginal_likelihood"} <= set(dataset.data_vars)
 
 
-def _sort_groups(
-    container: Container, main: str, layout: Layout
-) -> tuple[dict[str, Layout], Groups]:
+def _sort_groups(main: DrawGroup) -> tuple[dict[str, Layout], Groups]:
     """The other groups that hold the main group's draws, and copies of those that pass through."""
     followers, passing, strays = {}, {}, []
-    for name, dataset in container.groups.items():
+    for name, dataset in main.container.groups.items():
         if name == RECORD_GROUP and "format_version" not in dataset.attrs:
             raise ValueError(
                 f"The group {name!r} is not a record of thin_psp, whose own would replace it. "
                 "Rename that group."
             )
-        if name in (main, RECORD_GROUP):
+        if name in (main.name, RECORD_GROUP):
             continue
-        per_draw = _is_relative(name, main) and not _is_per_stage(dataset)
-        own = layout_like(dataset, layout, name) if per_draw else None
-        if own is not None and own.matches(layout):
+        per_draw = _is_relative(name, main.name) and not _is_per_stage(dataset)
+        own = layout_like(dataset, main.layout, name) if per_draw else None
+        if own is not None and own.matches(main.layout):
             followers[name] = own
             continue
         passing[name] = dataset.copy(deep=True)
@@ -97,7 +96,7 @@ def _sort_groups(
     if strays:
         warn(
             InputWarning,
-            f"Not thinned, because the chain and draw labels differ from those of {main!r}: "
+            f"Not thinned, because the chain and draw labels differ from those of {main.name!r}: "
             f"{listing(strays)}. Compute such a group from the result if the draws must match.",
         )
     return followers, passing
@@ -175,61 +174,50 @@ def _rebuild(container: Container, groups: Groups, record: xr.Dataset) -> Any:
 
 
 def take_everywhere(
-    container: Container,
-    main: str,
-    layout: Layout,
-    rows: xr.DataArray,
-    grid: Grid,
-    settings: Mapping[str, Any],
+    main: DrawGroup, rows: xr.DataArray, grid: Grid, settings: Mapping[str, Any]
 ) -> Any:
     """The user's type of object, holding the chosen draws of every group that can follow them."""
-    followers, groups = _sort_groups(container, main, layout)
-    groups[main] = _take_main(container.groups[main], layout, rows, grid)
+    followers, groups = _sort_groups(main)
+    groups[main.name] = taken = _take_main(main.dataset, main.layout, rows, grid)
     if VARIABLE in rows.dims:
         _leave_out(followers, "they need joint draws, and each variable has its own")
-        dim = free_name("variable", [*groups[main].dims, *groups[main].variables])
+        dim = free_name("variable", [*taken.dims, *taken.variables])
         if dim != settings.get("variable_dim", "variable"):
             settings = {**settings, "variable_dim": dim}
     else:
-        groups |= _take_followers(container, followers, rows, grid)
-    return _rebuild(container, groups, write_record(layout, rows, grid, settings))
+        groups |= _take_followers(main.container, followers, rows, grid)
+    return _rebuild(main.container, groups, write_record(main.layout, rows, grid, settings))
 
 
-def select_everywhere(
-    container: Container, main: str, layout: Layout, rows: Integers, settings: Mapping[str, Any]
-) -> Any:
+def select_everywhere(main: DrawGroup, rows: Integers, settings: Mapping[str, Any]) -> Any:
     """`take_everywhere` for ``labels="source"``: every group keeps its own labels."""
-    followers, groups = _sort_groups(container, main, layout)
-    for name, own in (followers | {main: layout}).items():
-        groups[name] = select_rows(container.groups[name], own, rows)
-    return _rebuild(container, groups, write_selection_record(groups[main], layout, rows, settings))
+    followers, groups = _sort_groups(main)
+    for name, layout in (followers | {main.name: main.layout}).items():
+        groups[name] = select_rows(main.container.groups[name], layout, rows)
+    record = write_selection_record(groups[main.name], main.layout, rows, settings)
+    return _rebuild(main.container, groups, record)
 
 
 def replace_with_points(
-    container: Container,
-    main: str,
-    layout: Layout,
-    points: Mapping[Hashable, xr.Variable],
-    grid: Grid,
-    settings: Mapping[str, Any],
+    main: DrawGroup, points: Mapping[Hashable, xr.Variable], grid: Grid, settings: Mapping[str, Any]
 ) -> Any:
     """The user's type of object, holding free points in place of the main group's draws."""
-    followers, groups = _sort_groups(container, main, layout)
-    dataset = container.groups[main]
+    followers, groups = _sort_groups(main)
+    dataset = main.dataset
     reduced = {name: onto_grid(points[name], grid, dataset.variables[name]) for name in points}
-    groups[main] = rebuild_dataset(dataset, layout, grid, reduced)
-    lost = [name for name in dataset.data_vars if name not in groups[main]]
+    groups[main.name] = rebuild_dataset(dataset, main.layout, grid, reduced)
+    lost = [name for name in dataset.data_vars if name not in groups[main.name]]
     _leave_out([*lost, *followers], "free points are not draws, and have no values there")
-    return _rebuild(container, groups, write_record(layout, None, grid, settings))
+    return _rebuild(main.container, groups, write_record(main.layout, None, grid, settings))
 
 
-def find_drawn_group(container: Container, previous: PreviousResult) -> tuple[str, Layout]:
+def find_drawn_group(container: Container, previous: PreviousResult) -> DrawGroup:
     """The group from which to take a previous result's draws: its own, or else a relative."""
     own = BARE if container.is_bare else previous.settings.get("group", "posterior")
     relatives = [name for name in container.groups if _is_relative(name, own)]
     for name in [own] if own in container.groups else relatives:
         if (layout := layout_like(container.groups[name], previous.layout, name)) is not None:
-            return name, layout
+            return DrawGroup(container, name, layout)
     raise ValueError(
         f"other has no draws along {previous.layout.dims} that go with {describe_group(own)}. Pass "
         "an object with the chain and draw labels of the data that were thinned."

@@ -13,6 +13,7 @@ from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.alignment import align_slices
 from mcmc_psp.adapters.inputs.columns import Columns, numeric_names
+from mcmc_psp.adapters.inputs.containers import DrawGroup
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.inputs.reading import inner_dims, read_all, read_rows
 from mcmc_psp.adapters.outputs.record import VARIABLE, PreviousResult
@@ -25,22 +26,21 @@ Trust = Literal["names", "arithmetic", "no values"]
 as ``2 * mu`` is still named ``mu``; or unrelated, as in another group."""
 
 
-def find_rows(
-    previous: PreviousResult, dataset: xr.Dataset, layout: Layout, where: str, trust: Trust
-) -> xr.DataArray:
+def find_rows(previous: PreviousResult, group: DrawGroup, trust: Trust) -> xr.DataArray:
     """The rows of a dataset that a previous result holds, checked to be the same draws.
 
     Labels alone prove little, since every fit has a chain 0 and a draw 0. Values are compared where
     they can be. If they cannot confirm the labels, any sign of relabelling gets a warning.
     """
-    rows = align_slices(previous.rows_in(layout, where), dataset, previous.role)
+    dataset, layout = group.dataset, group.layout
+    rows = align_slices(previous.rows_in(layout, group.where), dataset, previous.role)
     if trust != "no values" and _values_agree(previous, rows, dataset, layout, trust):
         return rows
-    if doubt := _doubt(previous, rows, layout):
+    if reason := _sign_of_relabelling(previous, rows, layout):
         warn(
             InputWarning,
             f"The draws of {previous.role} were found by their labels, which may name other draws "
-            f"here: {doubt}. To have them checked by value, pass a Dataset that also holds a "
+            f"here: {reason}. To have them checked by value, pass a Dataset that also holds a "
             "variable that was thinned. If labels have changed, thin again from these data.",
         )
     return rows
@@ -81,7 +81,7 @@ def _holds_elsewhere(column: xr.Variable, layout: Layout, kept: np.ndarray) -> b
     return bool((kept % 1 != 0).all() and np.isin(kept, read_all(column, layout).real).all())
 
 
-def _doubt(previous: PreviousResult, rows: xr.DataArray, layout: Layout) -> str:
+def _sign_of_relabelling(previous: PreviousResult, rows: xr.DataArray, layout: Layout) -> str:
     """A reason to think that labels have changed since the thinning; empty if there is none."""
     own, settings = previous.layout, previous.settings
     sources = read_all(previous.sources["source_chain"].variable, own)

@@ -12,13 +12,10 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Integers
 from mcmc_psp._utils.options import option
-from mcmc_psp.adapters.inputs.containers import (
-    BARE,
-    open_container,
-)
+from mcmc_psp.adapters.inputs.containers import BARE, open_container
 from mcmc_psp.adapters.inputs.layout import Dims, Layout, find_layout
 from mcmc_psp.adapters.inputs.reading import inner_dims, read_all
-from mcmc_psp.adapters.inputs.stored_record import stored_record, stored_settings
+from mcmc_psp.adapters.inputs.unlabelled import is_array
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.outputs.take import KEPT, Grid, make_grid, onto_grid
 from mcmc_psp.adapters.tables.roles import Stated
@@ -137,13 +134,14 @@ class PreviousResult:
 
 def read_previous(result: Any, role: str, stated: Stated | None = None) -> PreviousResult:
     """Read what ``thin_psp`` returned, which errors call ``role``."""
-    if type(result) is dict:
+    if type(result) is dict or is_array(result):
+        kind = "an array" if is_array(result) else "a dict"
         raise ValueError(
-            f"{role} is a dict, which cannot record where its draws came from. Thin all the arrays "
+            f"{role} is {kind}, which cannot record where its draws came from. Thin all the arrays "
             "together in one dict, or thin an xarray Dataset or an ArviZ object."
         )
     container = open_container(result, role, stated=stated)
-    settings = stored_settings(container)
+    settings = container.settings
     if container.table is not None:
         dataset = container.groups[BARE]
         labels = {f"source_{name}": dataset[name] for name in ("chain", "draw")}
@@ -151,7 +149,7 @@ def read_previous(result: Any, role: str, stated: Stated | None = None) -> Previ
         sources = labels if whole_rows else {}
         return PreviousResult(role, settings, dataset, find_layout(dataset, None, role), sources)
 
-    record = stored_record(container)
+    record = container.record
     if record is None:
         raise ValueError(
             f"{role} has no 'thinning' group and no source_chain and source_draw, so it is not a "

@@ -38,7 +38,7 @@ _SHAPE_ENCODINGS = {
 
 
 def make_grid(layout: Layout, n: int, chains: int) -> Grid:
-    """Labels for n draws in so many chains: the source's chains, or the single chain 0."""
+    """Labels for n draws in equal chains: the source's chains, or the single chain 0."""
     *chain_dim, draw_dim = layout.out_dims
     labels = np.asarray(layout.chains) if chains == len(layout.chains) else np.arange(chains)
     return dict.fromkeys(chain_dim, labels) | {draw_dim: np.arange(n // chains)}

@@ -11,7 +11,6 @@ from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.containers import open_container
 from mcmc_psp.adapters.inputs.layout import SampleDims
-from mcmc_psp.adapters.inputs.stored_record import stored_settings, stored_slices
 from mcmc_psp.adapters.pymc.decisions import Names, ask_pymc
 from mcmc_psp.adapters.pymc.graph import ancestors
 from mcmc_psp.adapters.pymc.model import find_model, require_overlap, require_own_draws
@@ -41,8 +40,8 @@ class Prediction:
         self._require_joint([var for var in drawn if var not in self.outputs])
 
     def _require_joint(self, drawn_anew: list[Any]) -> None:
-        settings = stored_settings(self._container)
-        if stored_slices(self._container) or not settings.get("joint", 1):
+        settings = self._container.settings
+        if not self._container.is_joint:
             raise ValueError(
                 "These draws come from by= or per_variable=True, so they are not joint draws of "
                 "the model. Thin without that option, or simulate slices with balanced_uniforms."

@@ -12,7 +12,7 @@ from pytensor.gradient import NullTypeGradError
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.progress import Advance
-from mcmc_psp.adapters.inputs.layout import Layout
+from mcmc_psp.adapters.inputs.draws import Draws
 from mcmc_psp.adapters.pymc.density import (
     Density,
     density_of,
@@ -61,21 +61,11 @@ class NotDifferentiableError(NoGradientsError):
     """The model has no gradient at all, as with a black-box operation."""
 
 
-def model_gradients(
-    model: Any,
-    dataset: xr.Dataset,
-    layout: Layout,
-    constant_data: xr.Dataset,
-    advance: Advance,
-    statistics: xr.Dataset | None = None,
-) -> Gradients:
-    """The continuous variables on the scale that PyMC samples them on; discrete ones are fixed.
-
-    ``statistics`` are the sampler's, which can show that the draws are not those of the model.
-    """
+def model_gradients(model: Any, source: Draws, advance: Advance) -> Gradients:
+    """The continuous variables on the scale that PyMC samples them on; discrete ones are fixed."""
     model = find_model(model)
+    dataset, layout, statistics = source.numbers, source.layout, source.sample_stats
     require_overlap(model, dataset)
-    statistics = xr.Dataset() if statistics is None else statistics
     # A free variable without draws was added after sampling, and is no part of the posterior.
     sampled = [var for var in model.free_RVs if var.name in dataset.data_vars]
     require_room_for_gradients(
@@ -84,7 +74,7 @@ def model_gradients(
     try:
         if is_from_bambi(dataset) and not has_stored_density(model, dataset, statistics):
             raise NoGradientsError(BAMBI_DOUBT)
-        _check_terms(model, sampled, constant_data)
+        _check_terms(model, sampled, source.container.groups.get("constant_data", xr.Dataset()))
         if not any(map(is_continuous, sampled)):
             raise NotDifferentiableError
         draws = [read_variable(model, var, dataset, layout) for var in sampled]

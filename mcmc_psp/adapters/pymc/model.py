@@ -10,8 +10,7 @@ import xarray as xr
 from pytensor.compile import SharedVariable
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.adapters.inputs.containers import BARE, Container
-from mcmc_psp.adapters.inputs.densities import sampler_statistics
+from mcmc_psp.adapters.inputs.containers import Container
 from mcmc_psp.adapters.inputs.layout import Layout, find_layout
 from mcmc_psp.adapters.inputs.reading import inner_dims, read_all
 from mcmc_psp.adapters.pymc.density import density_of
@@ -54,11 +53,9 @@ def require_overlap(model: Any, dataset: xr.Dataset) -> None:
 
 def require_own_draws(model: Any, container: Container) -> None:
     """Refuse Bambi's draws, unless their stored log density shows them to be the model's."""
-    main = BARE if container.is_bare else "posterior"
-    dataset = container.groups.get(main, xr.Dataset())
-    if is_from_bambi(dataset) and not has_stored_density(
-        model, dataset, sampler_statistics(container, main)
-    ):
+    dataset = container.groups[container.resolve("posterior")]
+    statistics = container.groups.get("sample_stats", xr.Dataset())
+    if is_from_bambi(dataset) and not has_stored_density(model, dataset, statistics):
         raise ValueError(f"{BAMBI_DOUBT}. Or predict with Bambi's own model.predict.")
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.inputs.containers import describe_group, open_container, record_coords
 from mcmc_psp.adapters.inputs.layout import Dims, SampleDims, find_layout
-from mcmc_psp.adapters.inputs.mappings import mapping_to_dataset
+from mcmc_psp.adapters.inputs.unlabelled import mapping_to_dataset
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.pymc.model import read_variable
 

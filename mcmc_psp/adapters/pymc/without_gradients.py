@@ -17,9 +17,8 @@ from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.progress import Advance, portion
 from mcmc_psp.adapters.inputs.alignment import layout_like
-from mcmc_psp.adapters.inputs.containers import Container
-from mcmc_psp.adapters.inputs.densities import GivenDensity, sampler_statistics
-from mcmc_psp.adapters.inputs.layout import Layout
+from mcmc_psp.adapters.inputs.densities import GivenDensity
+from mcmc_psp.adapters.inputs.draws import Draws
 from mcmc_psp.adapters.inputs.reading import read_all
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.pymc.density import (
@@ -48,19 +47,14 @@ _MISSING = (
 
 
 def model_densities(
-    model: Any,
-    container: Container,
-    main: str,
-    layout: Layout,
-    given: GivenDensity | None,
-    advance: Advance,
+    model: Any, source: Draws, given: GivenDensity | None, advance: Advance
 ) -> Densities:
     """The free variables and their log density. Raises `UnusableDensityError` if there is none.
 
     The user's own values are the density of the variables as they are stored. All others are on the
     scale that PyMC samples on, so the draws are taken to that scale.
     """
-    model, dataset = find_model(model), container.groups[main]
+    model, dataset, layout = find_model(model), source.numbers, source.layout
     require_overlap(model, dataset)
     sampled = [var for var in model.free_RVs if var.name in dataset.data_vars]
     draws = [read_variable(model, var, dataset, layout) for var in sampled]
@@ -78,7 +72,7 @@ def model_densities(
     function = compile_function(inputs, outputs, on_unused_input="ignore")
     unconstrained = _for_each_draw(function, draws, portion(advance, 0.5))
     points, names = _side_by_side(sampled, unconstrained)
-    statistics = sampler_statistics(container, main)
+    statistics = source.sample_stats
     if given is not None and (has_one_step(statistics) or not statistics):
         return Densities(points, given.values, names, chain)
 
@@ -87,20 +81,15 @@ def model_densities(
         return Densities(points, stored.astype(float), names, chain)
     if (summed := density_from_acceptance(statistics, layout, points)) is not None:
         return Densities(points, summed, names, chain, constant_per_chain=True)
-    computed = _computed(model, container, main, layout, unconstrained, portion(advance, 0.5))
+    computed = _computed(model, source, unconstrained, portion(advance, 0.5))
     return Densities(points, computed, names, chain)
 
 
 def _computed(
-    model: Any,
-    container: Container,
-    main: str,
-    layout: Layout,
-    unconstrained: list[np.ndarray],
-    advance: Advance,
+    model: Any, source: Draws, unconstrained: list[np.ndarray], advance: Advance
 ) -> Floats:
     """The model's log density, with what is stored in place of what would run the simulator."""
-    dataset = container.groups[main]
+    dataset, layout = source.numbers, source.layout
     if missing := [var.name for var in model.free_RVs if var.name not in dataset.data_vars]:
         raise UnusableDensityError(
             f"The model's posterior depends on {listing(map(repr, missing))}, which has no draws. "
@@ -120,7 +109,7 @@ def _computed(
         }
         model = pm.do(_ready_for_do(model), held)
     sampled = [model[name] for name in names]
-    likelihood = _stored_likelihood(model, container, layout)
+    likelihood = _stored_likelihood(model, source)
     terms = [
         *sampled,
         *model.potentials,
@@ -150,9 +139,9 @@ def _ready_for_do(model: Any) -> Any:
     return plain
 
 
-def _stored_likelihood(model: Any, container: Container, layout: Layout) -> Floats | None:
+def _stored_likelihood(model: Any, source: Draws) -> Floats | None:
     """The sum of the group ``log_likelihood``, if it has all the data at these draws."""
-    group = container.groups.get("log_likelihood", xr.Dataset())
+    group, layout = source.container.groups.get("log_likelihood", xr.Dataset()), source.layout
     names = [var.name for var in observed_variables(model)]
     if not names or not set(names) <= set(group.data_vars):
         return None

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mcmc_psp._utils.checks import listing, warn_if_steps_first
 from mcmc_psp._utils.options import either
-from mcmc_psp.adapters.inputs.mappings import mapping_to_dataset
+from mcmc_psp.adapters.inputs.unlabelled import mapping_to_dataset
 from mcmc_psp.io.chains import to_group
 from mcmc_psp.io.columns import read_frame
 from mcmc_psp.io.limits import require_room

@@ -18,7 +18,6 @@ import xarray as xr
 from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.inputs.containers import BARE, RECORD_GROUP, Groups, open_container
 from mcmc_psp.adapters.inputs.reading import PIECE_BYTES
-from mcmc_psp.adapters.inputs.stored_record import stored_record
 from mcmc_psp.io.source import Contents, Source
 
 HDF5 = b"\x89HDF"
@@ -98,7 +97,7 @@ def _read_store(path: Path, engine: str) -> Groups:
     container = open_container(tree)
     if not container.is_bare:
         return container.groups
-    if (record := stored_record(container)) is None:
+    if (record := container.record) is None:
         return {"posterior": container.groups[BARE]}
     return {"posterior": container.groups[BARE].drop_vars(list(record)), RECORD_GROUP: record}
 

@@ -8,7 +8,7 @@ from pytensor.compile.ops import FromFunctionOp
 
 from mcmc_psp import compare, read_draws, thin_like, thin_psp
 from mcmc_psp._utils.progress import silent
-from mcmc_psp.adapters.inputs.layout import find_layout
+from mcmc_psp.adapters.inputs.draws import ReadOptions, open_draws
 from mcmc_psp.adapters.pymc.gradients import model_gradients
 from tests.helpers import DRAWS, assert_from_source, dataset, make_idata, sources
 
@@ -142,7 +142,7 @@ def test_every_transform_has_pymcs_own_gradient(rng):
     gradient, continuous = model.compile_dlogp(), model.continuous_value_vars
     with model:
         pm.Normal("added later", 100 * inner)
-    found = model_gradients(model, draws, find_layout(draws, None, ""), xr.Dataset(), silent)
+    found = model_gradients(model, open_draws(draws, ReadOptions()), silent)
     expected = [np.hstack([point[v.name].ravel() for v in continuous]) for point in points]
     np.testing.assert_allclose(found.points, expected, atol=1e-9)
     np.testing.assert_allclose(found.values, list(map(gradient, points)), atol=1e-8)

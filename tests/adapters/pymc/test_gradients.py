@@ -9,13 +9,13 @@ from scipy import stats
 
 from mcmc_psp import CorrectionWarning, compare, estimate, propagate, sample_predictive, thin_psp
 from mcmc_psp._utils.progress import silent
-from mcmc_psp.adapters.inputs.layout import find_layout
+from mcmc_psp.adapters.inputs.draws import ReadOptions, open_draws
 from mcmc_psp.adapters.pymc.gradients import model_gradients
 from tests.helpers import DRAWS, dataset, make_idata, sources
 
 
 def gradients_of(model, draws):
-    return model_gradients(model, draws, find_layout(draws, None, ""), xr.Dataset(), silent)
+    return model_gradients(model, open_draws(draws, ReadOptions()), silent)
 
 
 def tilted(rng, potential, log_weight):

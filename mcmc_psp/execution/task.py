@@ -1,9 +1,9 @@
-"""The labelled draws that a reduction will read, and how one matrix of them is reduced."""
+"""What a reduction reads, how one matrix of that is reduced, and what the user is told of it."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
@@ -11,8 +11,9 @@ import xarray as xr
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import Advance
+from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.columns import Columns
-from mcmc_psp.adapters.inputs.layout import Dims, Layout
+from mcmc_psp.adapters.inputs.draws import Draws
 from mcmc_psp.reduction.run import Outcome, Reduction
 
 COLUMN = "__column__"
@@ -20,19 +21,13 @@ COLUMN = "__column__"
 
 
 @dataclass(frozen=True)
-class LabelledDraws:
-    """The group that is to be reduced. None of its values need have been read yet.
+class Task:
+    """What one reduction reads: some columns of the draws, and what it must keep.
 
     Attributes
     ----------
-    dataset, layout, where
-        The group, how its draws are numbered, and its name for messages.
-    by
-        The dimensions whose slices each get their own draws.
-    columns
-        The variables that make up the matrix of one slice.
-    weights
-        A weight for each draw, if there are any.
+    draws, columns
+        The draws, and the variables that make up the matrix of one slice.
     keep
         What must be in the result. It has the dimensions of the slices, then ``KEPT``, and then
         ``COLUMN`` if it holds points and not row numbers.
@@ -40,24 +35,21 @@ class LabelledDraws:
         The columns' values, if they have been read already.
     """
 
-    dataset: xr.Dataset
-    layout: Layout
-    where: str
-    by: Dims
+    draws: Draws
     columns: Columns
-    weights: xr.Variable | None
     keep: xr.Variable | None = None
     matrix: np.ndarray | None = None
 
-    @property
-    def outer_dims(self) -> Dims:
-        """The dimensions that number draws and slices. All others number the matrix's columns."""
-        return (*self.layout.dims, *self.by)
+    @classmethod
+    def of(cls, draws: Draws, names: list[Hashable]) -> Task:
+        """The task of choosing rows by the named variables."""
+        return cls(draws, Columns.for_selection(draws.numbers, names, draws.layout, draws.by))
 
     def inputs(self) -> list[xr.Variable]:
         """Everything that runs along the draws: the columns' variables, then any weights."""
-        variables = self.columns.data(self.dataset, self.outer_dims)
-        return variables + ([] if self.weights is None else [self.weights])
+        draws = self.draws
+        variables = self.columns.data(draws.numbers, (*draws.layout.dims, *draws.by))
+        return variables + ([] if draws.weights is None else [draws.weights])
 
 
 def reduce_matrix(
@@ -94,3 +86,32 @@ def _whole_valued(matrix: np.ndarray) -> np.ndarray:
     # A large enough float is always whole, so only small whole values are a sign of a count.
     whole = ((rows == np.rint(rows)) & (np.abs(rows) < 2**20) | np.isnan(rows)).all(axis=0)
     return np.asarray(whole & (np.fmin.reduce(rows) < np.fmax.reduce(rows)))
+
+
+@dataclass
+class Notes:
+    """Causes for warnings, gathered over all the slices so that each warning is given once."""
+
+    nonfinite: set[Hashable] = field(default_factory=set)
+    uninformed: list[str] = field(default_factory=list)
+
+    def add(self, outcome: Outcome, columns: Columns, label: str) -> None:
+        """Note one outcome, of the slice or the data that ``label`` names."""
+        self.nonfinite.update(columns.owners(outcome.nonfinite))
+        if not outcome.informed:
+            self.uninformed.append(label)
+
+    def tell(self) -> None:
+        """Give the warnings."""
+        if self.nonfinite:
+            names = listing(sorted(map(repr, self.nonfinite)))
+            warn(
+                InputWarning,
+                f"Columns that hold NaN or infinity did not steer the choice, in: {names}.",
+            )
+        if self.uninformed:
+            warn(
+                InputWarning,
+                f"There is nothing to steer by in {listing(dict.fromkeys(self.uninformed))}: no "
+                "finite column varies, so the draws there are evenly spaced.",
+            )
