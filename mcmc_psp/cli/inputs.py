@@ -18,9 +18,9 @@ from mcmc_psp.adapters.inputs.containers import (
     open_group,
 )
 from mcmc_psp.adapters.inputs.weights import set_element_apart
+from mcmc_psp.adapters.names import is_log_weight_like
 from mcmc_psp.adapters.outputs.groups import family
 from mcmc_psp.adapters.tables.roles import Stated
-from mcmc_psp.adapters.weight_names import is_log_weight_like
 from mcmc_psp.io.read import ChainFiles, read_files
 from mcmc_psp.io.source import Contents
 

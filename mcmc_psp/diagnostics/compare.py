@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.options import option
@@ -140,9 +141,9 @@ def compare(
 
 
 def _count_divergences(draws: Draws) -> int:
-    statistics = draws.container.groups.get(
-        "sample_stats" if draws.name == "posterior" else BARE, {}
-    )
+    statistics = draws.dataset if draws.container.is_bare else xr.Dataset()
+    if draws.name == "posterior":
+        statistics = draws.sample_stats
     return sum(
         int(statistics[name].sum()) for name in ("diverging", "divergent__") if name in statistics
     )

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from mcmc_psp._compiled.jit import compiled, compiled_sum
 from mcmc_psp._utils.array_types import Floats, Integers
 
-# Beyond so many lags, a Fourier transform gives the autocovariances sooner than direct sums.
+# Beyond this lag, a Fourier transform gives the autocovariances sooner than direct sums.
 _DIRECT_LAGS = 200
 
 

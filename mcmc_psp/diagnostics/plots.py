@@ -31,7 +31,7 @@ class _ShownOnce(Figure):
 
 
 def new_figure(panels: int, width: float, rows: int = 1) -> tuple[Figure, list[Axes]]:
-    """Rows of so many panels."""
+    """A figure with ``panels`` axes in each row."""
     figure = plt.figure(
         figsize=(width, 4 if rows == 1 else 3.5 * rows),
         layout="constrained",

@@ -15,11 +15,16 @@ import numpy as np
 from scipy import special, stats
 
 from mcmc_psp._utils.array_types import Floats, Mask
-from mcmc_psp.predictive import quantiles, tuning
+from mcmc_psp.predictive import quantiles
 
-Keys = tuple[Floats, Floats | None]
+LocationSpread = tuple[Floats, Floats | None]
 
-_FAR_TAIL = 1e-3
+_FAR_TAIL = 1e-3  # A probability. Beyond it, a truncated quantile is found from that tail's end.
+# The incomplete gamma and beta functions invert accurately for shapes and Poisson means in here.
+_SMALLEST_SHAPE = 0.05
+_LARGEST_SHAPE = 1e6
+# Up to this number of trials, or this mean, the log of a count's probability keeps five digits.
+_LARGEST_COUNT = 1e9
 
 
 @dataclass(frozen=True)
@@ -30,23 +35,25 @@ class Family:
     ----------
     frozen
         SciPy's distribution.
-    keys
+    normal_approximation
         A location and a spread, on a scale on which the distribution is roughly normal. Noise is
         balanced against these. A distribution of two values has no spread.
-    safe
+    is_invertible
         Where the quantile function may be called. That leaves out NaN and all that is not valid.
-    fast
+    fast_quantile
         The quantile function, with u as its first argument, where SciPy's will not do.
     """
 
     frozen: Callable[..., Any]
-    keys: Callable[..., Keys]
-    safe: Callable[..., Mask]
-    fast: Callable[..., Floats] | None = None
+    normal_approximation: Callable[..., LocationSpread]
+    is_invertible: Callable[..., Mask]
+    fast_quantile: Callable[..., Floats] | None = None
 
     def quantile(self, u: Floats, *parameters: Floats) -> Floats:
         """The value below which a share u lies."""
-        return self.fast(u, *parameters) if self.fast else self.frozen(*parameters).ppf(u)
+        if self.fast_quantile is None:
+            return self.frozen(*parameters).ppf(u)
+        return self.fast_quantile(u, *parameters)
 
     def truncated_quantile(self, u: Floats, lower: Floats, upper: Floats, *given: Floats) -> Floats:
         """The same within closed bounds: the quantile at ``F(lower) + u (F(upper) - F(lower))``.
@@ -76,12 +83,12 @@ class Family:
         values = self.quantile(np.where(resolved & ~right & ~left, level, 0.5), *given)
         if left.any():
             cdf = part(left).cdf
-            values[left] = quantiles.least_count(
+            values[left] = quantiles.smallest_count(
                 lambda k: cdf(k) >= level[left], lower[left], upper[left]
             )
         if right.any() and discrete:
             sf, most = part(right).sf, np.minimum(upper[right], quantiles.LARGEST_EXACT)
-            values[right] = quantiles.least_count(
+            values[right] = quantiles.smallest_count(
                 lambda k: sf(k) <= level[right], lower[right], most
             )
         elif right.any():
@@ -91,8 +98,8 @@ class Family:
         return np.where(resolved, np.clip(values, lower, upper), np.nan)
 
 
-def _between(values: Floats, least: float, most: float) -> Mask:
-    return (values >= least) & (values <= most)
+def _between(values: Floats, low: float, high: float) -> Mask:
+    return (values >= low) & (values <= high)
 
 
 def _is_scale(scale: Floats) -> Mask:
@@ -101,7 +108,7 @@ def _is_scale(scale: Floats) -> Mask:
 
 
 def _is_shape(shape: Floats) -> Mask:
-    return _between(shape, tuning.SMALLEST_SHAPE, tuning.LARGEST_SHAPE)
+    return _between(shape, _SMALLEST_SHAPE, _LARGEST_SHAPE)
 
 
 def _is_location_and_scale(location: Floats, scale: Floats) -> Mask:
@@ -122,35 +129,37 @@ def _truncated_normal(mu: Floats, sigma: Floats, lower: Floats, upper: Floats) -
     return stats.truncnorm((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma)
 
 
-def _truncated_normal_keys(mu: Floats, sigma: Floats, lower: Floats, upper: Floats) -> Keys:
+def _truncated_normal_approximation(
+    mu: Floats, sigma: Floats, lower: Floats, upper: Floats
+) -> LocationSpread:
     """From the quantiles, since a bound that cuts deep hides most of a change in mu."""
     # Bounds to the right of mu are mirrored, because the cdf has more digits on the left.
     scale = np.where(lower > mu, -sigma, sigma)
     first, last = special.ndtr((lower - mu) / scale), special.ndtr((upper - mu) / scale)
-    return _keys_of(lambda u: mu + scale * special.ndtri(first + u * (last - first)))
+    return _from_quantiles(lambda u: mu + scale * special.ndtri(first + u * (last - first)))
 
 
-def _kumaraswamy_keys(a: Floats, b: Floats) -> Keys:
-    return _keys_of(lambda u: special.logit((1 - (1 - u) ** (1 / b)) ** (1 / a)))
+def _kumaraswamy_approximation(a: Floats, b: Floats) -> LocationSpread:
+    return _from_quantiles(lambda u: special.logit((1 - (1 - u) ** (1 / b)) ** (1 / a)))
 
 
-def _asymmetric_laplace_keys(b: Floats, kappa: Floats, mu: Floats) -> Keys:
+def _asymmetric_laplace_approximation(b: Floats, kappa: Floats, mu: Floats) -> LocationSpread:
     """About the median, and the sd of a normal with the same quartiles."""
     return mu + 0.7 * (1 / kappa - kappa) / b, 0.8 * np.hypot(kappa, 1 / kappa) / b
 
 
-def _keys_of(quantile: Callable[[float], Floats]) -> Keys:
-    """Those of the normal that has the same quantiles at one sd from its mean."""
+def _from_quantiles(quantile: Callable[[float], Floats]) -> LocationSpread:
+    """The mean and sd of the normal that has the same quantiles at one sd from its mean."""
     low, high = quantile(0.16), quantile(0.84)
     return (low + high) / 2, (high - low) / 2
 
 
-def _weibull_keys(shape: Floats, scale: Floats | float = 1.0) -> Keys:
+def _weibull_approximation(shape: Floats, scale: Floats | float = 1.0) -> LocationSpread:
     """The median and the sd of the logarithm."""
     return np.log(scale) - 0.37 / shape, 1.28 / shape
 
 
-def _binomial_keys(n: Floats, p: Floats) -> Keys:
+def _binomial_approximation(n: Floats, p: Floats) -> LocationSpread:
     """On the scale of the count's square root, to which rare successes are the closer to normal."""
     return np.sqrt(n * p), np.sqrt(1 - p) / 2
 
@@ -177,7 +186,7 @@ FAMILIES = {
     "gumbel": _location_scale(stats.gumbel_r),
     "truncated_normal": Family(
         _truncated_normal,
-        _truncated_normal_keys,
+        _truncated_normal_approximation,
         lambda mu, sigma, lower, upper: (
             (sigma > 0) & _is_location_and_scale(mu, sigma) & (lower < upper)
         ),
@@ -196,11 +205,11 @@ FAMILIES = {
     ),
     "exponential": Family(
         lambda scale: stats.expon(scale=scale),
-        lambda scale: _weibull_keys(np.ones_like(scale), scale),
+        lambda scale: _weibull_approximation(np.ones_like(scale), scale),
         _is_scale,
         lambda u, scale: -scale * np.log1p(-u),
     ),
-    "weibull": Family(stats.weibull_min, _weibull_keys, _is_shape),
+    "weibull": Family(stats.weibull_min, _weibull_approximation, _is_shape),
     "gamma": Family(
         lambda shape, scale: stats.gamma(shape, scale=scale),
         lambda shape, scale: (np.log(scale) + np.log(shape), shape**-0.5),
@@ -225,39 +234,39 @@ FAMILIES = {
     ),
     "binomial": Family(
         stats.binom,
-        _binomial_keys,
-        lambda n, p: _between(n, 0, tuning.LARGEST_COUNT) & _between(p, 0, 1),
+        _binomial_approximation,
+        lambda n, p: _between(n, 0, _LARGEST_COUNT) & _between(p, 0, 1),
         quantiles.binomial_quantile,
     ),
     "poisson": Family(
         stats.poisson,
         lambda mean: (np.sqrt(mean), np.full_like(mean, 0.5)),
-        lambda mean: _between(mean, 0, tuning.LARGEST_SHAPE),
+        lambda mean: _between(mean, 0, _LARGEST_SHAPE),
         quantiles.poisson_quantile,
     ),
     "geometric": Family(
         stats.geom,
         # It is an exponential variable, rounded up.
-        lambda p: _weibull_keys(np.ones_like(p), -1 / np.log1p(-p)),
+        lambda p: _weibull_approximation(np.ones_like(p), -1 / np.log1p(-p)),
         lambda p: _between(p, 1e-14, 1),  # Every count then fits a float exactly.
         quantiles.geometric_quantile,
     ),
     "negative_binomial": Family(
         stats.nbinom,
         lambda r, p: (np.log(r * (1 - p) / p), (r * (1 - p)) ** -0.5),
-        lambda r, p: _is_shape(r) & _between(p, 0, 1) & (r / p <= tuning.LARGEST_COUNT),
+        lambda r, p: _is_shape(r) & _between(p, 0, 1) & (r / p <= _LARGEST_COUNT),
         quantiles.negative_binomial_quantile,
     ),
 }
 
-GUIDES: dict[str, Callable[..., Keys]] = {
-    "weibull": _weibull_keys,
-    "discrete_weibull": lambda q, beta: _weibull_keys(beta, (-np.log(q)) ** (-1 / beta)),
-    "kumaraswamy": _kumaraswamy_keys,
-    "asymmetriclaplace": _asymmetric_laplace_keys,
+DERIVED_FAMILIES: dict[str, Callable[..., LocationSpread]] = {
+    "weibull": _weibull_approximation,
+    "discrete_weibull": lambda q, beta: _weibull_approximation(beta, (-np.log(q)) ** (-1 / beta)),
+    "kumaraswamy": _kumaraswamy_approximation,
+    "asymmetriclaplace": _asymmetric_laplace_approximation,
 }
-"""Keys for distributions that PyMC builds from one basic variable, from their own parameters.
+"""The normal approximations of distributions that PyMC builds from one basic variable.
 
-The basic variable alone does not know them all: a Weibull is ``beta`` times a standard one. Each of
-these distributions rises with its basic variable.
+The basic variable alone does not know all their parameters: a Weibull is ``beta`` times a standard
+one. Each of these distributions rises with its basic variable.
 """

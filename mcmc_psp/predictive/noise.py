@@ -12,10 +12,10 @@ from scipy.special import ndtri
 
 from mcmc_psp._utils.array_types import Floats, Mask
 from mcmc_psp._utils.progress import Advance
-from mcmc_psp.predictive import sampler, tuning
-from mcmc_psp.predictive.families import FAMILIES, GUIDES, Family
+from mcmc_psp.predictive import sampler
+from mcmc_psp.predictive.families import DERIVED_FAMILIES, FAMILIES, Family
 from mcmc_psp.predictive.pooled_strata import pooled_uniforms, predictions_overlap
-from mcmc_psp.predictive.stratify import stratified_uniforms
+from mcmc_psp.predictive.stratify import BLOCK_SIZES, stratified_uniforms
 from mcmc_psp.predictive.uniforms import for_column_chunks
 
 if TYPE_CHECKING:
@@ -44,20 +44,20 @@ def draw_balanced(
     if selector is not None and selector.shape[1:] != shape[: selector.ndim - 1]:
         selector = None
 
-    def fill(columns: slice, own: np.random.Generator) -> None:
+    def fill(columns: slice, chunk_rng: np.random.Generator) -> None:
         pairs = zip(parameters, noise.core_ndims, strict=True)
         given = [_columns_of(array, core, shape, columns) for array, core in pairs]
         groups = None
         if selector is not None:  # One distribution may hold all components along its last axis.
             padded = selector.reshape(selector.shape + (1,) * (len(shape) + 1 - selector.ndim))
             groups = _columns_of(padded, 0, shape, columns)
-        uniforms = partial(_uniforms, groups, count, own)
+        uniforms = partial(_uniforms, groups, count, chunk_rng)
         with np.errstate(all="ignore"):
             if support:
                 values = _multivariate_normal(noise, uniforms, count, *_as_floats(given))
             else:
                 given = [np.broadcast_to(array, (count, *array.shape[1:])) for array in given]
-                values = _univariate(noise, given, uniforms, own)
+                values = _univariate(noise, given, uniforms, chunk_rng)
         flat[:, columns] = values
 
     for_column_chunks(fill, count * math.prod(flat.shape[2:]), flat.shape[1], rng, advance)
@@ -114,7 +114,8 @@ def _univariate(
     noise: Noise, given: list[np.ndarray], uniforms: Uniforms, rng: np.random.Generator
 ) -> np.ndarray:
     """The parameters keep their types, since a float cannot hold every large integer."""
-    given, guide = given[: noise.own], _as_floats(given[noise.own :])
+    count = noise.basic_parameter_count
+    given, derived = given[:count], _as_floats(given[count:])
     if noise.family == "categorical":
         return _categorical(noise, uniforms, *_as_floats(given))
     if (family := FAMILIES.get(noise.family)) is None:
@@ -123,11 +124,14 @@ def _univariate(
 
     parameters = _as_floats(given[:-2] if noise.truncated else given)
     if noise.family == "bernoulli" and not noise.truncated and noise.selector is None:
-        if not family.safe(*parameters).all():
+        if not family.is_invertible(*parameters).all():
             raise sampler.invalid_parameters(noise, "such as a probability above 1")
         return _bernoulli(parameters[0], rng)
-    keys = GUIDES[noise.guide](*guide) if noise.guide else family.keys(*parameters)
-    return _invert_where_safe(noise, family, uniforms(*keys), given, family.safe(*parameters), rng)
+    if noise.derived_family:
+        u = uniforms(*DERIVED_FAMILIES[noise.derived_family](*derived))
+    else:
+        u = uniforms(*family.normal_approximation(*parameters))
+    return _invert_where_safe(noise, family, u, given, family.is_invertible(*parameters), rng)
 
 
 def _invert_where_safe(
@@ -141,16 +145,16 @@ def _invert_where_safe(
     """The quantiles at u. PyMC's sampler draws the other elements, or says what is wrong."""
     at: Any = ... if safe.all() else safe  # The usual case needs no copies.
     parameters = _as_floats([array[at] for array in given])
-    found = np.full(u.shape, np.nan)
+    quantiles = np.full(u.shape, np.nan)
     if noise.truncated:
         *parameters, lower, upper = parameters
-        found[at] = family.truncated_quantile(u[at], lower, upper, *parameters)
+        quantiles[at] = family.truncated_quantile(u[at], lower, upper, *parameters)
     else:
-        found[at] = family.quantile(u[at], *parameters)
-        if np.isnan(found[at]).any():
+        quantiles[at] = family.quantile(u[at], *parameters)
+        if np.isnan(quantiles[at]).any():
             raise sampler.invalid_parameters(noise)
 
-    values, rest = found.astype(noise.dtype), np.isnan(found)
+    values, rest = quantiles.astype(noise.dtype), np.isnan(quantiles)
     if rest.any():
         given = [array[rest] for array in given]
         if noise.truncated:
@@ -167,7 +171,7 @@ def _bernoulli(p: Floats, rng: np.random.Generator) -> Floats:
     The draws are taken in the order of p, shuffled among neighbours for each column on its own.
     """
     ranks = np.argsort(np.argsort(p, axis=0), axis=0)
-    order = np.argsort(ranks + 2 * tuning.BLOCKS[0] * rng.random(p.shape), axis=0)
+    order = np.argsort(ranks + 2 * BLOCK_SIZES[0] * rng.random(p.shape), axis=0)
     totals = np.cumsum(np.take_along_axis(p, order, axis=0), axis=0)
     steps = np.diff(np.floor(totals + rng.random(p.shape[1])), axis=0, prepend=0)
     values = np.empty(p.shape)

@@ -26,21 +26,37 @@ from scipy.special import ndtr
 
 from mcmc_psp._compiled.jit import compiled, inlined
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
-from mcmc_psp.predictive import tuning
 from mcmc_psp.predictive.stratify import inside_unit_interval, into_cells
 
 Places = NDArray[np.uint32]
 """Compiled code looks up an unsigned index faster, since it cannot count from the end."""
 
+# Systematic sampling takes like draws one after another, shuffled over this number of places. Fewer
+# balance more finely, but make different observations' noises less like independent ones. At 6,
+# their sample correlation has about 1.1 times the variance that it has under independence.
+_SHUFFLE_PLACES = 6
+# The predictions are stratified only if about this number of draws lie within one spread of each
+# other. With fewer, the locations alone put them in order, so the noise itself is stratified.
+_FEWEST_OVERLAPS = 20
+# Steps in the search for a cut. Two or three are usual, and the rest serve far-flung locations.
+CUT_ATTEMPTS = 12
+# In draws: how far the number expected below a cut may be from half. Less costs time.
+CUT_TOLERANCE = 0.02
+# Cutting stops when a group's size times its width is below this share of the narrowest spread.
+# More saves time, but at 1 the median of skewed predictions has 1.4 times the squared error.
+ALIKE_WITHIN = 0.4
+# Halvings of one group. It takes log2(n) if all cuts are found, and this bounds the work if not.
+_MAX_DEPTH = 64
 _GOLDEN_SECTION = 0.382
-_REACH, _STEPS_PER_SD = 8, 128
-_NORMAL_CDF = ndtr(np.linspace(-_REACH, _REACH, 2 * _REACH * _STEPS_PER_SD + 1))
+_TABLE_SDS = 8  # The table of the normal distribution function covers this distance from 0.
+_STEPS_PER_SD = 128
+_NORMAL_CDF = ndtr(np.linspace(-_TABLE_SDS, _TABLE_SDS, 2 * _TABLE_SDS * _STEPS_PER_SD + 1))
 
 
 def predictions_overlap(location: Floats, spread: Floats) -> Mask:
     """For each column, whether its noise is wide enough for `pooled_uniforms` to balance it."""
-    reach = np.abs(location - location.mean(axis=0)).mean(axis=0)
-    return spread.sum(axis=0) > tuning.FEWEST_OVERLAPS * reach
+    mean_deviation = np.abs(location - location.mean(axis=0)).mean(axis=0)
+    return spread.sum(axis=0) > _FEWEST_OVERLAPS * mean_deviation
 
 
 def pooled_uniforms(location: Floats, spread: Floats, rng: np.random.Generator) -> Floats:
@@ -49,8 +65,8 @@ def pooled_uniforms(location: Floats, spread: Floats, rng: np.random.Generator) 
     # From here on a row holds one column's draws.
     location = np.nan_to_num(location.T.copy(), copy=False).clip(-1e100, 1e100)
     # A cut cannot pass through a prediction that is narrower than the rounding of its location.
-    least_spread = 1e-100 + 1e-12 * np.abs(location)
-    spread = np.nan_to_num(spread.T.copy(), copy=False).clip(least_spread, 1e100)
+    smallest_spread = 1e-100 + 1e-12 * np.abs(location)
+    spread = np.nan_to_num(spread.T.copy(), copy=False).clip(smallest_spread, 1e100)
 
     order = _neighbours_together(location, spread, rng)
     low, high, ranked = narrow(location.take(order), spread.take(order), rng.random((width, 2 * n)))
@@ -70,8 +86,8 @@ def _neighbours_together(location: Floats, spread: Floats, rng: np.random.Genera
     """Each row's flat places, with like draws near each other but locally shuffled."""
     order = _flat(np.argsort(location))
     keys = location.take(order).T, spread.take(order).T
-    order = into_cells(order.T, *keys, tuning.NEIGHBOURS // 2).T
-    places = np.arange(order.shape[1]) + tuning.NEIGHBOURS * rng.random(order.shape)
+    order = into_cells(order.T, *keys, _SHUFFLE_PLACES // 2).T
+    places = np.arange(order.shape[1]) + _SHUFFLE_PLACES * rng.random(order.shape)
     return order.take(_flat(np.argsort(places)))
 
 
@@ -113,12 +129,12 @@ def narrow(location: Floats, spread: Floats, starts: Floats) -> tuple[Floats, Fl
                 break
             first, stop, bottom, top, depth = groups.pop()
             members = ranked[j, first:stop]
-            if len(members) * (top - bottom) < tuning.ALIKE_WITHIN * narrowest:
+            if len(members) * (top - bottom) < ALIKE_WITHIN * narrowest:
                 _deal(members, low[j], high[j], start, scratch)
                 continue
             cut = _find_cut(members, mean, sd, low[j], high[j], bottom, top, cut_at)
             middle = first + _split(members, low[j], high[j], cut_at, start, scratch)
-            if depth < tuning.DEEPEST_CUT:
+            if depth < _MAX_DEPTH:
                 if middle - first > 1:
                     groups.append((first, middle, bottom, cut, depth + 1))
                 if stop - middle > 1:
@@ -140,7 +156,7 @@ def _find_cut(
     """A value with half of the members expected below it. ``cut_at`` gets each one's u there."""
     half = len(members) // 2
     cut = proposal = bottom + (top - bottom) * half / len(members)
-    for _ in range(tuning.CUT_ATTEMPTS):
+    for _ in range(CUT_ATTEMPTS):
         cut = proposal
         excess, slope = -float(half), 1e-300
         for i in members:
@@ -149,7 +165,7 @@ def _find_cut(
             cut_at[i] = min(max(cdf, low[i]), high[i])
             excess += (cut_at[i] - low[i]) * per_length
             slope += density * per_sd * per_length
-        if abs(excess) < tuning.CUT_TOLERANCE:
+        if abs(excess) < CUT_TOLERANCE:
             break
         if excess > 0:
             top = cut
@@ -204,7 +220,7 @@ def _deal(members: Places, low: Floats, high: Floats, start: float, scratch: Pla
 @inlined
 def _normal(z: float) -> tuple[float, float]:
     """The normal distribution function and its slope, from a table."""
-    place = (min(max(z, -_REACH), _REACH - 1e-9) + _REACH) * _STEPS_PER_SD
+    place = (min(max(z, -_TABLE_SDS), _TABLE_SDS - 1e-9) + _TABLE_SDS) * _STEPS_PER_SD
     k = np.uint32(place)
     step = _NORMAL_CDF[k + 1] - _NORMAL_CDF[k]
     return _NORMAL_CDF[k] + (place - k) * step, step * _STEPS_PER_SD

@@ -1,6 +1,6 @@
 """Quantile functions for which SciPy's own are too slow, or may search without end.
 
-Their arguments have one shape, and lie where the family's ``safe`` allows.
+Their arguments have one shape, and lie where the family's ``is_invertible`` allows.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from mcmc_psp._compiled.jit import compiled
 from mcmc_psp._utils.array_types import Floats, Mask
 
 _WALK_FROM_ZERO = 60  # Below this mean, walking up from 0 is cheaper than one call of the cdf.
-_LONGEST_WALK = 2000  # After so many steps a walk gives way to bisection.
+_LONGEST_WALK = 2000  # After this number of steps a walk gives way to bisection.
 _HEAVY_TAIL = 500  # With a tail this many counts long, bisection is faster than a walk.
 LARGEST_EXACT = 2.0**53
 """Up to here a float holds every whole number."""
@@ -39,12 +39,12 @@ def gamma_quantile(u: Floats, shape: Floats) -> Floats:
 
 
 def geometric_quantile(u: Floats, p: Floats) -> Floats:
-    """The least number of trials whose cdf reaches u."""
+    """The smallest number of trials whose cdf reaches u."""
     return np.maximum(np.ceil(np.log1p(-u) / np.log1p(-p)), 1)
 
 
 def poisson_quantile(u: Floats, mean: Floats) -> Floats:
-    """The least count whose cdf reaches u."""
+    """The smallest count whose cdf reaches u."""
 
     def cdf(k: Floats, at: Mask) -> Floats:
         return special.pdtr(k, mean[at])
@@ -67,7 +67,7 @@ def binomial_quantile(u: Floats, n: Floats, p: Floats) -> Floats:
         return stats.binom.logpmf(k, n[at], p[at])
 
     odds = p / (1 - p)
-    k = _invert(u, -odds, (n + 1) * odds, n * np.log1p(-p), cdf, log_pmf, most=n)
+    k = _invert(u, -odds, (n + 1) * odds, n * np.log1p(-p), cdf, log_pmf, largest=n)
     return np.where(flipped, n - k, k)
 
 
@@ -92,7 +92,7 @@ def _invert(
     cdf: Callable[[Floats, Mask], Floats],
     log_pmf: Callable[[Floats, Mask], Floats],
     *,
-    most: Floats | float = LARGEST_EXACT,
+    largest: Floats | float = LARGEST_EXACT,
     heavy: Mask | bool = False,
 ) -> Floats:
     """Invert a count whose probabilities follow Panjer's recursion, ``p[k] = (a + b / k) p[k-1]``.
@@ -102,11 +102,13 @@ def _invert(
     """
     mean = (a + b) / (1 - a)
     sd = np.sqrt(mean / (1 - a))
-    most = np.broadcast_to(most, u.shape)
+    largest = np.broadcast_to(largest, u.shape)
     k, mass = np.where(heavy, np.nan, np.zeros(u.shape)), np.exp(log_pmf_of_zero)
     total = mass.copy()
     if (large := (mean > _WALK_FROM_ZERO) & ~np.isnan(k)).any():
-        k[large] = (mean[large] + sd[large] * special.ndtri(u[large])).round().clip(0, most[large])
+        k[large] = (
+            (mean[large] + sd[large] * special.ndtri(u[large])).round().clip(0, largest[large])
+        )
         total[large], mass[large] = cdf(k[large], large), np.exp(log_pmf(k[large], large))
     counts = k.ravel()
     walk(u.ravel(), a.ravel(), b.ravel(), total.ravel(), mass.ravel(), counts)
@@ -116,13 +118,13 @@ def _invert(
         # By Cantelli's inequality the quantile lies between these.
         root_odds = np.sqrt(u[left] / (1 - u[left]))
         low = np.floor(mean[left] - sd[left] / root_odds).clip(0)
-        high = np.minimum(np.ceil(mean[left] + sd[left] * root_odds), most[left])
-        k[left] = least_count(lambda count: cdf(count, left) >= u[left], low, high)
-    return np.minimum(k, most)
+        high = np.minimum(np.ceil(mean[left] + sd[left] * root_odds), largest[left])
+        k[left] = smallest_count(lambda count: cdf(count, left) >= u[left], low, high)
+    return np.minimum(k, largest)
 
 
-def least_count(reached: Callable[[Floats], Mask], low: Floats, high: Floats) -> Floats:
-    """By bisection, the least whole number from low to high at which ``reached`` holds."""
+def smallest_count(reached: Callable[[Floats], Mask], low: Floats, high: Floats) -> Floats:
+    """By bisection, the smallest whole number from low to high at which ``reached`` holds."""
     for _ in range(int(np.max(high - low, initial=0)).bit_length()):
         middle = low + (high - low) // 2
         enough = reached(middle) | (low == high)
@@ -132,7 +134,7 @@ def least_count(reached: Callable[[Floats], Mask], low: Floats, high: Floats) ->
 
 @compiled
 def walk(u: Floats, a: Floats, b: Floats, cdf: Floats, pmf: Floats, counts: Floats) -> None:
-    """Step each count, whose cdf and pmf are given, to the least one whose cdf reaches u.
+    """Step each count, whose cdf and pmf are given, to the smallest one whose cdf reaches u.
 
     A count that is NaN stays so, and one that is too many steps away becomes NaN.
     """

@@ -85,7 +85,7 @@ def sample_predictive(
     >>> bool(abs(y.mean("draw") - mu.mean()).max() < 0.02)
     True
     """
-    from mcmc_psp.adapters.pymc.forward import Prediction
+    from mcmc_psp.adapters.pymc.forward import ForwardModel
     from mcmc_psp.predictive.stages import simulate
 
     check_option("predictions", predictions, [False, True])
@@ -93,11 +93,11 @@ def sample_predictive(
     check_option("return_inferencedata", return_inferencedata, [False, True])
     rng = np.random.default_rng(check_seed(random_seed))
     choices = {"var_names": var_names, "sample_vars": sample_vars, "freeze_vars": freeze_vars}
-    prediction = Prediction(data, model, sample_dims, choices)
+    forward = ForwardModel(data, model, sample_dims, choices)
     if extend_inferencedata and return_inferencedata:
-        prediction.require_groups()
+        forward.require_groups()
     with progress(progressbar, "Predicting") as advance, single_threaded_blas():
-        results = simulate(prediction, rng, dict(compile_kwargs or {}), advance)
+        results = simulate(forward, rng, dict(compile_kwargs or {}), advance)
     if not return_inferencedata:
-        return prediction.as_arrays(results)
-    return prediction.as_groups(results, predictions, extend_inferencedata)
+        return forward.as_arrays(results)
+    return forward.as_groups(results, predictions, extend_inferencedata)

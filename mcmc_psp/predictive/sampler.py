@@ -8,11 +8,14 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.parallel import spans
-from mcmc_psp.predictive import tuning
 
 if TYPE_CHECKING:
     from mcmc_psp.adapters.pymc.graph import Noise
 
+# Where no quantile function is known, this number of independent draws are ranked in its place.
+# Means then gain about half this factor in squared error.
+_REPLICATES = 16
+_REJECTION_ROUNDS = 10_000  # Tries to land within a truncated variable's bounds, as in PyMC.
 _REJECTION_BATCH = 256  # With few elements at a time, hopeless bounds are found out quickly.
 
 
@@ -28,7 +31,7 @@ def sorted_replicates(
     noise: Noise, given: list[np.ndarray], rng: np.random.Generator
 ) -> np.ndarray:
     """Several independent draws of each element, in order along a new first axis."""
-    return np.sort(_sample(noise, given, tuning.REPLICATES, rng), axis=0)
+    return np.sort(_sample(noise, given, _REPLICATES, rng), axis=0)
 
 
 def order_statistic(replicates: np.ndarray, u: Floats) -> np.ndarray:
@@ -45,7 +48,7 @@ def within_bounds(noise: Noise, given: list[np.ndarray], rng: np.random.Generato
         raise invalid_parameters(noise, "such as a lower bound above the upper one")
     for batch in spans(len(values), _REJECTION_BATCH):
         pending = np.arange(batch.start, batch.stop)
-        for _ in range(tuning.REJECTION_ROUNDS):
+        for _ in range(_REJECTION_ROUNDS):
             drawn = _sample(noise, [array[pending] for array in parameters], 1, rng)[0]
             values[pending] = drawn
             pending = pending[(drawn < lower[pending]) | (drawn > upper[pending])]

@@ -12,11 +12,10 @@ from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans
 from mcmc_psp._utils.progress import Advance, portion, silent
 from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
-from mcmc_psp.adapters.pymc.evaluate import Evaluator, Simulation
-from mcmc_psp.adapters.pymc.forward import Prediction
+from mcmc_psp.adapters.pymc.evaluate import Evaluator, Simulation, as_ragged, is_ragged, value_at
+from mcmc_psp.adapters.pymc.forward import ForwardModel
 from mcmc_psp.adapters.pymc.graph import Noise, NoiseGraph
-from mcmc_psp.adapters.pymc.stacks import as_ragged, is_ragged, value_at
-from mcmc_psp.predictive.families import FAMILIES, GUIDES
+from mcmc_psp.predictive.families import DERIVED_FAMILIES, FAMILIES
 from mcmc_psp.predictive.noise import draw_balanced
 
 # Parameters that would take more than this, and more than twice the result, are held for a batch
@@ -25,25 +24,25 @@ _PARAMETER_BYTES = 2**28
 
 
 def simulate(
-    prediction: Prediction,
+    forward: ForwardModel,
     rng: np.random.Generator,
     compile_kwargs: dict[str, Any],
     advance: Advance,
 ) -> list[np.ndarray]:
-    """The (draws, ...) values of each of the prediction's outputs."""
-    model, draws = prediction.model, prediction.draws
-    graph = NoiseGraph(model, prediction.inputs, prediction.outputs, FAMILIES, GUIDES)
-    values = {graph.placeholder(var): draws.read(model, var) for var in prediction.inputs}
-    names = {copy: var.name for copy, var in zip(graph.outputs, prediction.outputs, strict=True)}
+    """The (draws, ...) values of each of the outputs."""
+    model, draws = forward.model, forward.draws
+    graph = NoiseGraph(model, forward.inputs, forward.outputs, FAMILIES, DERIVED_FAMILIES)
+    values = {graph.placeholder(var): draws.read(model, var) for var in forward.inputs}
+    names = {copy: var.name for copy, var in zip(graph.outputs, forward.outputs, strict=True)}
     simulation = Simulation(values, names, draws.count, rng, compile_kwargs)
     _warn_of_unbalanced(graph.unbalanced, "PyMC's own sampler drew it")
 
     stages = graph.stages()
-    needs = [[var for noise in stage for var in noise.needs] for stage in stages]
+    inputs = [[var for noise in stage for var in noise.inputs] for stage in stages]
     share = portion(advance, 1 / (len(stages) + 1))
     for k, stage in enumerate(stages):
-        later = [var for others in [*needs[k + 1 :], graph.outputs] for var in others]
-        evaluator = Evaluator(needs[k], later, simulation)
+        later = [var for others in [*inputs[k + 1 :], graph.outputs] for var in others]
+        evaluator = Evaluator(inputs[k], later, simulation)
         _draw_stage(stage, evaluator, simulation, share)
         values.update(evaluator.kept)
     finish = Evaluator(graph.outputs, [], simulation)
@@ -70,25 +69,27 @@ def _draw_stage(
     count, values = simulation.count, simulation.values
     firsts = _for_each_noise(stage, evaluator.first)
     shapes = [noise.shape(first) for noise, first in zip(stage, firsts, strict=True)]
-    result_bytes, each = 8 * count * sum(map(math.prod, shapes)), sum(evaluator.new_bytes)
-    batch = int(np.clip(max(_PARAMETER_BYTES, 2.1 * result_bytes) // max(each, 1), 1, count))
+    result_bytes, bytes_per_draw = 8 * count * sum(map(math.prod, shapes)), sum(evaluator.new_bytes)
+    batch = int(
+        np.clip(max(_PARAMETER_BYTES, 2.1 * result_bytes) // max(bytes_per_draw, 1), 1, count)
+    )
     batches = spans(count, math.ceil(count / math.ceil(count / batch)))
-    _require_room(result_bytes + batch * each, count)
+    _require_room(result_bytes + batch * bytes_per_draw, count)
 
     for rows in batches:
         share = portion(advance, 0.5 / len(batches))
         stacks = _for_each_noise(stage, evaluator.rows(rows, share))
-        for noise, shape, first, own in zip(stage, shapes, firsts, stacks, strict=True):
+        for noise, shape, first, inputs in zip(stage, shapes, firsts, stacks, strict=True):
             drawn = values.get(noise.value)
-            if _size_varies(noise, first, own) or (drawn is not None and is_ragged(drawn)):
-                _draw_one_by_one(noise, own, rows, simulation)
+            if _size_varies(noise, first, inputs) or (drawn is not None and is_ragged(drawn)):
+                _draw_one_by_one(noise, inputs, rows, simulation)
                 continue
             if drawn is None:
-                spare = [array for array in own if evaluator.made(array)]
+                spare = [array for array in inputs if evaluator.made(array)]
                 drawn = values[noise.value] = _reuse(spare, (count, *shape), noise.dtype)
             selector = values.get(noise.selector)
             selector = None if selector is None or is_ragged(selector) else selector[rows]
-            parameters = own[: len(noise.core_ndims)]
+            parameters = inputs[: len(noise.core_ndims)]
             part = portion(share, 1 / len(stage))
             draw_balanced(noise, parameters, selector, drawn[rows], simulation.rng, part)
 
@@ -96,7 +97,7 @@ def _draw_stage(
 def _for_each_noise(stage: list[Noise], arrays: list[np.ndarray]) -> list[list[np.ndarray]]:
     """Split the values of all that a stage needs."""
     remaining = iter(arrays)
-    return [[next(remaining) for _ in noise.needs] for noise in stage]
+    return [[next(remaining) for _ in noise.inputs] for noise in stage]
 
 
 def _size_varies(noise: Noise, first: list[np.ndarray], stacks: list[np.ndarray]) -> bool:
@@ -112,9 +113,9 @@ def _draw_one_by_one(
     drawn = as_ragged(simulation.values.get(noise.value, np.empty(simulation.count, object)))
     simulation.require_one_shape(noise.value, drawn)
     for i, row in enumerate(range(rows.start, rows.stop)):
-        needs = [value_at(stack, i) for stack in stacks]
-        out = np.empty((1, *noise.shape(needs)), noise.dtype)
-        parameters = [value[None] for value in needs[: len(noise.core_ndims)]]
+        inputs = [value_at(stack, i) for stack in stacks]
+        out = np.empty((1, *noise.shape(inputs)), noise.dtype)
+        parameters = [value[None] for value in inputs[: len(noise.core_ndims)]]
         draw_balanced(noise, parameters, None, out, simulation.rng, silent)
         drawn[row] = out[0, ...]
     simulation.values[noise.value] = drawn

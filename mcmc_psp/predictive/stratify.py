@@ -21,7 +21,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp.predictive import tuning
+
+# The first blocks of neighbours have the one of these sizes that divides n best. Smaller blocks
+# balance more finely, but make different observations' noises less like independent ones.
+BLOCK_SIZES = 8, 10, 9, 12, 11
+# How much a draw's spread counts beside its location. More favours the tails over the mean.
+_SPREAD_WEIGHT = 1.5
 
 
 def stratified_uniforms(
@@ -36,7 +41,7 @@ def stratified_uniforms(
     location = np.nan_to_num(location).clip(-1e100, 1e100)
     if spread is not None:
         spread = np.nan_to_num(spread).clip(0, 1e100) if (spread != spread[0]).any() else None
-    block = min((min(size, n) for size in tuning.BLOCKS), key=lambda size: n % size)
+    block = min((min(size, n) for size in BLOCK_SIZES), key=lambda size: n % size)
     blocks, spare = divmod(n, block)
 
     # Draws that fill no block are picked at random, and get the strata between the eighths.
@@ -77,8 +82,8 @@ def into_cells(order: Integers, location: Floats, spread: Floats, block: int) ->
     """
     n = len(order)
     steps = np.abs(np.diff(spread, axis=0)).mean(0) if n > 1 else 0
-    reach = np.abs(location - location.mean(0)).mean(0) + 1e-300
-    aspect = np.minimum(tuning.SPREAD_WEIGHT * steps, n * reach) / reach
+    mean_deviation = np.abs(location - location.mean(0)).mean(0) + 1e-300
+    aspect = np.minimum(_SPREAD_WEIGHT * steps, n * mean_deviation) / mean_deviation
     blocks_per_band = np.sqrt(n / block * aspect).round().clip(1, n)
     band = np.arange(n)[:, None] // (block * blocks_per_band)
     within = spread / (2 * spread.max(0) + 1e-300)

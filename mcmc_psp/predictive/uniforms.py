@@ -18,7 +18,7 @@ from mcmc_psp.predictive.stratify import stratified_uniforms
 
 Like = TypeVar("Like")
 
-_CHUNK_VALUES = 2**16  # The working arrays of so many values stay in the processor's cache.
+_CHUNK_VALUES = 2**16  # The working arrays of a chunk this large stay in the processor's cache.
 _NO_DRAWS = "Name them chain and draw, or pass an array whose first axis holds the draws."
 
 
@@ -79,8 +79,8 @@ def _of_array(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     matrix = values.reshape(len(values), -1)
     out = np.empty(matrix.shape)
 
-    def fill(columns: slice, own: np.random.Generator) -> None:
-        out[:, columns] = stratified_uniforms(matrix[:, columns].astype(float), own)
+    def fill(columns: slice, chunk_rng: np.random.Generator) -> None:
+        out[:, columns] = stratified_uniforms(matrix[:, columns].astype(float), chunk_rng)
 
     for_column_chunks(fill, *matrix.shape, rng, silent)
     return out.reshape(values.shape)

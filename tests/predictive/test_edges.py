@@ -101,7 +101,7 @@ def test_quantiles_rise_from_the_least_uniform_to_the_greatest(op):
     for case in itertools.product(*EDGES[op]):
         parameters = [np.full(len(u), float(value)) for value in case]
         with np.errstate(all="ignore"):
-            if family.safe(*parameters).all():
+            if family.is_invertible(*parameters).all():
                 values = family.quantile(u, *parameters)
                 rounding = 1e-9 * np.abs(values[:-1]).clip(0, 1e9)
                 assert (values[1:] >= values[:-1] - rounding).all(), case

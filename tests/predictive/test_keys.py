@@ -1,4 +1,4 @@
-"""Keys and guides change nothing but the balance, so that is what is measured."""
+"""Normal approximations change nothing but the balance, so that is what is measured."""
 
 import numpy as np
 import pymc as pm

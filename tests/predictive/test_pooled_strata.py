@@ -2,8 +2,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mcmc_psp.predictive import tuning
-from mcmc_psp.predictive.pooled_strata import narrow, pooled_uniforms
+from mcmc_psp.predictive.pooled_strata import (
+    ALIKE_WITHIN,
+    CUT_ATTEMPTS,
+    CUT_TOLERANCE,
+    narrow,
+    pooled_uniforms,
+)
 from mcmc_psp.predictive.stratify import stratified_uniforms
 
 GRID = np.arange(-8 * 128, 8 * 128 + 1) / 128
@@ -13,12 +18,12 @@ TABLE = stats.norm.cdf(GRID)
 def plain_cut(mean, sd, low, high, bottom, top):
     """Newton's method, guarded by bisection, on the tabulated normal distribution function."""
     proposal = bottom + (top - bottom) * (len(mean) // 2) / len(mean)
-    for _ in range(tuning.CUT_ATTEMPTS):
+    for _ in range(CUT_ATTEMPTS):
         cut = proposal
         z = ((cut - mean) / sd).clip(-8, 8 - 1e-9)
         at = np.interp(z, GRID, TABLE).clip(low, high)
         excess = ((at - low) / (high - low)).sum() - len(mean) // 2
-        if abs(excess) < tuning.CUT_TOLERANCE:
+        if abs(excess) < CUT_TOLERANCE:
             break
         bottom, top = (bottom, cut) if excess > 0 else (cut, top)
         density = 128 * np.diff(TABLE)[np.searchsorted(GRID, z, "right") - 1]
@@ -34,7 +39,7 @@ def plain_narrow(mean, sd, starts):
     def rank(group, bottom, top):
         if len(group) < 2:
             return list(group)
-        if len(group) * (top - bottom) < tuning.ALIKE_WITHIN * sd.min():
+        if len(group) * (top - bottom) < ALIKE_WITHIN * sd.min():
             size = len(group)
             step = next(k for k in range(round(0.382 * size), size) if np.gcd(k, size) == 1)
             ranked = group[np.argsort((int(next(starts) * size) + step * np.arange(size)) % size)]

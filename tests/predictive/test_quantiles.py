@@ -55,7 +55,7 @@ def test_bisection_takes_over_from_a_long_walk():
     )
 
 
-def test_the_least_count_is_found_at_both_ends_and_between():
+def test_the_smallest_count_is_found_at_both_ends_and_between():
     wanted = np.array([0, 1, 77, 2.0**53 - 1, 2.0**53])
-    found = quantiles.least_count(lambda k: k >= wanted, np.zeros(5), np.full(5, 2.0**53))
+    found = quantiles.smallest_count(lambda k: k >= wanted, np.zeros(5), np.full(5, 2.0**53))
     np.testing.assert_array_equal(found, wanted)

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 from mcmc_psp import PrecisionWarning, sample_predictive
-from mcmc_psp.adapters.pymc import stacks
+from mcmc_psp.adapters.pymc import evaluate
 from mcmc_psp.predictive import stages
 from tests.helpers import DRAWS
 from tests.predictive.generated_models import CALLS, BlackBox
@@ -55,7 +55,7 @@ def test_all_that_uses_a_simulator_shares_one_run_of_it(way):
 
 def test_the_default_compiler_batches_and_a_file_keep_that_promise(monkeypatch):
     monkeypatch.setattr(stages, "_PARAMETER_BYTES", 1000)
-    monkeypatch.setattr(stacks, "_MOST_KEPT_BYTES", 1000)
+    monkeypatch.setattr(evaluate, "_MOST_KEPT_BYTES", 1000)
     with pm.Model():
         mu = pm.Deterministic("mu", BlackBox("box")(pm.Normal("k", shape=2)))
         pm.MvNormal("y", mu, 1e-4 * pt.exp(mu[0]) * np.eye(2))
@@ -66,7 +66,7 @@ def test_the_default_compiler_batches_and_a_file_keep_that_promise(monkeypatch):
 
 
 def test_of_a_large_field_only_the_summary_is_kept(monkeypatch):
-    sizes, stack_like = [], stacks.stack_like
+    sizes, stack_like = [], evaluate.stack_like
 
     def watched(first, count, **options):
         sizes.append(first.size)

@@ -120,11 +120,11 @@ def selection_names(
             name for name in container.statistics.intersection(names) if str(name) not in patterns
         }
         names = [name for name in names if name not in left_out]
-        for doubt in roles.warnings:
-            warn(InputWarning, doubt)
-        if doubtful := [name for name in roles.unconfirmed_statistics if name in left_out]:
-            sure = [name for name in roles.having(Role.STATISTIC) if name not in doubtful]
-            warn(InputWarning, statistics_warning(doubtful, sure))
+        for message in roles.warnings:
+            warn(InputWarning, message)
+        if unconfirmed := [name for name in roles.unconfirmed_statistics if name in left_out]:
+            sure = [name for name in roles.having(Role.STATISTIC) if name not in unconfirmed]
+            warn(InputWarning, statistics_warning(unconfirmed, sure))
     numeric = set(numeric_names(dataset, group.layout))
     if not numeric.intersection(names):
         raise ValueError(

@@ -16,13 +16,13 @@ from mcmc_psp.adapters.inputs.alignment import one_for_each_draw
 from mcmc_psp.adapters.inputs.containers import BARE, Container, DrawGroup, Groups
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.inputs.reading import is_dask
-from mcmc_psp.adapters.names import split_element
-from mcmc_psp.adapters.weight_names import (
+from mcmc_psp.adapters.names import (
     could_weigh,
     is_log_weight_like,
     is_weight_like,
     mentions_logs,
     mentions_weights,
+    split_element,
 )
 
 DROPPED = "weight_variable"

@@ -14,8 +14,8 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from mcmc_psp._utils.array_types import Floats
-from mcmc_psp.adapters.pymc.branches import find_branches
 from mcmc_psp.adapters.pymc.graph import ancestors
+from mcmc_psp.adapters.pymc.operations import find_branches
 from mcmc_psp.correction.stein.jumps import Evaluation
 
 # For each model: the terms and transforms of its posterior, and what was compiled for them.

@@ -1,7 +1,11 @@
-"""Computing expressions of a model's graph for each of many draws, with one call for each draw."""
+"""Computing expressions of a model's graph for each of many draws, with one call for each draw.
+
+A *stack* is an array with one value for each draw. It is *ragged* if those differ in shape.
+"""
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +16,10 @@ from pytensor.graph.basic import Constant
 
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp.adapters.pymc.graph import ancestors
-from mcmc_psp.adapters.pymc.opaque import is_opaque, results_to_keep
-from mcmc_psp.adapters.pymc.stacks import is_ragged, stack_like, value_at, with_value
+from mcmc_psp.adapters.pymc.operations import is_opaque, results_to_keep
+
+# Values that are only kept for a later pass go to a temporary file if they take more than this.
+_MOST_KEPT_BYTES = 2**28
 
 
 @dataclass
@@ -107,7 +113,7 @@ class Evaluator:
 
     def made(self, array: np.ndarray) -> bool:
         """Whether the last call of `rows` made this array, so that it may be overwritten."""
-        return any(array is own for own in self._made)
+        return any(array is made for made in self._made)
 
     def as_results(self, noises: Collection[Any], advance: Advance) -> list[np.ndarray]:
         """Each expression in every draw, sharing no memory with another or with the input.
@@ -119,9 +125,9 @@ class Evaluator:
         arrays = self.rows(slice(0, count), advance)
         for i, (expression, array) in enumerate(zip(self._expressions, arrays, strict=True)):
             drawn = expression in noises
-            own = self.made(array) or (drawn and self._expressions.index(expression) == i)
+            is_unshared = self.made(array) or (drawn and self._expressions.index(expression) == i)
             whole = np.broadcast_to(array, (count, *array.shape[1:]))
-            results.append(array if own else whole.copy())
+            results.append(array if is_unshared else whole.copy())
         return results
 
     def _store(self, var: Any, stack: np.ndarray, row: int, value: Any) -> np.ndarray:
@@ -152,3 +158,44 @@ def _varies(expression: Any, known: Collection[Any]) -> bool:
         var in known or (var.owner is not None and is_opaque(var.owner))
         for var in ancestors([expression], blockers=known)
     )
+
+
+def stack_like(first: Any, count: int, *, may_spill: bool = False) -> np.ndarray:
+    """An empty (count, ...) array for values like ``first``."""
+    if not isinstance(first, np.ndarray):
+        return np.empty(count, object)
+    shape = count, *first.shape
+    if may_spill and count * first.nbytes > _MOST_KEPT_BYTES:
+        with tempfile.TemporaryFile() as file:  # The mapping outlives the file's name and handle.
+            return np.asarray(np.memmap(file, first.dtype, "w+", shape=shape))
+    return np.empty(shape, first.dtype)
+
+
+def is_ragged(stack: np.ndarray) -> bool:
+    """Whether the stack holds each draw's value as an object of its own."""
+    return stack.dtype == object
+
+
+def as_ragged(stack: np.ndarray) -> np.ndarray:
+    """The same values in a stack that takes any shape."""
+    if is_ragged(stack):
+        return stack
+    ragged = np.empty(len(stack), object)
+    for row in range(len(stack)):
+        ragged[row] = stack[row, ...]
+    return ragged
+
+
+def with_value(stack: np.ndarray, row: int, value: Any) -> np.ndarray:
+    """Store one draw's value. The stack that is returned is ragged if the value did not fit."""
+    if not is_ragged(stack) and value.shape != stack.shape[1:]:
+        stack = as_ragged(stack)
+    stack[row] = value
+    return stack
+
+
+def value_at(stack: np.ndarray, row: int) -> Any:
+    """One draw's value. A stack of length 1 has the same value for every draw."""
+    if len(stack) == 1:
+        row = 0
+    return stack[row] if is_ragged(stack) else stack[row, ...]

@@ -28,7 +28,7 @@ from mcmc_psp.adapters.pymc.model import (
     require_overlap,
 )
 from mcmc_psp.adapters.pymc.stored_density import (
-    BAMBI_DOUBT,
+    BAMBI_MISMATCH,
     densities_agree,
     is_from_bambi,
     is_from_nuts_alone,
@@ -73,7 +73,7 @@ def model_gradients(model: Any, source: Draws, advance: Advance) -> Gradients:
     )
     try:
         if is_from_bambi(dataset) and not has_stored_density(model, dataset, statistics):
-            raise NoGradientsError(BAMBI_DOUBT)
+            raise NoGradientsError(BAMBI_MISMATCH)
         _check_terms(model, sampled, source.container.groups.get("constant_data", xr.Dataset()))
         if not any(map(is_continuous, sampled)):
             raise NotDifferentiableError

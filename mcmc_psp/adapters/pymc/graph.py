@@ -51,7 +51,7 @@ class Noise:
         The model's variable that it is a part of.
     value
         Stands for it in the rest of the graph.
-    needs
+    inputs
         Its parameters, and then its size if that is given. For a truncated variable the last two
         parameters are the bounds.
     family
@@ -60,61 +60,59 @@ class Noise:
         For each parameter, how many axes belong to one element: 2 for a covariance, say.
     selector
         If it is a component of a mixture, the ``value`` of the variable that picks the component.
-    guide
-        If it is all the noise of one of PyMC's distributions, the name of that. The distribution's
-        own parameters then come last, so that the noise can be balanced against them.
-    guide_count
-        How many of the parameters belong to the guide.
+    derived_family, derived_parameter_count
+        If PyMC derives a distribution from this variable alone, as it does a Weibull: the name of
+        that, and how many parameters it has. They come last. The noise is balanced against them.
     """
 
     name: str
     value: Any
-    needs: list[Any]
+    inputs: list[Any]
     family: str
     core_ndims: list[int]
     truncated: bool = False
     selector: Any = None
     op: Any = None
-    guide: str = ""
-    guide_count: int = 0
+    derived_family: str = ""
+    derived_parameter_count: int = 0
 
     @property
-    def own(self) -> int:
+    def basic_parameter_count(self) -> int:
         """How many of the parameters, from the first, belong to this variable itself."""
-        return len(self.core_ndims) - self.guide_count
+        return len(self.core_ndims) - self.derived_parameter_count
 
     @property
     def is_sized(self) -> bool:
-        """Whether the last of ``needs`` is its size."""
-        return len(self.needs) > len(self.core_ndims)
+        """Whether the last of ``inputs`` is its size."""
+        return len(self.inputs) > len(self.core_ndims)
 
     @property
     def dtype(self) -> np.dtype:
         """The type of its values."""
         return np.dtype(self.value.dtype)
 
-    def shape(self, needs: list[np.ndarray]) -> tuple[int, ...]:
-        """The shape of one draw, given what it needs in one draw."""
-        pairs = zip(needs, self.core_ndims[: self.own], strict=False)
+    def shape(self, inputs: list[np.ndarray]) -> tuple[int, ...]:
+        """The shape of one draw, given its inputs in one draw."""
+        pairs = zip(inputs, self.core_ndims[: self.basic_parameter_count], strict=False)
         shapes = [array.shape[: array.ndim - core] for array, core in pairs]
         if self.is_sized:
-            shapes.append(tuple(needs[-1].tolist()))
-        support = needs[0].shape[-1:] if self.family == "multivariate_normal" else ()
+            shapes.append(tuple(inputs[-1].tolist()))
+        support = inputs[0].shape[-1:] if self.family == "multivariate_normal" else ()
         return (*np.broadcast_shapes(*shapes), *support)
 
     def sample(
         self, rng: np.random.Generator, parameters: list[np.ndarray], size: tuple[int, ...]
     ) -> np.ndarray:
         """Independent draws, by the sampler that PyMC uses."""
-        typed = [a.astype(var.dtype) for a, var in zip(parameters, self.needs, strict=False)]
+        typed = [a.astype(var.dtype) for a, var in zip(parameters, self.inputs, strict=False)]
         return np.asarray(self.op.rng_fn(rng, *typed, size))
 
 
 class NoiseGraph:
     """A copy of the graph from ``inputs`` to ``outputs``, with a placeholder for each `Noise`.
 
-    ``invertible`` names the families whose distribution function is known, and ``guides`` the
-    distributions whose parameters can guide their noise. A random variable that cannot be balanced
+    ``invertible`` names the families whose distribution function is known, and ``derived`` the
+    distributions that are built from one basic variable. A random variable that cannot be balanced
     stays in the copy, where PyMC's own sampler draws it. ``unbalanced`` has the names of those.
     """
 
@@ -124,9 +122,9 @@ class NoiseGraph:
         inputs: list[Any],
         outputs: list[Any],
         invertible: Collection[str],
-        guides: Collection[str],
+        derived: Collection[str],
     ) -> None:
-        self._guides = guides
+        self._derived = derived
         self.noises: list[Noise] = []
         self._invertible, self._copies = invertible, {var: var.type(var.name) for var in inputs}
         named = [var for var in model.basic_RVs if var not in inputs]
@@ -144,7 +142,7 @@ class NoiseGraph:
         used = set(ancestors(self.outputs))
         for noise in reversed(self.noises):
             if noise.value in used:
-                used.update(ancestors(noise.needs))
+                used.update(ancestors(noise.inputs))
         self.noises = [noise for noise in self.noises if noise.value in used]
         left = [name for var, name in self._left_to_pymc.items() if var in used]
         self.unbalanced = list(dict.fromkeys(left))
@@ -157,7 +155,7 @@ class NoiseGraph:
         """The noises in groups, each of which needs only the groups before it."""
         depth: dict[Any, int] = {}
         for noise in self.noises:
-            before = [depth[var] for var in ancestors(noise.needs) if var in depth]
+            before = [depth[var] for var in ancestors(noise.inputs) if var in depth]
             depth[noise.value] = 1 + max(before, default=-1)
         # Within a stage, a mixture's selector comes before its components.
         selectors = {noise.selector for noise in self.noises}
@@ -205,12 +203,12 @@ class NoiseGraph:
         inner = dict(zip(op.inner_inputs, inputs, strict=True))
         outputs = self._copy(op.inner_inputs, op.inner_outputs, inner, name)
         kind = getattr(type(op), "name", "")
-        if kind in self._guides and len(self.noises) == first + 1:
-            _add_guide(self.noises[first], kind, op.dist_params(node), node, inputs)
+        if kind in self._derived and len(self.noises) == first + 1:
+            _add_derived_parameters(self.noises[first], kind, op.dist_params(node), node, inputs)
         if type(op).__module__ == pm.distributions.mixture.__name__:
             _, weights, *components = inputs
-            own = set(ancestors(components)) - set(ancestors([weights]))
-            parts = [n for n in self.noises[:first] if n.value in own and n.name == name]
+            in_components = set(ancestors(components)) - set(ancestors([weights]))
+            parts = [n for n in self.noises[:first] if n.value in in_components and n.name == name]
             for selector in self.noises[first:]:
                 _link_components(selector, parts)
         return outputs
@@ -233,12 +231,14 @@ class NoiseGraph:
         )
 
 
-def _add_guide(noise: Noise, name: str, parameters: list[Any], node: Any, new: list[Any]) -> None:
+def _add_derived_parameters(
+    noise: Noise, name: str, parameters: list[Any], node: Any, new: list[Any]
+) -> None:
     """Hand a noise the parameters of the distribution that is built from it."""
-    own = len(noise.core_ndims)
-    noise.needs[own:own] = [new[node.inputs.index(var)] for var in parameters]
+    end = len(noise.core_ndims)
+    noise.inputs[end:end] = [new[node.inputs.index(var)] for var in parameters]
     noise.core_ndims += [0] * len(parameters)
-    noise.guide, noise.guide_count = name, len(parameters)
+    noise.derived_family, noise.derived_parameter_count = name, len(parameters)
 
 
 def _link_components(selector: Noise, components: list[Noise]) -> None:
@@ -250,11 +250,11 @@ def _link_components(selector: Noise, components: list[Noise]) -> None:
     for noise in components:
         noise.selector = selector.value if noise.selector is None else noise.selector
         if not any(noise.core_ndims):
-            shape = noise.needs[-1] if noise.is_sized else pt.broadcast_shape(*noise.needs)
+            shape = noise.inputs[-1] if noise.is_sized else pt.broadcast_shape(*noise.inputs)
             zeros[noise.value] = pt.zeros(
                 [shape[k] for k in range(noise.value.ndim)], noise.value.dtype
             )
-    selector.needs = graph_replace(selector.needs, zeros, strict=False)
+    selector.inputs = graph_replace(selector.inputs, zeros, strict=False)
 
 
 def _apply_again(node: Any, inputs: list[Any]) -> list[Any]:
@@ -290,8 +290,8 @@ def _has_named_dims(op: Any) -> bool:
 
 def _is_basic(op: Any) -> bool:
     """Whether this is one of PyMC's own distributions, with independent elements or known ones."""
-    own = type(op).__module__.split(".")[0] in ("pytensor", "pymc")
-    if not own or _USER_CLASSES & {cls.__name__ for cls in type(op).__mro__}:
+    is_builtin = type(op).__module__.split(".")[0] in ("pytensor", "pymc")
+    if not is_builtin or _USER_CLASSES & {cls.__name__ for cls in type(op).__mro__}:
         return False
     elementwise = op.ndim_supp == 0 and len(op.ndims_params) > 0 and not any(op.ndims_params)
     return bool(elementwise or op.name in _VECTOR_FAMILIES)

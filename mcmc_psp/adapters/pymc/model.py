@@ -15,7 +15,7 @@ from mcmc_psp.adapters.inputs.layout import Layout, find_layout
 from mcmc_psp.adapters.inputs.reading import inner_dims, read_all
 from mcmc_psp.adapters.pymc.density import density_of
 from mcmc_psp.adapters.pymc.stored_density import (
-    BAMBI_DOUBT,
+    BAMBI_MISMATCH,
     BAMBI_REMEDY,
     densities_agree,
     is_from_bambi,
@@ -56,7 +56,7 @@ def require_own_draws(model: Any, container: Container) -> None:
     dataset = container.groups[container.resolve("posterior")]
     statistics = container.groups.get("sample_stats", xr.Dataset())
     if is_from_bambi(dataset) and not has_stored_density(model, dataset, statistics):
-        raise ValueError(f"{BAMBI_DOUBT}. Or predict with Bambi's own model.predict.")
+        raise ValueError(f"{BAMBI_MISMATCH}. Or predict with Bambi's own model.predict.")
 
 
 def has_stored_density(model: Any, dataset: xr.Dataset, statistics: xr.Dataset) -> bool:

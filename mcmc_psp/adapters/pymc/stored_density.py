@@ -14,7 +14,7 @@ BAMBI_REMEDY = (
     "Build it with bambi.Model(..., center_predictors=False), fit it by NUTS with "
     "omit_offsets=False, and pass the whole result with model=model.backend.model"
 )
-BAMBI_DOUBT = (
+BAMBI_MISMATCH = (
     "These draws are from Bambi, and their stored log density does not show them to be those of "
     "this model. By default Bambi shifts the intercept and drops the offsets after sampling. "
     + BAMBI_REMEDY

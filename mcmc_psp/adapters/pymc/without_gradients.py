@@ -28,9 +28,9 @@ from mcmc_psp.adapters.pymc.density import (
 )
 from mcmc_psp.adapters.pymc.graph import nodes_between
 from mcmc_psp.adapters.pymc.model import find_model, read_variable, require_overlap
-from mcmc_psp.adapters.pymc.opaque import is_black_box
+from mcmc_psp.adapters.pymc.operations import is_black_box
 from mcmc_psp.adapters.pymc.stored_density import (
-    BAMBI_DOUBT,
+    BAMBI_MISMATCH,
     density_from_acceptance,
     has_one_step,
     is_from_bambi,
@@ -64,7 +64,7 @@ def model_densities(
         # A simplex has a column too many, which is found as a derived one.
         return Densities(points, given.values, names, chain, np.ones(len(names), bool))
     if is_from_bambi(dataset):
-        raise UnusableDensityError(BAMBI_DOUBT)
+        raise UnusableDensityError(BAMBI_MISMATCH)
 
     inputs, outputs = unconstraining_graph(model, sampled)
     if _calls_black_box(outputs):
