@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import arviz as az
 import numpy as np
 import xarray as xr
@@ -6,6 +9,12 @@ from mcmc_psp._compiled.short_floats import pack_block
 
 DRAWS = ("chain", "draw")
 ARVIZ_0 = az.__version__.startswith("0.")
+STREAM_FOLDER = str(Path(__file__).with_name("stream"))
+
+
+def path_with_stream():
+    """A ``PYTHONPATH`` under which a new process heeds ``MCMC_PSP_TEST_STREAM``."""
+    return os.pathsep.join(filter(None, [STREAM_FOLDER, os.environ.get("PYTHONPATH")]))
 
 
 def make_posterior(chains=4, draws=200, seed=0):

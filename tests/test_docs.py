@@ -16,6 +16,7 @@ TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))  # Building the s
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     # test_first_steps.py runs the README, in an interpreter of its own.

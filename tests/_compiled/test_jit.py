@@ -29,6 +29,7 @@ def width():
 TUNED = {"kernels/recipe": "BOUNDED_KNEE", "_compiled/pair_sums": "PRODUCT_BITS"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", ["_compiled/simd", *TUNED])
 def test_editing_a_constant_of_another_file_renews_the_cache(tmp_path, module):
     source, copy = Path(mcmc_psp.__file__).parent, tmp_path / "mcmc_psp"

@@ -18,6 +18,7 @@ ORACLE_TESTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", TARGETS)
 def test_the_loops_at_a_narrower_width(bits):
     if bits >= REGISTER_BITS or platform.machine().lower() not in ("x86_64", "amd64"):

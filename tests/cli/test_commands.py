@@ -119,6 +119,7 @@ def test_bad_input_exits_2_with_one_line(capsys, folder, line, message):
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="it needs a limit on file size")
 @pytest.mark.parametrize("suffix", ["nc", "zarr", "csv"])
 def test_a_full_disk_leaves_the_old_output(folder, suffix):
@@ -154,6 +155,7 @@ def test_version_imports_nothing_slow():
     assert "numpy" not in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", REAL_SETS)
 def test_real_files(outside_data, pattern):
     inputs = [str(outside_data / "files" / pattern), *["--weights", "weight"] * ("cb." in pattern)]

@@ -119,6 +119,7 @@ def test_controls_that_must_fail(rng):
         assert f"Off: {culprit}" in str(result)
 
 
+@pytest.mark.slow
 def test_random_subsets_are_ok(rng):
     draws = np.column_stack(
         [rng.standard_cauchy(1000), rng.random(1000) < 0.01, rng.poisson(1, 1000)]
@@ -127,6 +128,7 @@ def test_random_subsets_are_ok(rng):
     assert sum(verdicts) >= 90
 
 
+@pytest.mark.slow
 def test_real_posteriors_are_ok(outside_data):
     paths = sorted((outside_data / "posteriors").glob("*.npz"))
     assert paths

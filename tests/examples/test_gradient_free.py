@@ -5,6 +5,8 @@ from scipy import stats
 from examples.benchmarks import calibrations, gradient_free
 from examples.worth import squared_errors
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_importance_sample_finds_a_known_posterior():
     exact = stats.gamma([3, 6])

@@ -34,6 +34,7 @@ def test_the_design_beats_latin_hypercubes(emulator):
     assert maxpro_criterion(emulator.design)[0] < min(maxpro_criterion(d)[0] for d in others) - 1
 
 
+@pytest.mark.slow
 def test_the_predictor_interpolates_and_agrees_with_scikit_learn(emulator):
     posterior = dataset(sample(emulator, [7], 400))
     forces = emulator.forces[:, 7]
@@ -56,6 +57,7 @@ def test_the_predictor_interpolates_and_agrees_with_scikit_learn(emulator):
     )
 
 
+@pytest.mark.slow
 def test_the_sampler_agrees_with_nuts(emulator):
     steps = [2, 14]
     ours = dataset(sample(emulator, steps, 40_000))
@@ -72,6 +74,7 @@ def test_the_sampler_agrees_with_nuts(emulator):
     assert abs(ours.std(DRAWS) / nuts.std(DRAWS) - 1).to_dataarray().max() < 0.2
 
 
+@pytest.mark.slow
 def test_the_study_runs_and_resumes(tmp_path):
     size = Size(steps=3, draws=1000, long_draws=2000, table_steps=1)
     text = run(size, tmp_path)

@@ -15,6 +15,8 @@ from examples.benchmarks import (
 )
 from examples.paper import integration, kernel, pictures, ridge
 
+pytestmark = pytest.mark.slow
+
 
 def test_quickstart(tmp_path, capsys):
     worth = quickstart.main(tmp_path / "picture.png", draws=250, n=200)

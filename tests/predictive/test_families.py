@@ -10,6 +10,7 @@ from scipy import stats
 from mcmc_psp import sample_predictive
 from tests.helpers import DRAWS
 
+pytestmark = pytest.mark.slow
 COUNT, COPIES = 600, 24
 SHAPE = 2, COPIES
 CORRELATION = np.array([[1, 0.7], [0.7, 1]])

@@ -39,6 +39,7 @@ def predictions():
     return result["posterior_predictive"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_quartiles_have_far_less_error_than_with_independent_noise(predictions, name):
     values = predictions[name].values.reshape(COUNT, COPIES)

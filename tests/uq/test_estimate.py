@@ -63,6 +63,7 @@ def test_what_an_estimate_holds(normal):
     assert "x[a]" in result._repr_html_()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", error_bars.CASES)
 def test_the_bar_covers(case):
     covered, warned = error_bars.coverage(case, "estimate", repeats=20)

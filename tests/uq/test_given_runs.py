@@ -28,6 +28,7 @@ def test_draws_that_went_through_a_csv_file():
         estimate(SMALL, table + 7, stress(table))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mcmc_psp.PrecisionWarning")
 def test_the_bar_of_a_stride_covers(rng):
     covered = 0

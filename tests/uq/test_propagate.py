@@ -9,14 +9,16 @@ from tests.uq.helpers import FULL, Counted, sparse
 pytestmark = pytest.mark.filterwarnings("ignore:The runs show a heavy tail")
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The surrogate explains as little")  # where screening misses
 def test_it_learns_which_parameters_matter(rng):
     full = xr.Dataset(
         {"x": ((*DRAWS, "k"), rng.normal(size=(2, 1000, 60)))},
         {"chain": [0, 1], "draw": range(1000)},
     )
     found, errors, bars = 0, [], []
-    # Screening misses a parameter in about one study of twelve, and a bar misses in one of twenty.
-    for seed in range(15):
+    # Screening misses a parameter in about one study of twenty, and a bar misses about as often.
+    for seed in range(30):
         function = Counted()
         result = propagate(function, full, 120, random_seed=seed)
         assert len(function.calls) == len(set(function.calls)) == 120
@@ -24,8 +26,8 @@ def test_it_learns_which_parameters_matter(rng):
         found += set(result.importance.index[:3]) == {"x[1]", "x[4]", "x[6]"}
         errors.append(abs(result.mean - sparse(full).mean()))
         bars.append(2 * result.table["thinning_se"].item())
-    assert found >= 10
-    assert np.less(errors, bars).sum() >= 11
+    assert found >= 20
+    assert np.less(errors, bars).sum() >= 22
     assert np.median(bars) < 0.05
 
 
@@ -38,9 +40,12 @@ def test_later_draws_are_chosen_for_the_parameters_that_matter(rng):
     def error(draws):
         return np.mean((products(draws).mean((0, 1)) - products(full).mean((0, 1))) ** 2)
 
-    adapted = propagate(lambda draw: products(draw).sum(), full, 120).draws
-    plain = [error(thin_psp(full, 120, combined=True, random_seed=seed)) for seed in range(6)]
-    assert 10 * error(adapted) < np.mean(plain)
+    def adapted(seed):
+        return propagate(lambda draw: products(draw).sum(), full, 120, random_seed=seed).draws
+
+    plain = [error(thin_psp(full, 120, combined=True, random_seed=seed)) for seed in range(15)]
+    # The median passes over the rare study whose screening finds nothing.
+    assert 10 * np.median([error(adapted(seed)) for seed in range(9)]) < np.mean(plain)
 
 
 def test_where_all_parameters_matter_it_is_estimate():

@@ -111,6 +111,7 @@ def test_refusals(chain, options, message):
         thin_psp(chain, 40, **{"gradients": -chain} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*imputed")
 def test_every_transform_has_pymcs_own_gradient(rng):
     with pm.Model() as model:

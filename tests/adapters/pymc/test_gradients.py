@@ -137,6 +137,7 @@ def test_a_discrete_variable_keeps_its_share(rng):
     np.testing.assert_allclose(sorted(target), [z.mean(), 3 * z.mean()], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_dims_model_has_the_gradients_of_the_plain_one(rng):
     pmd = pytest.importorskip("pymc.dims")
     coords, y = {"g": list("abc"), "h": [0, 1]}, rng.normal(size=(3, 2))

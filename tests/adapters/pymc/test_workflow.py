@@ -5,7 +5,17 @@ import pymc as pm
 import pytest
 import xarray as xr
 
-from mcmc_psp import compare, thin_like, thin_psp
+from mcmc_psp import (
+    balanced_uniforms,
+    compare,
+    estimate,
+    propagate,
+    read_draws,
+    sample_predictive,
+    suggest_n,
+    thin_like,
+    thin_psp,
+)
 from tests.helpers import ARVIZ_0, assert_from_source, dataset, group_names, make_idata
 
 
@@ -49,6 +59,25 @@ def test_the_notebook_carries_on(fit, tmp_path, n):
     for group in "posterior", "thinning":
         xr.testing.assert_equal(dataset(stored, group), dataset(thinned, group))
     xr.testing.assert_equal(dataset(thin_like(idata, stored)), dataset(thinned))
+
+
+def test_a_real_fit_goes_through_every_call_on_labelled_draws(fit, tmp_path):
+    model, idata = fit
+    idata.to_netcdf(tmp_path / "fit.nc")
+    stored = read_draws(tmp_path / "fit.nc")
+    assert suggest_n(stored, 0.5) < 800
+    thinned = thin_psp(stored, 60, model=model)
+    assert thinned["thinning"].attrs["correction"] == "gradients"
+    assert compare(stored, thinned, model=model).ok
+    xr.testing.assert_equal(dataset(thin_like(idata, thinned)), dataset(thinned))
+    assert sample_predictive(thinned, model)["posterior_predictive"]["y"].shape == (4, 15, 10, 3)
+    sigma = dataset(thinned)["sigma"]
+    assert balanced_uniforms(sigma).sizes == sigma.sizes
+    for result in (
+        estimate(stored, thinned, sigma, model=model),
+        propagate(lambda draw: draw["sigma"], stored, 40, model=model),
+    ):
+        assert float(result.mean) == pytest.approx(float(dataset(idata)["sigma"].mean()), abs=0.03)
 
 
 @pytest.mark.parametrize("name", ["centered_eight", "centered_eight_pymc3", "non_centered_eight"])

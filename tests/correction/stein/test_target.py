@@ -38,6 +38,7 @@ def dirichlet(rng, count):
     return x, gradients, values, stats.beta(ALPHA, ALPHA.sum() - ALPHA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("posterior", [normal, gamma, beta, dirichlet])
 def test_conjugate_posteriors_are_matched_better_than_by_the_chain_and_without_bias(posterior):
     chain_errors, errors = [], []

@@ -112,7 +112,7 @@ def test_parts_make_up_for_each_others_errors(rng, monkeypatch):
     draws = rng.normal(size=(1000, 12))
 
     def mean_gain(rows, n):
-        runs = [gain(rows, select_draws(rows, n, random_seed=seed)) for seed in range(6)]
+        runs = [gain(rows, select_draws(rows, n, random_seed=seed)) for seed in range(30)]
         return stats.hmean(runs)
 
     # Four parts that were chosen apart would have the gain of one.

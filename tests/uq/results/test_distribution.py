@@ -100,6 +100,7 @@ def test_tails_follow_the_weights():
     assert result.quantile(0.95) == pytest.approx(expected, rel=0.01)
 
 
+@pytest.mark.slow
 def test_it_beats_a_gaussian_process():
     errors = tails.accuracy([tails.beam], 40, 2).droplevel("simulator")
     assert 3 * errors.loc["propagate", "99%"] < errors.loc["Gaussian process", "99%"]
@@ -114,7 +115,8 @@ def test_a_count_has_whole_quantiles_and_one_chance_between_whole_numbers():
     chances = [float(result.probability(above=limit).mean) for limit in (14, 14.5, 14.99)]
     assert chances == [chances[0]] * 3
     assert chances[0] == pytest.approx(np.mean(every > 14), abs=0.015)
-    assert result.quantile([0.1, 0.5, 0.9]).values.tolist() == [7, 10, 15]
+    # The chain's distribution function steps at 0.896 and 0.934, so 0.9 could go either way.
+    assert result.quantile([0.1, 0.5, 0.915]).values.tolist() == [7, 10, 15]
 
 
 @quiet

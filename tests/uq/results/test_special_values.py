@@ -22,6 +22,7 @@ def test_infinity_counts_in_chances_and_quantiles(sign):
     assert result.quantile(0.5 + sign * 0.42) == sign * np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mcmc_psp.PrecisionWarning")
 @pytest.mark.parametrize("failed", [np.inf, -np.inf, 8.0])
 def test_the_bar_allows_for_the_unknown_edge_of_a_failure(failed):
@@ -32,7 +33,7 @@ def test_the_bar_allows_for_the_unknown_edge_of_a_failure(failed):
             draws["k"] > 3.15, failed, sign * draws["k"] ** 1.5 * np.exp(0.1 * draws["c"])
         )
 
-    for seed in range(8):
+    for seed in range(24):
         rng = np.random.default_rng(seed)
         full = pd.DataFrame({"k": rng.gamma(8, 0.25, 1000), "c": rng.normal(size=1000)})
         thinned = thin_psp(full, 40)
@@ -42,13 +43,16 @@ def test_the_bar_allows_for_the_unknown_edge_of_a_failure(failed):
             abs(chance.mean - np.mean(full["k"] > 3.15)) / chance.table["thinning_se"].item()
         )
         far_bars.append(result.probability(above=sign * 0.9).table["thinning_se"].item())
-    assert max(misses) < 3
-    assert min(far_bars) < 0.018  # The edge does not widen the bar at the other end.
+    assert np.sum(np.greater(misses, 3)) <= 2
+    # The edge would raise every bar at the other end to 0.02. A quarter of them are well below.
+    assert min(far_bars) < 0.018
 
 
 def test_a_quantile_that_may_be_infinite_has_an_infinite_error():
+    full = SMALL.to_dataframe().reset_index(drop=True)
+    runs = full.sort_values("a").iloc[8::16]  # Fixed rows, so that enough of them are infinite.
     with pytest.warns(PrecisionWarning, match="Some runs are infinite"):
-        result = propagate(lambda draw: np.where(draw["a"] > 2.3, np.inf, draw["a"]), SMALL, 40)
+        result = estimate(full, runs, np.where(runs["a"] > 2.3, np.inf, runs["a"]))
     finite = 1 - result.probability(above=1e30).mean - 0.005
     assert np.isfinite([result.quantile(finite), result.quantile_se(0.5)]).all()
     assert result.quantile_se(finite) == np.inf

@@ -106,6 +106,7 @@ def run_on(kind, folder):
         return propagate(partial(logged, str(folder)), FULL, 70, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="it kills a process group")
 @pytest.mark.parametrize("kind", EXECUTORS)
 def test_a_killed_process_repeats_only_the_runs_in_flight(tmp_path, kind):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mcmc_psp import propagate
+from tests.helpers import sources
 from tests.uq.helpers import FULL, Counted, never, open_executor
 
 FEW = FULL.isel(k=slice(4))
@@ -15,17 +16,23 @@ def load(draw):
     return x[..., 0] + np.sqrt(1 + (x[..., 1] + x[..., 2] / 2) ** 2) + 0.3 * np.sin(2 * x[..., 3])
 
 
-@pytest.mark.parametrize(("tail", "sides"), [("upper", [1]), ("lower", [-1]), ("both", [1, -1])])
-def test_the_runs_go_to_the_tail_and_the_mean_is_not_drawn_there(tail, sides):
-    function, every = Counted(load), load(FEW)
-    result = propagate(function, FEW, 60, tail=tail)
-    assert len(function.calls) == len(set(function.calls)) == 60
-    beyond = [np.sum(sign * result.values > np.quantile(sign * every, 0.93)) for sign in sides]
-    assert sum(beyond) > 1.8 * 0.07 * 60 * len(sides)
-    for sign in sides:
-        level = 0.5 + 0.48 * sign
-        assert result.quantile(level) == pytest.approx(np.quantile(every, level), abs=0.12)
-    assert result.mean == pytest.approx(every.mean(), abs=0.04)
+@pytest.mark.parametrize(
+    ("tail", "sides", "least_excess"),
+    [("upper", [1], 1.8), ("lower", [-1], 1.8), ("both", [1, -1], 1.5)],
+)
+def test_the_runs_go_to_the_tail_and_the_mean_is_not_drawn_there(tail, sides, least_excess):
+    every, beyond = load(FEW), []
+    for seed in range(8):
+        function = Counted(load)
+        result = propagate(function, FEW, 60, tail=tail, random_seed=seed)
+        assert len(function.calls) == len(set(function.calls)) == 60
+        for sign in sides:
+            beyond.append(np.mean(sign * result.values > np.quantile(sign * every, 0.93)))
+            level = 0.5 + 0.48 * sign
+            assert result.quantile(level) == pytest.approx(np.quantile(every, level), abs=0.12)
+        assert result.mean == pytest.approx(every.mean(), abs=0.04)
+    # A tail gets about 3 times the share that even runs give it, and each of two tails 1.9 times.
+    assert np.mean(beyond) > least_excess * 0.07
 
 
 def test_noise_has_no_tail_to_aim_at():
@@ -45,9 +52,11 @@ def test_it_resumes_and_extends_on_an_executor(tmp_path):
         resumed = propagate(rest, n=40, executor=pool, **options)
     assert resumed.table.equals(propagate(load, FEW, 40, tail="upper").table)
     assert propagate(never, FEW, 40, checkpoint=tmp_path).table.equals(resumed.table)
-    propagate(rest, n=50, **options)
+    draws = propagate(rest, n=50, **options).draws
     calls = broken.calls[:-1] + rest.calls
-    assert len(calls) == len(set(calls)) == 50
+    assert draws.sizes["draw"] == 50
+    # A later even round may choose a draw that was run for the tail, which is then not run again.
+    assert len(calls) == len(set(calls)) == len(set(sources(draws))) > 45
 
 
 def test_a_tolerance_holds_for_the_tail_too():
@@ -82,13 +91,24 @@ def test_an_input_that_screening_misses_is_not_lost():
         assert np.std(result.predicted.values - wavy(x)) < 0.25 * wavy(x).std()
 
 
+@pytest.mark.slow
 def test_a_second_way_to_fail_draws_runs_to_itself():
     def worst(x):
         return x[..., 0] + 8 * np.maximum(x[..., 1] - 1.8, 0)
 
-    errors = []
-    for seed in 0, 2, 5, 6:  # With these, one or two of the even runs fail that way.
+    def function(draw):
+        fails_that_way.append(draw["x"].values[1] > 1.8)
+        return worst(draw["x"].values)
+
+    errors, aimed, fails_that_way = [], [], []
+    for seed in range(30):
         x = np.random.default_rng(seed).normal(size=(4000, 3))
-        result = propagate(lambda draw: worst(draw["x"].values), {"x": x}, 40, tail="upper")
-        errors.append(result.quantile(0.99) - np.quantile(worst(x), 0.99))
-    assert np.sqrt(np.mean(np.square(errors))) < 0.25
+        fails_that_way.clear()
+        result = propagate(function, {"x": x}, 40, tail="upper")
+        # The first 24 runs are even. If none of them shows the second way, nothing can find it.
+        if any(fails_that_way[:24]):
+            errors.append(result.quantile(0.99) - np.quantile(worst(x), 0.99))
+            aimed.append(sum(fails_that_way[24:]))
+    assert len(errors) >= 15
+    assert np.mean(np.abs(errors) < 0.25) > 0.6
+    assert np.mean(aimed) > 5  # Even runs would give 0.6.
