@@ -81,6 +81,7 @@ def die_once(block, marker, block_id=None):
     return block
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway(client, tmp_path):
     sliced = make_sliced(steps=12)
     lazy, marker = sliced.chunk(time=1), tmp_path / "died"

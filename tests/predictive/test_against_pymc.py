@@ -1,6 +1,6 @@
 """``sample_predictive`` beside ``pm.sample_posterior_predictive``, on generated models.
 
-Set ``MCMC_PSP_GENERATED_MODELS=300`` for a longer run.
+Set ``MCMC_PSP_GENERATED_MODELS=300``, and pass ``--slow``, for a longer run.
 """
 
 import os
@@ -19,6 +19,10 @@ from tests.predictive.helpers import assert_like_pymcs
 
 # The usual rewrites, without the wait for machine code.
 QUICK = {"mode": Mode("py", "fast_run").excluding("fusion", "cxx_only", "BlasOpt")}
+SEEDS = [
+    pytest.param(seed, marks=[pytest.mark.slow] if seed >= 4 else [])
+    for seed in range(int(os.environ.get("MCMC_PSP_GENERATED_MODELS", "12")))
+]
 
 
 def run(predict, seed):
@@ -37,7 +41,7 @@ def run(predict, seed):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("seed", range(int(os.environ.get("MCMC_PSP_GENERATED_MODELS", "12"))))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_generated_model_is_predicted_as_in_pymc(seed):
     pymcs, expected, pymc_reused, pymc_calls, pymc_warnings = run(
         pm.sample_posterior_predictive, seed

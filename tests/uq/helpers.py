@@ -3,6 +3,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
+import pytest
 import xarray as xr
 
 from tests.helpers import DRAWS
@@ -32,7 +33,8 @@ def never(draw):
     raise AssertionError("this run should not have been made")
 
 
-EXECUTORS = "threads", "processes", "cluster"
+# Starting other processes takes seconds.
+EXECUTORS = "threads", *(pytest.param(k, marks=pytest.mark.slow) for k in ("processes", "cluster"))
 
 
 @contextmanager

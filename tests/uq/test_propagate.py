@@ -31,6 +31,7 @@ def test_it_learns_which_parameters_matter(rng):
     assert np.median(bars) < 0.05
 
 
+@pytest.mark.slow
 def test_later_draws_are_chosen_for_the_parameters_that_matter(rng):
     full = xr.Dataset({"x": ((*DRAWS, "k"), rng.normal(size=(2, 1000, 60)))})
 
