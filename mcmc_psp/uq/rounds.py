@@ -92,16 +92,12 @@ def _plan_round(
     n = most_even = planner.n - focused
     if tail is not None:
         most_even = min(n, max(math.ceil(EVEN_SHARE * planner.n), MIN_EVEN_RUNS))
-    if (
-        tail is not None
-        and groups is not None
-        and (count := _tail_size(planner, even, focused, most_even))
-    ):
-        if len(new := _focused_rows(groups, tail, planner, rows, count)):
-            planner.stored.add_round(planner.n, new.tolist(), False, tail)
-            return planner.stored.rounds[-1]
-        # The surrogate cannot find the tail yet, but may after one more even round.
-        most_even = min(n, even + count)
+        if groups is not None and (count := _tail_size(planner, even, focused, most_even)):
+            if len(new := _focused_rows(groups, tail, planner, rows, count)):
+                planner.stored.add_round(planner.n, new.tolist(), False, tail)
+                return planner.stored.rounds[-1]
+            # The surrogate cannot find the tail yet, but may after one more even round.
+            most_even = min(n, even + count)
     width = planner.chain.valid.sample.matrix.shape[1]
     relevance = None if groups is None else groups.relevance(width)
     # The even runs are always a part of the best n, so that they can go on to be all of it.

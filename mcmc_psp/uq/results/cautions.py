@@ -73,11 +73,11 @@ def mean_cautions(
 
     # An event is judged by its rarer side: the runs that saw that, and its probability.
     seen, rarer = np.minimum(totals, runs - totals), np.minimum(means.mean, 1 - means.mean)
-    se = np.hypot(means.thinning_se, means.chain_se)
-    rough = (matters & (4 * means.thinning_se > rarer)) | ((rarer == 0) & (se != 0))
+    rough = (matters & (4 * means.thinning_se > rarer)) | ((rarer == 0) & (means.se != 0))
     rare = is_event & (runs > 0) & (seen < RARE_RUNS) & rough
-    is_smooth = ~groups.kinds.is_yes_or_no & ~groups.kinds.is_constant
-    unreached = rare & (seen == 0) & (rarer == 0) & is_smooth
+    # The surrogate can rule an event out only if it has a varying number to go by.
+    has_margin = ~groups.kinds.is_yes_or_no & ~groups.kinds.is_constant
+    unreached = rare & (seen == 0) & (rarer == 0) & has_margin
     for which, remedy in (rare & ~unreached, _MORE_RUNS), (unreached, _LONGER_CHAIN):
         if which.any():
             lines.append(
@@ -86,7 +86,7 @@ def mean_cautions(
                 f"a bound. {remedy}"
             )
     too_small = (rarer > 0) & (rarer < _smallest_probabilities(groups))
-    if (thin := is_event & ~rare & (too_small | (~matters & (2 * se > rarer)))).any():
+    if (thin := is_event & ~rare & (too_small | (~matters & (2 * means.se > rarer)))).any():
         lines.append(
             f"The chain has too few draws on one side of the event in {_names(labels, thin)}, so "
             "the chance and its standard error are rough, and the rarer side may be many times "

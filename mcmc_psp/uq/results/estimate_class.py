@@ -25,6 +25,7 @@ from mcmc_psp.uq.results.output_groups import Means
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FIGURES = "mean", "se", "thinning_se", "chain_se"
 _ROWS_SHOWN = 12  # A longer table is printed with its middle left out.
 
 
@@ -68,14 +69,12 @@ class Estimate:
         """Set the public attributes, and warn. ``runs`` holds ``values`` as (runs, outputs)."""
         outputs = self._record.outputs
         self.draws, self.values, self._runs = self._record.draws, values, runs
-        se, labels = np.hypot(means.thinning_se, means.chain_se), outputs.labels()
         self.mean: Any = outputs.shaped(means.mean.copy())
-        self.se: Any = outputs.shaped(se)
-        self.table: pd.DataFrame = pd.DataFrame(
-            {"mean": means.mean, "se": se, "thinning_se": means.thinning_se}
-            | {"chain_se": means.chain_se, "runs": (~np.isnan(runs)).sum(0)},
-            pd.Index(labels, name="quantity"),
-        )
+        self.se: Any = outputs.shaped(means.se)
+        labels = outputs.labels()
+        figures = {name: getattr(means, name) for name in _FIGURES}
+        self.table: pd.DataFrame = pd.DataFrame(figures, pd.Index(labels, name="quantity"))
+        self.table["runs"] = (~np.isnan(runs)).sum(0)
         self._cautions = cautions.run_cautions(self._record)
         self._cautions += cautions.mean_cautions(runs, means, labels, is_event, self._record.groups)
         _warn_of(self._cautions)
@@ -126,14 +125,15 @@ class Estimate:
 
     def _effects(self) -> pd.DataFrame:
         names = pd.Index(self._record.parameters, name="parameter")
-        return pd.DataFrame(self._record.effects[0].copy(), names, self.table.index)
+        return pd.DataFrame(self._record.sensitivities.effects.copy(), names, self.table.index)
 
     def _pooled_effects(self) -> pd.Series:
         pooled = self._effects().mean(axis=1).fillna(0).rename("importance")
         return pooled.sort_values(ascending=False, kind="stable")
 
     def _sensitivity_cautions(self) -> list[str]:
-        return cautions.sensitivity_cautions(self._record.effects[1], self._record.outputs.labels())
+        explained = self._record.sensitivities.explained
+        return cautions.sensitivity_cautions(explained, self._record.outputs.labels())
 
     def quantile(self, q: ArrayLike) -> Any:
         """The posterior quantile at a level from 0 to 1. Several levels add a first dimension.
@@ -187,9 +187,7 @@ class Estimate:
         ``_sd``, ``_quantile``, ``_quantile_se``, ``_sensitivity`` and ``_values``. The last has the
         dimension ``run``, with the coordinates ``source_chain``, ``source_draw`` and ``error``.
         """
-        figures = {
-            name: self.table[name].to_numpy() for name in ("mean", "se", "thinning_se", "chain_se")
-        }
+        figures = {name: self.table[name].to_numpy() for name in _FIGURES}
         attrs = {"mcmc_psp_version": __version__, "cautions": "\n".join(self._cautions)}
         record, levels = self._record, np.array([0.01, 0.05, 0.5, 0.95, 0.99])
         stacks = {}
@@ -197,7 +195,8 @@ class Estimate:
             errors = record.groups.quantile_errors(levels)
             stacks["quantile"] = "quantile", levels, self._quantiles(levels)
             stacks["quantile_se"] = "quantile", levels, errors.se
-        stacks["sensitivity"] = "parameter", np.array(record.parameters), record.effects[0]
+        effects = record.sensitivities.effects
+        stacks["sensitivity"] = "parameter", np.array(record.parameters), effects
         stacks["values"] = "run", np.arange(len(self._runs)), self._runs
         figures["sd"] = self._sds
         return labelling.to_dataset(record, figures, stacks, attrs)

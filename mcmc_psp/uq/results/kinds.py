@@ -1,4 +1,4 @@
-"""What kind of output each column of the runs is. The other files ask here, and test no values.
+"""The kind of each output, which is decided here once for all the estimates.
 
 ==========  ====================================  ==============================================
 kind        its runs                              what follows

@@ -15,7 +15,7 @@ from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.inputs.layout import Layout
 from mcmc_psp.adapters.names import free_name
-from mcmc_psp.uq.results.output_groups import OutputGroups
+from mcmc_psp.uq.results.output_groups import OutputGroups, Sensitivities
 from mcmc_psp.uq.runs.label_matching import index_coordinates, label_values
 from mcmc_psp.uq.runs.output_labels import DrawLayout, Outputs
 
@@ -82,8 +82,8 @@ class RunRecord:
         return dataset if outputs.kind == "Dataset" else dataset[first.name]
 
     @cached_property
-    def effects(self) -> tuple[Floats, Floats]:
-        """The (parameters, outputs) Shapley effects, and the share of each output explained."""
+    def sensitivities(self) -> Sensitivities:
+        """Those of the outputs to the ``parameters``."""
         return self.groups.sensitivities(len(self.parameters))
 
 

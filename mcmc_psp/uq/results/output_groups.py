@@ -36,6 +36,11 @@ class Means(NamedTuple):
     thinning_se: Floats
     chain_se: Floats
 
+    @property
+    def se(self) -> Floats:
+        """The whole standard error."""
+        return np.hypot(self.thinning_se, self.chain_se)
+
 
 class QuantileErrors(NamedTuple):
     """(levels, outputs): the standard error, and the part of it that more runs would lower.
@@ -46,6 +51,13 @@ class QuantileErrors(NamedTuple):
     se: Floats
     thinning_se: Floats
     level_errors: Floats
+
+
+class Sensitivities(NamedTuple):
+    """The (parameters, outputs) Shapley effects, and the share of each output that they divide."""
+
+    effects: Floats
+    explained: Floats
 
 
 class OutputGroups:
@@ -194,13 +206,13 @@ class OutputGroups:
             result[np.ix_(part.chain.rows, part.columns)] = values
         return self.kinds.restore_infinities(result)
 
-    def sensitivities(self, width: int) -> tuple[Floats, Floats]:
-        """The (parameters, outputs) Shapley effects, and the share of each output explained."""
+    def sensitivities(self, width: int) -> Sensitivities:
+        """To each of the ``width`` columns of the draws."""
         result = np.full((width + 1, self.values.shape[1]), np.nan)
         for part in self.parts:
             result[:, part.columns] = _shapley_effects(part, width)
         effects, explained = result[:-1], result[-1]
-        return np.where(explained >= MIN_EXPLAINED, effects, np.nan), explained
+        return Sensitivities(np.where(explained >= MIN_EXPLAINED, effects, np.nan), explained)
 
     def relevance(self, width: int) -> Floats:
         """For each column of the draws, the mean share of an output's variance that it explains."""

@@ -44,8 +44,8 @@ class Planner:
         size = max(FIRST_RUNS, 0 if self.tolerance else n // 3, int(growth * done))
         return n if size > 0.9 * n else size
 
-    def next_round(self, done: Integers, relevance: Floats | None, n: int, size: int) -> Integers:
-        """The rows that bring the even runs from ``done`` to ``size``, on the way to n.
+    def next_round(self, done: Integers, relevance: Floats | None, n: int, size: int) -> None:
+        """Store the rows that bring the even runs from ``done`` to ``size``, on the way to n.
 
         A round is a part of the best set of n, which is chosen anew if few parameters matter.
         ``relevance`` has the share of the outputs' variance that each column explains so far.
@@ -63,11 +63,9 @@ class Planner:
         if size < n:
             pool, matrix = np.hstack([done, rest]), self.chain.valid.sample.matrix
             part = replace(self._reduction, n=size, column_weights=weights)
-            rest = pool[
-                part.run(matrix[pool], silent, None, np.arange(len(done))).result[len(done) :]
-            ]
+            chosen = part.run(matrix[pool], silent, None, np.arange(len(done))).result
+            rest = pool[chosen[len(done) :]]
         self.stored.add_round(n, rest.tolist(), adapted)
-        return rest
 
     def _best(self, n: int, column_weights: Floats, keep: Integers) -> Integers:
         """The best set of n. Rounds that have learnt nothing new ask for the same one again."""

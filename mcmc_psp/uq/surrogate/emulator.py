@@ -9,7 +9,7 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp.uq.surrogate.chain import Chain, Points
-from mcmc_psp.uq.surrogate.kriging import Anova, Gaussian, Kriging, Matern, Model, learn_kernel
+from mcmc_psp.uq.surrogate.kriging import Kriging, Model, anova, gaussian, learn_kernel, matern
 
 MIN_RUNS = 10  # With fewer runs, no emulator is fitted.
 MAX_FAMILIES = 24  # With more variables than this, all the outputs form one family.
@@ -148,7 +148,7 @@ def emulators(chain: Chain, runs: Integers, y: Floats, relevance: Floats) -> lis
     if len(screened) and (not choices or 3 * len(screened) <= width):
         choices.append(screened)
     smooth = [
-        Emulator(chain, runs, y, Model(Gaussian, columns, GAUSSIAN_LENGTH), logs)
+        Emulator(chain, runs, y, Model(gaussian, columns, GAUSSIAN_LENGTH), logs)
         for columns in choices
         for logs in ([False, True] if has_one_sign(y).any() else [False])
     ]
@@ -160,7 +160,7 @@ def emulators(chain: Chain, runs: Integers, y: Floats, relevance: Floats) -> lis
         return smooth
     # A poor fit is no evidence that screening found all the inputs that matter.
     columns = choices[0] if unexplained(best) > POOR_FIT else best.model.columns
-    models = [Model(Matern, columns, MATERN_LENGTH)]
+    models = [Model(matern, columns, MATERN_LENGTH)]
     if len(columns) <= min(MAX_ANOVA_INPUTS, len(y) / 5):
-        models.append(Model(Anova, columns, ANOVA_LENGTH / math.sqrt(len(columns))))
+        models.append(Model(anova, columns, ANOVA_LENGTH / math.sqrt(len(columns))))
     return smooth + [Emulator(chain, runs, y, model, best.logs) for model in models]

@@ -15,7 +15,7 @@ import numpy as np
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp.uq.surrogate.chain import Chain, Points
-from mcmc_psp.uq.surrogate.kriging import matern
+from mcmc_psp.uq.surrogate.kriging import matern_correlation
 from mcmc_psp.uq.surrogate.screening import relevance
 
 # The kernels' lengths, in typical distances between draws. More choices fit better, and slower.
@@ -88,7 +88,7 @@ class KernelRidge:
         """The Matern 5/2 kernel between points and the runs."""
         y = self._at_runs[space]
         squares = np.sum(x**2, axis=1)[:, None] + np.sum(y**2, axis=1) - 2 * x @ y.T
-        return matern(np.sqrt(squares.clip(0) * 5) / (length * self._sizes[space]))
+        return matern_correlation(np.sqrt(squares.clip(0) * 5) / (length * self._sizes[space]))
 
     def _blocks(self, count: int) -> list[slice]:
         return spans(count, max(64, _BLOCK_VALUES // len(self._runs)))

@@ -8,7 +8,7 @@ Williams (2006), section 5.4, have the gradient and the closed form of leaving o
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,82 +32,55 @@ MAX_STEPS = 60  # Steps of L-BFGS in the search for those parameters.
 MAX_RUNS = 200  # The search uses at most this many runs, because its cost is cubic in them.
 _BLOCK_VALUES = 2**14  # Entries of a kernel matrix that are computed at once.
 
+Covariance = tuple[Floats, Callable[[Floats], tuple[Floats, Floats]]]
+"""The matrix K between points u and v, whose columns were divided by their lengths; and a function.
 
-def matern(r: Floats) -> Floats:
-    """The Matern 5/2 correlation, where r is the distance in lengths times the root of 5."""
+If u is v, that takes a symmetric G to the gradients of ``sum(G * K)`` for u and the parameters.
+"""
+
+
+def gaussian(u: Floats, v: Floats, parameters: Floats) -> Covariance:
+    """``exp(-d**2 / 2)``, for a function that is smooth everywhere."""
+    matrix = np.exp(-0.5 * cdist(u, v, "sqeuclidean"))
+    return matrix, lambda g: _radial_gradients(u, g * matrix)
+
+
+def matern(u: Floats, v: Floats, parameters: Floats) -> Covariance:
+    """The Matern 5/2 function, which copes better with a kink."""
+    r = np.sqrt(5 * cdist(u, v, "sqeuclidean"))
+    return matern_correlation(r), lambda g: _radial_gradients(u, g * (5 / 3) * (1 + r) * np.exp(-r))
+
+
+def matern_correlation(r: Floats) -> Floats:
+    """That of order 5/2, where r is the distance in lengths times the root of 5."""
     return np.asarray((1 + r + r * r / 3) * np.exp(-r))
 
 
-class Covariance(ABC):
-    """The ``matrix`` K between the points u and v, whose columns were divided by their lengths."""
-
-    PARAMETERS_PER_INPUT = 0
-    matrix: Floats
-
-    def __init__(self, u: Floats, v: Floats, parameters: Floats) -> None:
-        self._u = u
-
-    @abstractmethod
-    def gradients(self, g: Floats) -> tuple[Floats, Floats]:
-        """Those of ``sum(G * K)`` for the points and the parameters, if u is v and G symmetric."""
-
-    def _radial_gradients(self, weights: Floats) -> tuple[Floats, Floats]:
-        """For a function of distance d. ``weights`` is G times ``-2 dK / d(d**2)``."""
-        return 2 * (weights @ self._u - self._u * weights.sum(1)[:, None]), np.empty(0)
+def _radial_gradients(u: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """For a function of distance d. ``weights`` is G times ``-2 dK / d(d**2)``."""
+    return 2 * (weights @ u - u * weights.sum(1)[:, None]), np.empty(0)
 
 
-class Gaussian(Covariance):
-    """``exp(-d**2 / 2)``, for a function that is smooth everywhere."""
-
-    def __init__(self, u: Floats, v: Floats, parameters: Floats) -> None:
-        super().__init__(u, v, parameters)
-        self.matrix = np.exp(-0.5 * cdist(u, v, "sqeuclidean"))
-
-    def gradients(self, g: Floats) -> tuple[Floats, Floats]:
-        """See `Covariance`."""
-        return self._radial_gradients(g * self.matrix)
-
-
-class Matern(Covariance):
-    """The Matern 5/2 function, which copes better with a kink."""
-
-    def __init__(self, u: Floats, v: Floats, parameters: Floats) -> None:
-        super().__init__(u, v, parameters)
-        self._r = np.sqrt(5 * cdist(u, v, "sqeuclidean"))
-        self.matrix = matern(self._r)
-
-    def gradients(self, g: Floats) -> tuple[Floats, Floats]:
-        """See `Covariance`."""
-        return self._radial_gradients(g * (5 / 3) * (1 + self._r) * np.exp(-self._r))
-
-
-class Anova(Covariance):
+def anova(u: Floats, v: Floats, parameters: Floats) -> Covariance:
     """The product over the inputs of ``1 - a + a exp(-d**2 / 2)``, with a share a for each.
 
     Small shares make the function a sum of terms with few inputs each, which few runs can learn
     even if it is wavy (Durrande, Ginsbourger, Roustant and Carraro, 2013).
     """
+    shares, matrix = expit(parameters), np.ones((len(u), len(v)))
+    for share, first, second in zip(shares, u.T, v.T, strict=True):
+        # These steps are in place, because prediction spends most of its time here.
+        factor = np.subtract.outer(first, second)
+        factor *= factor
+        factor *= -0.5
+        np.exp(factor, out=factor)
+        factor *= share
+        factor += 1 - share
+        matrix *= factor
 
-    PARAMETERS_PER_INPUT = 1
-
-    def __init__(self, u: Floats, v: Floats, parameters: Floats) -> None:
-        super().__init__(u, v, parameters)
-        self._shares = expit(parameters)
-        self.matrix = np.ones((len(u), len(v)))
-        for share, first, second in zip(self._shares, u.T, v.T, strict=True):
-            # These steps are in place, because prediction spends most of its time here.
-            factor = np.subtract.outer(first, second)
-            factor *= factor
-            factor *= -0.5
-            np.exp(factor, out=factor)
-            factor *= share
-            factor += 1 - share
-            self.matrix *= factor
-
-    def gradients(self, g: Floats) -> tuple[Floats, Floats]:
-        """See `Covariance`."""
-        weights, for_points, for_shares = g * self.matrix, [], []
-        for share, column in zip(self._shares, self._u.T, strict=True):
+    def gradients(g: Floats) -> tuple[Floats, Floats]:
+        weights, for_points, for_shares = g * matrix, [], []
+        for share, column in zip(shares, u.T, strict=True):
             gaps = np.subtract.outer(column, column)
             bumps = np.exp(-0.5 * gaps * gaps)
             others = weights / (1 - share + share * bumps)
@@ -116,18 +89,25 @@ class Anova(Covariance):
             for_shares.append((bumps.sum() - others.sum()) * share * (1 - share))
         return np.column_stack(for_points), np.array(for_shares)
 
+    return matrix, gradients
+
 
 class Model(NamedTuple):
     """A kind of covariance, the inputs that it sees, and the length that its search starts from."""
 
-    covariance: type[Covariance]
+    covariance: Callable[[Floats, Floats, Floats], Covariance]
     columns: Integers
     length: float
 
     @property
+    def share_count(self) -> int:
+        """The parameters of the covariance itself. Only `anova` has any."""
+        return len(self.columns) if self.covariance is anova else 0
+
+    @property
     def parameter_count(self) -> int:
         """How many of its parameters can be tuned to the runs, roughly."""
-        return len(self.columns) * (1 + self.covariance.PARAMETERS_PER_INPUT) + 2
+        return len(self.columns) + self.share_count + 2
 
 
 class Kernel:
@@ -140,7 +120,7 @@ class Kernel:
     def __init__(self, model: Model, parameters: Floats) -> None:
         self.model, width = model, len(model.columns)
         self._rates, self._mixes = np.exp(parameters[:width]), parameters[width : 2 * width]
-        self._covariance_parameters = parameters[2 * width : -2]
+        self._share_logits = parameters[2 * width : -2]
         self._trend, self.noise = math.exp(parameters[-2]) / width, math.exp(parameters[-1])
 
     def inputs(self, points: Points) -> Floats:
@@ -149,11 +129,11 @@ class Kernel:
         return np.asarray(raw + self._mixes * (logged - raw))
 
     def _covariance(self, x: Floats, y: Floats) -> Covariance:
-        return self.model.covariance(x * self._rates, y * self._rates, self._covariance_parameters)
+        return self.model.covariance(x * self._rates, y * self._rates, self._share_logits)
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
         """The prior covariance between two sets of `inputs`, without the noise."""
-        return np.asarray(self._covariance(x, y).matrix + (1 + self._trend * x @ y.T))
+        return np.asarray(self._covariance(x, y)[0] + (1 + self._trend * x @ y.T))
 
     def diagonal(self, x: Floats) -> Floats:
         """The prior variances."""
@@ -162,22 +142,22 @@ class Kernel:
     def loss(self, points: Points, y: Floats) -> tuple[float, Floats]:
         """Minus the log likelihood of (runs, outputs), and its gradient for the parameters."""
         x, (count, outputs) = self.inputs(points), y.shape
-        covariance, trend = self._covariance(x, x), self._trend * x @ x.T
-        root = linalg.cholesky(
-            covariance.matrix + trend + 1 + self.noise * np.eye(count), True, check_finite=False
-        )
+        matrix, gradients = self._covariance(x, x)
+        trend = self._trend * x @ x.T
+        gram = matrix + trend + 1 + self.noise * np.eye(count)
+        root = linalg.cholesky(gram, lower=True, check_finite=False)
         inverse = _inverse(root)
         slopes = linalg.cho_solve((root, True), y, check_finite=False)
         squares = np.sum(y * slopes, axis=0)
         loss = count / 2 * np.log(squares).sum() + outputs * np.log(np.diag(root)).sum()
         g = (outputs * inverse - count * (slopes / squares) @ slopes.T) / 2
-        for_scaled, for_covariance = covariance.gradients(g)
+        for_scaled, for_shares = gradients(g)
         for_inputs = for_scaled * self._rates + 2 * self._trend * g @ x
         shifts = (points[-1] - points[0])[:, self.model.columns]
         for_rates = np.sum(for_scaled * x, 0) * self._rates
         for_mixes = np.sum(for_inputs * shifts, 0)
         sizes = np.sum(g * trend), self.noise * np.trace(g)
-        return float(loss), np.hstack([for_rates, for_mixes, for_covariance, sizes])
+        return float(loss), np.hstack([for_rates, for_mixes, for_shares, sizes])
 
 
 def _inverse(root: Floats) -> Floats:
@@ -189,7 +169,7 @@ def learn_kernel(model: Model, points: Points, y: Floats) -> Kernel:
     """The most probable kernel for (runs, outputs) that share one."""
     some = np.linspace(0, len(y) - 1, min(len(y), MAX_RUNS)).astype(int)
     points, y, width = [scale[some] for scale in points], y[some], len(model.columns)
-    counts = width, width, width * model.covariance.PARAMETERS_PER_INPUT, 1, 1
+    counts = width, width, model.share_count, 1, 1
     table = np.repeat(np.array(PRIORS, float), counts, axis=0)
     table[:width, 1] = -math.log(model.length)
     # Lengths are given for the distance between two draws, which grows with the inputs' number.
