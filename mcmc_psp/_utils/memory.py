@@ -34,8 +34,8 @@ def _free_bytes() -> int:
             # Other processes of the job count too. Cached files do not, as they can be dropped.
             used = re.search(r"^(?:anon|total_rss) (\d+)", _read(path.parent / "memory.stat"), re.M)
             limits.append(int(limit) - (int(used[1]) if used else held.rss))
-    if hasattr(psutil, "RLIMIT_AS") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        limits.append(most - held.vms)
+    if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(cap - held.vms)
     return max(0, int(min(limits)))
 
 

@@ -135,13 +135,11 @@ def counter(
     else:
         from tqdm import tqdm
 
-        with tqdm(
-            desc=title, total=total, unit="run", delay=0 if progressbar else _PATIENCE
-        ) as bar:
+        delay = 0 if progressbar else _PATIENCE
+        with tqdm(desc=title, total=total, unit="run", delay=delay) as bar, _showing(title):
 
             def redraw(count: int, remark: str) -> None:
                 bar.set_postfix_str(remark, refresh=False)
                 bar.update(count - bar.n)
 
-            with _showing(title):
-                yield redraw
+            yield redraw

@@ -25,12 +25,8 @@ def thin(options: Namespace) -> str:
     """Thin the inputs into the output, and return an account of what was kept."""
     inputs, output = expand(options.inputs), options.output
     files = find_chains(inputs)
-    check_output(
-        output,
-        files.chains + files.companions + (expand(options.keep) if options.keep else []),
-        options.force,
-        DRAW_SUFFIXES,
-    )
+    sources = files.chains + files.companions + (expand(options.keep) if options.keep else [])
+    check_output(output, sources, options.force, DRAW_SUFFIXES)
     is_table = output.suffix.lower() == ".csv"
     if is_table and (options.by or options.per_variable):
         raise ValueError(
@@ -81,11 +77,10 @@ def compare_files(options: Namespace) -> Comparison:
     """Compare the reduced draws with the inputs, and save what was asked."""
     inputs, reduced_paths = expand(options.inputs), expand(options.reduced)
     files = find_chains(inputs)
+    sources = files.chains + files.companions + reduced_paths
     for path, suffixes in (options.plot, (".png", ".pdf", ".svg")), (options.json, None):
         if path is not None:
-            check_output(
-                path, files.chains + files.companions + reduced_paths, options.force, suffixes
-            )
+            check_output(path, sources, options.force, suffixes)
     full, weights, log_density, account = read_input(inputs, files, options)
     reduced = read_draws(reduced_paths)
     if options.group not in reduced.children and "posterior" in reduced.children:

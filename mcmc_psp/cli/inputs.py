@@ -12,11 +12,7 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.adapters.inputs.containers import (
-    DrawGroup,
-    Groups,
-    open_group,
-)
+from mcmc_psp.adapters.inputs.containers import DrawGroup, Groups, open_group
 from mcmc_psp.adapters.inputs.weights import set_element_apart
 from mcmc_psp.adapters.names import is_log_weight_like
 from mcmc_psp.adapters.outputs.groups import family
@@ -46,7 +42,7 @@ class Input(NamedTuple):
 def read_input(paths: list[Path], files: ChainFiles, options: Namespace) -> Input:
     """Read the files that the user's ``paths`` stand for, as the options say."""
     stated = Stated(options.chain, options.draw, options.statistics)
-    stated = stated.with_density(getattr(options, "log_density", None))
+    stated = stated.with_density(options.log_density)
     contents = read_files(files, options.encoding, options.decimal, stated, options.sample_dims)
     with naming(paths):
         tree = xr.DataTree.from_dict(contents.groups)

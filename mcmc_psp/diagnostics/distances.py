@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from mcmc_psp._compiled.jit import compiled
+from mcmc_psp._compiled.kernel_means import add_kernel_means
 from mcmc_psp._compiled.pair_sums import product_length
 from mcmc_psp._compiled.simd import WIDTH, padded
-from mcmc_psp._compiled.witness_sums import add_kernel_means
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp.diagnostics.full_chain import FullChain

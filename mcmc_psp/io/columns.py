@@ -126,7 +126,8 @@ def _stack_chains(frame: pd.DataFrame, stated: Stated) -> tuple[pd.DataFrame, st
     if not any("." in name for name in frame) or not frame.columns.is_unique:
         return None
     roles = decide_roles(frame, Stated(draw=stated.draw))
-    chains = columns_by_chain(roles.having(Role.PARAMETER, Role.STATISTIC))
+    data = roles.having(Role.PARAMETER, Role.STATISTIC)
+    chains = columns_by_chain(data)
     if not chains or roles.chain is not None:
         return None
     first = next(iter(chains.values()))
@@ -138,9 +139,7 @@ def _stack_chains(frame: pd.DataFrame, stated: Stated) -> tuple[pd.DataFrame, st
         )
     chain = free_name("chain", [*first, *frame])
     per_chain = {name for columns in chains.values() for name in columns.values()}
-    others = [
-        name for name in roles.having(Role.PARAMETER, Role.STATISTIC) if name not in per_chain
-    ]
+    others = [name for name in data if name not in per_chain]
     if others:
         warn(
             InputWarning,
@@ -180,10 +179,11 @@ def _fold(
     lengths = np.bincount(codes)
     require_room(len(chains) * int(lengths.max()) * frame.shape[1], 8)
     rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(lengths)[:-1])
-    numbers = np.arange(len(frame)) if draw is None else _labels(frame[draw])
-    draws = shared_draw_labels(
-        [numbers[r] if draw is not None else np.arange(len(r)) for r in rows]
-    )
+    if draw is None:
+        draws = np.arange(lengths.max())
+    else:
+        numbers = _labels(frame[draw])
+        draws = shared_draw_labels([numbers[of_chain] for of_chain in rows])
 
     def on_grid(values: np.ndarray) -> np.ndarray:
         return stack_padded([values[of_chain][None] for of_chain in rows], len(draws))
@@ -236,10 +236,8 @@ def _join_complex(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     joined = {}
     for name, values in columns.items():
         stem, _, part = name.rpartition(".")
-        if part not in ("real", "imag"):
-            joined[name] = values
-            continue
-        pair = [columns[key] for key in (f"{stem}.real", f"{stem}.imag") if key in columns]
+        keys = (f"{stem}.real", f"{stem}.imag") if part in ("real", "imag") else ()
+        pair = [columns[key] for key in keys if key in columns]
         pair = [values for values in pair if values.dtype.kind in "iuf"]
         if len(pair) < 2 or not stem or stem in columns:
             joined[name] = values

@@ -1,21 +1,67 @@
-"""What every reader is given, and what it gives back."""
+"""What every reader is given, a file that may be packed, and what it gives back."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import bz2
+import gzip
+import lzma
+import re
+import zipfile
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
+from typing import IO, Any
 
 import pandas as pd
 
+from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.containers import Groups
 from mcmc_psp.adapters.tables.roles import Stated
-from mcmc_psp.io.packing import ZIP, Opener, unpacked_size, unpacker, zip_members
+from mcmc_psp.io.limits import check_unpacked
 from mcmc_psp.io.text.reader import TextFile
 
 _START_BYTES = 512
+_ZIP = b"PK\x03\x04"
+
+
+def zip_members(path: Path) -> list[zipfile.ZipInfo]:
+    """The files in an archive, less those that macOS adds."""
+    with zipfile.ZipFile(path) as archive:
+        members = [
+            member
+            for member in archive.infolist()
+            if not (member.is_dir() or re.search(r"^__MACOSX/|\.DS_Store$", member.filename))
+        ]
+    if any(member.flag_bits & 1 for member in members):
+        raise ValueError("this archive has a password. Unpack it, and pass the files.")
+    check_unpacked(path.stat().st_size, sum(member.file_size for member in members))
+    return members
+
+
+def _open_only_member(path: Path) -> IO[bytes]:
+    names = [member.filename for member in zip_members(path)]
+    if len(names) != 1:
+        raise ValueError(
+            f"this zip archive holds {len(names)} files: {listing(names, most=4)}. Unpack it, and "
+            "pass the chains."
+        )
+    with zipfile.ZipFile(path) as archive:  # The member keeps the file open until it is closed.
+        return archive.open(names[0])
+
+
+_UNPACKERS: dict[bytes, Callable[[Path], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+    rb"BZh[1-9]1AY": bz2.open,
+    re.escape(_ZIP): _open_only_member,
+}
+
+
+def unpacked_name(path: Path) -> str:
+    """A file's name without the suffix that packing added."""
+    return re.sub(r"\.(gz|xz|bz2|zip)$", "", path.name, flags=re.IGNORECASE)
 
 
 @dataclass
@@ -48,14 +94,18 @@ class Source:
     @cached_property
     def members(self) -> list[str]:
         """The names in a zip archive; none for any other file."""
-        is_zip = self.start.startswith(ZIP)
+        is_zip = self.start.startswith(_ZIP)
         return [member.filename for member in zip_members(self.path)] if is_zip else []
 
     @cached_property
-    def open(self) -> Opener:
-        """Opens the content, unpacked."""
-        opens = unpacker(self.start)
-        return (lambda: self.path.open("rb")) if opens is None else partial(opens, self.path)
+    def _unpacker(self) -> Callable[[Path], IO[bytes]] | None:
+        """What opens the file, if it is packed by gzip, xz, bzip2 or zip."""
+        matches = (opens for mark, opens in _UNPACKERS.items() if re.match(mark, self.start))
+        return next(matches, None)
+
+    def open(self) -> IO[bytes]:
+        """The content, unpacked."""
+        return self._unpacker(self.path) if self._unpacker else self.path.open("rb")
 
     @cached_property
     def unpacked_start(self) -> bytes:
@@ -65,14 +115,20 @@ class Source:
 
     @cached_property
     def size(self) -> int:
-        """The content's size in bytes."""
-        stored = self.path.stat().st_size
-        return unpacked_size(self.open, stored) if unpacker(self.start) else stored
+        """The content's size in bytes. Unpacking stops as soon as they are too many."""
+        stored, unpacked = self.path.stat().st_size, 0
+        if self._unpacker is None:
+            return stored
+        with self.open() as stream:
+            while chunk := stream.read(2**22):
+                unpacked += len(chunk)
+                check_unpacked(stored, unpacked)
+        return unpacked
 
     @cached_property
     def text(self) -> TextFile:
         """The content as a table in text."""
-        return TextFile.open(self.path, self.open, self.size, self.encoding, self.decimal)
+        return TextFile(self.path, self.open, self.size, self.encoding, self.decimal)
 
     @cached_property
     def table(self) -> pd.DataFrame:

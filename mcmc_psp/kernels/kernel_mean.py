@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcmc_psp._compiled.gradients import radial_gradients, spin_gradients
+from mcmc_psp._compiled.kernel_means import radial_gradients, spin_gradients
 from mcmc_psp._compiled.pair_sums import product_length
 from mcmc_psp._compiled.simd import aligned_zeros, padded, tile
 from mcmc_psp._utils.array_types import Floats, Singles

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mcmc_psp._compiled.witness_sums import add_kernel_means
+from mcmc_psp._compiled.kernel_means import add_kernel_means
 from mcmc_psp.kernels.kernel_mean import WeightedSample
 from tests import oracles
 

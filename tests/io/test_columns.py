@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from mcmc_psp import read_draws
-from mcmc_psp.io.text.cells import escape
+from mcmc_psp.io.text.dialect import escape
 
 
 def test_of_rs_two_counters_the_one_within_chains_labels_the_draws(tmp_path):

@@ -17,8 +17,7 @@ from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.tables.samplers import Sampler
 from mcmc_psp.io.columns import read_frame
-from mcmc_psp.io.packing import unpacked_name
-from mcmc_psp.io.source import Contents, Source
+from mcmc_psp.io.source import Contents, Source, unpacked_name
 from mcmc_psp.io.text.encoding import read_side_file
 
 Index = dict[str, slice]

@@ -24,7 +24,7 @@ from mcmc_psp.io.columns import Element, read_frame
 from mcmc_psp.io.formats import table
 from mcmc_psp.io.limits import check_columns, require_room
 from mcmc_psp.io.source import Contents, Source
-from mcmc_psp.io.text.cells import escape, unescape
+from mcmc_psp.io.text.dialect import escape, unescape
 
 # A name that any reader of tables takes as it stands, such as sigma or theta[Choate, 2].
 _WORDS = r"[\w.:%()+=@-]+(?: [\w.:%()+=@-]+)*+"

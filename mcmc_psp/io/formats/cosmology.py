@@ -24,8 +24,7 @@ from mcmc_psp.adapters.tables.samplers import (
 )
 from mcmc_psp.io.columns import read_frame
 from mcmc_psp.io.formats.table import name_columns, read_unnamed
-from mcmc_psp.io.packing import unpacked_name
-from mcmc_psp.io.source import Contents, Source
+from mcmc_psp.io.source import Contents, Source, unpacked_name
 from mcmc_psp.io.text.encoding import read_side_file
 
 _MONTEPYTHON = re.compile(r"\d{4}-\d\d-\d\d_\d+__\d+\.txt")

@@ -22,17 +22,12 @@ from mcmc_psp.io.limits import check_columns, check_unpacked, require_room
 from mcmc_psp.io.source import Contents, Source
 from mcmc_psp.io.text.reader import TextFile
 
-_PARQUET, _FEATHER = b"PAR1\x15", (b"ARROW1\0\0", b"FEA1\0")
-
-
-def is_arrow(source: Source) -> bool:
-    """Whether the file starts with the mark of Parquet or of Feather."""
-    return source.start.startswith((_PARQUET, *_FEATHER))
+PARQUET, FEATHER = b"PAR1\x15", (b"ARROW1\0\0", b"FEA1\0")
 
 
 def read_arrow(source: Source) -> Contents:
     """The table, whose columns then get their roles as any table's do."""
-    kind = "Parquet" if source.start.startswith(_PARQUET) else "Feather"
+    kind = "Parquet" if source.start.startswith(PARQUET) else "Feather"
     library = _import_for(f"pyarrow.{kind.lower()}", f"a {kind} file")
     if kind == "Parquet":
         metadata = library.read_metadata(source.path)
@@ -84,7 +79,7 @@ def read_workbook(source: Source) -> Contents:
             "sheet of draws as a file of its own."
         )
     (content,) = sheets.values()
-    source.text = TextFile.open(
+    source.text = TextFile(
         source.path, lambda: io.BytesIO(content), len(content), "utf-8", source.decimal
     )
     return replace(table.read(source), format="Excel")

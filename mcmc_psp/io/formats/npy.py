@@ -14,13 +14,7 @@ from mcmc_psp.adapters.inputs.unlabelled import mapping_to_dataset
 from mcmc_psp.io.chains import to_group
 from mcmc_psp.io.columns import read_frame
 from mcmc_psp.io.limits import require_room
-from mcmc_psp.io.packing import zip_members
-from mcmc_psp.io.source import Contents, Source
-
-
-def is_npy(source: Source) -> bool:
-    """Whether the file starts with NumPy's mark."""
-    return source.start.startswith(b"\x93NUMPY")
+from mcmc_psp.io.source import Contents, Source, zip_members
 
 
 def is_npz(source: Source) -> bool:

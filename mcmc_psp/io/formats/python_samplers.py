@@ -16,10 +16,23 @@ from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.tables.samplers import Sampler
 from mcmc_psp.io.chains import to_group
 from mcmc_psp.io.columns import numbers_from_text, read_frame
-from mcmc_psp.io.formats.stores import HDF5
+from mcmc_psp.io.formats.stores import read_netcdf
 from mcmc_psp.io.formats.table import read_unnamed
 from mcmc_psp.io.limits import require_room
 from mcmc_psp.io.source import Contents, Source
+
+
+def read_hdf5(source: Source) -> Contents:
+    """The draws of the sampler whose layout the file has. Any other is taken for netCDF-4."""
+    with h5py.File(source.path, "r") as file:
+        if runs := _emcee_runs(file):
+            return _read_emcee(runs, source)
+        if _is_bilby_table(posterior := file.get("posterior")):
+            return _read_bilby_table(posterior, source)
+        if len(file) and all(map(_BLOCK.fullmatch, file)):
+            return _read_pymcmcstat_blocks(file, source)
+    return read_netcdf(source)
+
 
 # ---- emcee's HDF5 backend, with a chain for each walker ----
 
@@ -29,28 +42,16 @@ def _emcee_runs(file: h5py.File) -> list[h5py.Group]:
     return [run for run in groups if {"nwalkers", "iteration"} <= set(run.attrs) and "chain" in run]
 
 
-def is_emcee(source: Source) -> bool:
-    """Whether a group of an HDF5 file has emcee's attributes."""
-    if not source.start.startswith(HDF5):
-        return False
-    with h5py.File(source.path, "r") as file:
-        return bool(_emcee_runs(file))
-
-
-def read_emcee(source: Source) -> Contents:
+def _read_emcee(runs: list[h5py.Group], source: Source) -> Contents:
     """The steps that were taken. Blobs go with the log density, so they follow their draws."""
     source.stated.refuse("emcee's file")
-    with h5py.File(source.path, "r") as file:
-        run, *others = _emcee_runs(file)
-        if others:
-            raise ValueError("it holds several emcee runs. Save the one to thin in its own file.")
-        steps = int(run.attrs["iteration"])  # The arrays have room for steps not yet taken.
-        require_room(steps * int(np.prod(run["chain"].shape[1:])), 8)
-        arrays = {
-            name: run[name][:steps].swapaxes(0, 1)
-            for name in ("chain", "log_prob", "blobs")
-            if name in run
-        }
+    run, *others = runs
+    if others:
+        raise ValueError("it holds several emcee runs. Save the one to thin in its own file.")
+    steps = int(run.attrs["iteration"])  # The arrays have room for steps not yet taken.
+    require_room(steps * int(np.prod(run["chain"].shape[1:])), 8)
+    stored = [name for name in ("chain", "log_prob", "blobs") if name in run]
+    arrays = {name: run[name][:steps].swapaxes(0, 1) for name in stored}
     statistics = {"lp": arrays["log_prob"]} if "log_prob" in arrays else {}
     if (blobs := arrays.get("blobs")) is not None:
         fields = {name: blobs[name] for name in blobs.dtype.names or ()} or {"blobs": blobs}
@@ -63,26 +64,19 @@ def read_emcee(source: Source) -> Contents:
 # ---- bilby's results, whose table `posterior` has equally weighted draws ----
 
 
-def is_bilby_hdf5(source: Source) -> bool:
-    """Whether an HDF5 file has a group ``posterior`` of plain columns, without netCDF's labels."""
-    if not source.start.startswith(HDF5):
+def _is_bilby_table(group: object) -> bool:
+    """Whether this is an HDF5 group of plain columns, without netCDF's labels."""
+    if not isinstance(group, h5py.Group) or not len(group) or "pandas_type" in group.attrs:
         return False
-    with h5py.File(source.path, "r") as file:
-        group = file.get("posterior")
-        if not isinstance(group, h5py.Group) or not len(group) or "pandas_type" in group.attrs:
-            return False
-        return all(getattr(c, "ndim", 0) == 1 and not c.attrs for c in group.values())
+    return all(getattr(c, "ndim", 0) == 1 and not c.attrs for c in group.values())
 
 
-def read_bilby_hdf5(source: Source) -> Contents:
-    """Each dataset of ``posterior`` is a column."""
-    with h5py.File(source.path, "r") as file:
-        group = file["posterior"]
-        require_room(sum(column.size for column in group.values()), 24)
-        columns = {
-            name: (column.asstr() if h5py.check_string_dtype(column.dtype) else column)[()]
-            for name, column in group.items()
-        }
+def _read_bilby_table(group: h5py.Group, source: Source) -> Contents:
+    require_room(sum(column.size for column in group.values()), 24)
+    columns = {
+        name: (column.asstr() if h5py.check_string_dtype(column.dtype) else column)[()]
+        for name, column in group.items()
+    }
     return _read_bilby_columns(columns, source)
 
 
@@ -95,7 +89,7 @@ def _read_bilby_columns(columns: Mapping[str, Any], source: Source) -> Contents:
 
 # ---- pymcmcstat's chains: blocks of rows in HDF5, or the JSON of its results ----
 
-_BLOCK = re.compile(r"nsimu_(\d{1,18})_(\d{1,18})")
+_BLOCK = re.compile(r"nsimu_(\d{1,18})_(\d{1,18})")  # A block's first and last steps.
 _NOT_DRAWS = {
     "covchainfile": "proposal covariances",
     "sschainfile": "sums of squares",
@@ -103,36 +97,27 @@ _NOT_DRAWS = {
 }
 
 
-def is_pymcmcstat_hdf5(source: Source) -> bool:
-    """Whether every member of an HDF5 file is named for the first and last steps that it holds."""
-    if not source.start.startswith(HDF5):
-        return False
-    with h5py.File(source.path, "r") as file:
-        return len(file) > 0 and all(map(_BLOCK.fullmatch, file))
-
-
-def read_pymcmcstat_hdf5(source: Source) -> Contents:
+def _read_pymcmcstat_blocks(file: h5py.File, source: Source) -> Contents:
     """One chain, as the variable ``x``. The file does not name the parameters."""
     source.stated.refuse("pymcmcstat's file")
     if held := _NOT_DRAWS.get(source.path.stem):
         raise ValueError(f"pymcmcstat gives this name to its {held}. Pass chainfile.h5 alone.")
-    with h5py.File(source.path, "r") as file:
-        steps = sorted((*map(int, name.split("_")[1:]), name) for name in file)
-        blocks = [file[name] for *_, name in steps]
-        for (first, last, name), block in zip(steps, blocks, strict=True):
-            if getattr(block, "shape", ())[:1] != (last - first + 1,):
-                raise ValueError(
-                    f"pymcmcstat's block {name!r} does not have a row for each step, so these are "
-                    "not its draws. Pass chainfile.h5."
-                )
-        for before, after in itertools.pairwise(steps):
-            if after[0] != before[1] + 1:
-                raise ValueError(
-                    f"pymcmcstat's blocks {before[2]!r} and {after[2]!r} do not follow one "
-                    "another. Save each run in a folder of its own."
-                )
-        require_room(sum(block.size for block in blocks), 16)
-        draws = np.concatenate([block[()] for block in blocks])
+    steps = sorted((*map(int, name.split("_")[1:]), name) for name in file)
+    blocks = [file[name] for *_, name in steps]
+    for (first, last, name), block in zip(steps, blocks, strict=True):
+        if getattr(block, "shape", ())[:1] != (last - first + 1,):
+            raise ValueError(
+                f"pymcmcstat's block {name!r} does not have a row for each step, so these are "
+                "not its draws. Pass chainfile.h5."
+            )
+    for before, after in itertools.pairwise(steps):
+        if after[0] != before[1] + 1:
+            raise ValueError(
+                f"pymcmcstat's blocks {before[2]!r} and {after[2]!r} do not follow one "
+                "another. Save each run in a folder of its own."
+            )
+    require_room(sum(block.size for block in blocks), 16)
+    draws = np.concatenate([block[()] for block in blocks])
     posterior = to_group({"x": draws[None]}, {"draw": steps[0][0] + np.arange(len(draws))})
     return Contents({"posterior": posterior}, "pymcmcstat")
 

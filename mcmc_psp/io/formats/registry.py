@@ -11,7 +11,6 @@ from mcmc_psp.io.formats import (
     cosmology,
     extras,
     npy,
-    phylogenetics,
     python_samplers,
     queso,
     stan,
@@ -75,14 +74,17 @@ def _refuse_unreadable(source: Source) -> None:
 Format = tuple[Callable[[Source], bool], Callable[[Source], Contents]]
 """A function that recognises a file, and one that reads it. The first that recognises it wins."""
 
+
+def _starts_with(*marks: bytes) -> Callable[[Source], bool]:
+    return lambda source: source.start.startswith(marks)
+
+
 BINARY_FORMATS: list[Format] = [
-    (python_samplers.is_emcee, python_samplers.read_emcee),
-    (python_samplers.is_bilby_hdf5, python_samplers.read_bilby_hdf5),
-    (python_samplers.is_pymcmcstat_hdf5, python_samplers.read_pymcmcstat_hdf5),
-    (stores.is_netcdf, stores.read_netcdf),
-    (npy.is_npy, npy.read_npy),
+    (_starts_with(stores.HDF5), python_samplers.read_hdf5),
+    (_starts_with(b"CDF\x01", b"CDF\x02"), stores.read_netcdf),
+    (_starts_with(b"\x93NUMPY"), npy.read_npy),
     (npy.is_npz, npy.read_npz),
-    (extras.is_arrow, extras.read_arrow),
+    (_starts_with(extras.PARQUET, *extras.FEATHER), extras.read_arrow),
     (extras.is_workbook, extras.read_workbook),
 ]
 TEXT_FORMATS: list[Format] = [
@@ -95,7 +97,7 @@ TEXT_FORMATS: list[Format] = [
     (coda.recognises, coda.read),
     (cosmology.is_cosmosis, cosmology.read_cosmosis),
     (cosmology.is_anesthetic, cosmology.read_anesthetic),
-    (phylogenetics.recognises, phylogenetics.read),
+    (table.is_log, table.read_log),
     (cosmology.is_getdist, cosmology.read_getdist),
 ]
 

@@ -6,14 +6,13 @@ import math
 import re
 
 import numpy as np
-import pandas as pd
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.tables.roles import Stated, decide_roles, is_label_name
 from mcmc_psp.io.chains import statistic_names, to_group
 from mcmc_psp.io.limits import MOST_NAME_CHARACTERS
 from mcmc_psp.io.source import Contents, Source
-from mcmc_psp.io.text.dialect import MISSING
+from mcmc_psp.io.text.dialect import MISSING, Line
 from mcmc_psp.io.text.reader import TextFile
 
 _SETTING = re.compile(r"\s*\"?#\s*(\w+)\s*=\s*([\w.]+)")
@@ -56,19 +55,20 @@ def _starts_with_labels(file: TextFile, names: list[str]) -> bool:
     """Whether someone has put a chain or a counter in front, by the first rows' values."""
     if not names or not is_label_name(names[0]):
         return False
-    roles = decide_roles(_first_rows(file).iloc[:, :1].set_axis(names[:1], axis=1), Stated())
+    rows = _first_rows(file)
+    frame = file.parse(rows[:-1] or rows)  # The last may be cut off.
+    roles = decide_roles(frame.iloc[:, :1].set_axis(names[:1], axis=1), Stated())
     return bool(roles.chain or roles.draw)
 
 
-def _first_rows(file: TextFile) -> pd.DataFrame:
-    rows = [line for line in file.plain_head if line[0] >= file.dialect.first_line]
-    return file.parse(rows[:-1] or rows)  # The last may be cut off.
+def _first_rows(file: TextFile) -> list[Line]:
+    return [line for line in file.plain_head if line[0] >= file.dialect.first_line]
 
 
 def _without_remarks(source: Source, names: list[str]) -> list[str]:
     """The names, with none for a column of text. Stan writes only numbers, so someone added it."""
     file = source.text
-    rows = [file.dialect.split(text) for n, text in file.plain_head if n >= file.dialect.first_line]
+    rows = [file.dialect.split(text) for _, text in _first_rows(file)]
     remarks = [
         name
         for j, name in enumerate(names)

@@ -41,11 +41,6 @@ def read_zarr(source: Source) -> Contents:
     return Contents(_read_store(source.path, "zarr"), "Zarr")
 
 
-def is_netcdf(source: Source) -> bool:
-    """Whether the file is classic netCDF, or HDF5, on which netCDF-4 is built."""
-    return source.start.startswith((HDF5, b"CDF\x01", b"CDF\x02"))
-
-
 def read_netcdf(source: Source) -> Contents:
     """ArviZ's groups. In HDF5 that names no dimensions, they get names by their lengths."""
     source.stated.refuse("netCDF")

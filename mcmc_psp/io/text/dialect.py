@@ -1,4 +1,4 @@
-"""How a table is written: its separator, its decimal mark, and where its header is."""
+"""How a table is written: its separator, its decimal mark, its header, and escapes in cells."""
 
 from __future__ import annotations
 
@@ -154,14 +154,9 @@ def _score(
             names, header_line = fields, number
             break
     first = fields_of(lines[start][1])
-    if (
-        names is None
-        and width > 1
-        and first[1:] == [str(j) for j in range(width - 1)]
-        and not first[0]
-    ):
-        names, header_line = first, lines[start][0]  # pandas' default names, after its index
-    elif names is None and width > 1 and first == [str(j) for j in range(width)]:
+    # pandas' default names are 0, 1, ..., which follow an empty one if it saved its index.
+    defaults = [str(j) for j in range(width)]
+    if names is None and width > 1 and first in (defaults, ["", *defaults[:-1]]):
         names, header_line = first, lines[start][0]
     if names is None and (plain := [n for n, text in lines[:start] if not is_comment(text)]):
         header_line = plain[-1] - 1  # a header of the wrong width is reported as a bad line
@@ -209,3 +204,21 @@ def _settle_decimal(dialect: Dialect, lines: list[Line]) -> Dialect:
             f"Say which is the decimal mark: {option('decimal', ',')} or {option('decimal', '.')}."
         )
     return replace(dialect, decimal=",") if ambiguous else dialect
+
+
+# A cell can start wherever some dialect splits a line, even within another dialect's quotes. A
+# spreadsheet may then skip spaces and quotation marks ahead of a formula.
+_CELL_START = r"(?<![^,;|\t\r\n\v\f\x1c-\x1e\x85\u2028\u2029])"
+_FORMULA = r"""(?=['"\s]*[-=+@])"""
+_UNGUARDED = re.compile(_CELL_START + _FORMULA)
+_GUARD = re.compile(_CELL_START + "'" + _FORMULA)
+
+
+def escape(text: str) -> str:
+    """Text with an apostrophe wherever a spreadsheet would otherwise run it as a formula."""
+    return _UNGUARDED.sub("'", text)
+
+
+def unescape(text: str) -> str:
+    """The text that `escape` was given."""
+    return _GUARD.sub("", text) if "'" in text else text

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import IO
 
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.warning_classes import InputWarning, warn
-from mcmc_psp.io.packing import Opener
+
+Opener = Callable[[], IO[bytes]]
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

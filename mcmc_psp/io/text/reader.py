@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import io
+import itertools
+import re
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +17,8 @@ import pandas as pd
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.io.limits import require_room
-from mcmc_psp.io.packing import Opener
-from mcmc_psp.io.text.cells import joined_lines
-from mcmc_psp.io.text.dialect import MISSING, SPACES, Dialect, Line, is_blank, is_comment, sniff
-from mcmc_psp.io.text.encoding import detect_encoding
+from mcmc_psp.io.text.dialect import MISSING, SPACES, Line, is_blank, is_comment, sniff
+from mcmc_psp.io.text.encoding import Opener, detect_encoding
 
 MOST_LINE_CHARACTERS = 50_000_000  # A longer line is refused before it fills the memory.
 _BATCH_CHARACTERS = 2**23  # Rows are parsed in batches, which end at either of these sizes.
@@ -32,7 +31,6 @@ _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
-@dataclass
 class TextFile:
     """An opened text file.
 
@@ -40,48 +38,32 @@ class TextFile:
     ----------
     size
         Its bytes, unpacked.
-    head
-        Its first lines, from which the dialect was found.
+    head, preamble, plain_head
+        Its first lines, from which the dialect was found; the comments among them; and the others.
     comments
         The comments among the rows, each with the number of rows above it, once those are read.
     skipped
         The starts of other lines that are no rows.
     """
 
-    path: Path
-    opener: Opener
-    size: int
-    encoding: str
-    dialect: Dialect
-    head: list[Line]
-    stated_decimal: bool
-    comments: list[tuple[int, str]] = field(default_factory=list)
-    skipped: tuple[str, ...] = ()
-
-    @classmethod
-    def open(
-        cls, path: Path, opener: Opener, size: int, encoding: str | None, decimal: str | None
-    ) -> TextFile:
-        """Look at the start of a file."""
-        encoding = encoding or detect_encoding(path, opener)
-        head: list[Line] = []
+    def __init__(
+        self, path: Path, opener: Opener, size: int, encoding: str | None, decimal: str | None
+    ) -> None:
+        self.path, self.opener, self.size = path, opener, size
+        self.encoding = encoding or detect_encoding(path, opener)
+        self.head: list[Line] = []
         rows = characters = 0
-        for number, text in _lines(opener, encoding):
-            head.append((number, text))
+        for number, text in _lines(opener, self.encoding):
+            self.head.append((number, text))
             rows, characters = rows + (not is_comment(text)), characters + len(text)
             if rows == _HEAD_ROWS or (rows >= _MIN_HEAD_ROWS and characters > _BATCH_CHARACTERS):
                 break
-        return cls(path, opener, size, encoding, sniff(head, decimal), head, decimal is not None)
-
-    @cached_property
-    def preamble(self) -> list[str]:
-        """The comments at the start."""
-        return [text for _, text in self.head if is_comment(text)]
-
-    @cached_property
-    def plain_head(self) -> list[Line]:
-        """The first lines that are no comments."""
-        return [line for line in self.head if not is_comment(line[1])]
+        self.preamble = [text for _, text in self.head if is_comment(text)]
+        self.plain_head = [line for line in self.head if not is_comment(line[1])]
+        self.dialect = sniff(self.head, decimal)
+        self.stated_decimal = decimal is not None
+        self.comments: list[tuple[int, str]] = []
+        self.skipped: tuple[str, ...] = ()
 
     def table(self) -> pd.DataFrame:
         """All the rows, with numbered columns, and indexed by line number."""
@@ -254,7 +236,7 @@ def _lines(opener: Opener, encoding: str) -> Iterator[Line]:
         with opener() as stream, io.TextIOWrapper(stream, encoding) as file:
             lines = iter(partial(file.readline, MOST_LINE_CHARACTERS + 1), "")
             unmarked = (text.removeprefix("\ufeff") for text in lines)
-            for number, text in joined_lines(enumerate(unmarked, 1)):
+            for number, text in _joined_lines(enumerate(unmarked, 1)):
                 if len(text) > MOST_LINE_CHARACTERS:
                     raise ValueError(
                         f"line {number}: it has more than {MOST_LINE_CHARACTERS:,} characters, "
@@ -268,3 +250,33 @@ def _lines(opener: Opener, encoding: str) -> Iterator[Line]:
         ) from None
     except LookupError:
         raise ValueError(f"there is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+
+
+# A quotation mark opens a cell only at its start, so that 5" is five inches.
+_OPENING = r'(?<![^,;\t| ])"'
+_CLOSED = re.compile(_OPENING + r'(?:[^"]|"")*+"(?=[,;\t| \n]|\Z)')
+_LEFT_OPEN = re.compile(_OPENING + r'(?:[^"]|"")*+\Z')
+_MOST_LINES = 200
+
+
+def _joined_lines(lines: Iterator[Line]) -> Iterator[Line]:
+    """The lines, where those that one quoted cell runs across are one.
+
+    If the cell is never closed, they stay as they are, and the reader says which line is at fault.
+    """
+    waiting: list[Line] = []
+    while first := waiting.pop(0) if waiting else next(lines, None):
+        number, text = first
+        if '"' in text and text.count('"') % 2 and not is_comment(text) and _is_open(text):
+            waiting += itertools.islice(lines, _MOST_LINES - len(waiting))
+            for count, (_, more) in enumerate(waiting, 1):
+                text += more
+                if more.count('"') % 2 and not _is_open(text):
+                    if not re.search(_OPENING, _CLOSED.sub("", text)):
+                        first, waiting = (number, text), waiting[count:]
+                    break
+        yield first
+
+
+def _is_open(text: str) -> bool:
+    return bool(_LEFT_OPEN.search(_CLOSED.sub("", text)))

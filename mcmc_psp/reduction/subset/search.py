@@ -28,7 +28,7 @@ from mcmc_psp.reduction.subset.witness import gram_and_witness
 # The size of the search. More candidates and more sweeps are more accurate, and slower.
 CANDIDATES_PER_DRAW = 12  # The default number of candidates for each draw to choose.
 USUAL_CANDIDATES = 1024, 3584  # The range of their total.
-# The search needs some choice, so this many for each draw are offered even beyond that range.
+# The search needs some choice, so even beyond that range each draw gets this many candidates.
 FEWEST_CANDIDATES_PER_DRAW = {"fast": 2, "balanced": 3.5}
 ALL_ARE_CANDIDATES = 4096  # By default, every draw of a chain up to this length is a candidate.
 MOST_CANDIDATES = 8192  # The limit for any effort. Their kernel matrix then takes 134 MB.

@@ -33,6 +33,7 @@ class Candidates:
     def __init__(
         self, sample: Sample, features: Features, members: Integers, error: Floats
     ) -> None:
+        self._sample, self._features = sample, features
         self.blend, self.count = features.blend, members.shape[1]
         self.stride = padded(self.count)
         self.paired = np.empty((*members.shape, features.paired_width), np.float32)
@@ -77,6 +78,39 @@ class Candidates:
             witness += sums
             advance(1 / len(bands))
         return gram[: self.count], witness
+
+    def witness_of(self, positions: Integers, errors: Floats, advance: Advance) -> Floats:
+        """The witness function of draws that are not candidates, whose features are made in blocks.
+
+        The linear terms need no pairs, since the sum of their features is enough. Nor does the
+        squared inner product of standardised draws, for which the sum of outer products is enough.
+        """
+        sample, features, blend = self._sample, self._features, self.blend
+        without_covariances = blend._replace(covariances=np.float32(0))
+
+        def of_block(span: slice) -> tuple[Floats, Floats, Singles]:
+            paired, linear = features(sample.values(positions[span]))
+            weights, standard = errors[span].astype(np.float32), paired[:, blend.standard]
+            return (
+                self.pair_sums(paired, weights, without_covariances),
+                np.einsum("i,ij->j", errors[span], linear),
+                (standard.T * weights) @ standard,
+            )
+
+        affordable = WORK_PER_CALL // (self.stride * features.paired_width)
+        blocks = spans(len(positions), min(features.block, affordable))
+        width = blend.standard.stop - blend.standard.start
+        witness, linear_sums = np.zeros(self.stride), np.zeros(features.linear_width)
+        outer_sums = np.zeros((width, width))
+        for pairs, linear, outer in thread_map(of_block, blocks):
+            witness += pairs
+            linear_sums += linear
+            outer_sums += outer
+            advance(1 / len(blocks))
+        for standard in self.paired[:, :, blend.standard]:
+            squares = np.einsum("ij,ij->i", standard @ outer_sums, standard)
+            witness[: self.count] += blend.covariances * squares
+        return np.asarray(witness + np.einsum("ij,j->i", self.linear, linear_sums))
 
     def _fill_columns(self, gram: Shorts, offset: float, band: slice) -> Floats:
         """For single draws: a band of columns from the diagonal down, and its mirror image."""
@@ -169,47 +203,5 @@ def gram_and_witness(
     share = members.size / (members.size + len(others))
     gram, witness = candidates.gram(portion(advance, share))
     if len(others):
-        rest = portion(advance, 1 - share)
-        witness += _witness_of(others, error[others], sample, features, candidates, rest)
+        witness += candidates.witness_of(others, error[others], portion(advance, 1 - share))
     return gram, witness
-
-
-def _witness_of(
-    positions: Integers,
-    errors: Floats,
-    sample: Sample,
-    features: Features,
-    candidates: Candidates,
-    advance: Advance,
-) -> Floats:
-    """The witness function of draws that are not candidates, whose features are made in blocks.
-
-    The linear terms need no pairs, since the sum of their features is enough. Nor does the squared
-    inner product of standardised draws, which needs only the sum of their outer products.
-    """
-    blend = features.blend
-    without_covariances = blend._replace(covariances=np.float32(0))
-
-    def of_block(span: slice) -> tuple[Floats, Floats, Singles]:
-        paired, linear = features(sample.values(positions[span]))
-        weights, standard = errors[span].astype(np.float32), paired[:, blend.standard]
-        return (
-            candidates.pair_sums(paired, weights, without_covariances),
-            np.einsum("i,ij->j", errors[span], linear),
-            (standard.T * weights) @ standard,
-        )
-
-    affordable = WORK_PER_CALL // (candidates.stride * features.paired_width)
-    blocks = spans(len(positions), min(features.block, affordable))
-    width = blend.standard.stop - blend.standard.start
-    witness, linear_sums = np.zeros(candidates.stride), np.zeros(features.linear_width)
-    outer_sums = np.zeros((width, width))
-    for pairs, linear, outer in thread_map(of_block, blocks):
-        witness += pairs
-        linear_sums += linear
-        outer_sums += outer
-        advance(1 / len(blocks))
-    for standard in candidates.paired[:, :, blend.standard]:
-        squares = np.einsum("ij,ij->i", standard @ outer_sums, standard)
-        witness[: candidates.count] += blend.covariances * squares
-    return np.asarray(witness + np.einsum("ij,j->i", candidates.linear, linear_sums))

@@ -1,8 +1,9 @@
-"""The hot loops for free points: a kernel mean over many rows, with its derivatives.
+"""Kernel means over many rows: the hot loops of free points, and that of `compare`.
 
-In each coordinate, every kernel here has a gradient of the form ``-c * (x - y)`` with ``c >= 0``.
+`compare` needs two kernels in one pass, from `add_kernel_means`. Free points need slopes too.
+In each coordinate, each of their kernels has a gradient ``-c * (x - y)`` with ``c >= 0``.
 That c is also the curvature of a paraboloid that touches the kernel at x and lies below it. For
-each point x, the loops add the weighted sums over rows y of the kernel to ``values``, of its
+each point x, their loops add the weighted sums over rows y of the kernel to ``values``, of its
 gradient to ``gradients``, and of c to ``curvatures``. If the last two have no columns, only the
 values are computed.
 """
@@ -13,7 +14,18 @@ import numpy as np
 
 from mcmc_psp._compiled.jit import compiled
 from mcmc_psp._compiled.pair_sums import PRODUCT_BITS, PRODUCT_START
-from mcmc_psp._compiled.simd import WIDTH, broadcast, exp2, load, log2, sqrt, store, total
+from mcmc_psp._compiled.simd import (
+    WIDTH,
+    broadcast,
+    exp2,
+    exponent_of,
+    load,
+    log2,
+    mantissa_of,
+    sqrt,
+    store,
+    total,
+)
 from mcmc_psp._utils.array_types import Floats, Singles
 
 _FLUSH = 32  # The tiles summed in float32 before the sums move to float64, to keep their digits.
@@ -113,3 +125,50 @@ def radial_gradients(
                         )
                 values[i] += total(value)
             _flush(sums, gradients, curvatures, i)
+
+
+@compiled
+def add_kernel_means(
+    points: Singles, tiles: Singles, weights: Singles, nu: float, run: int, sums: Floats
+) -> None:
+    """Add to each point's two sums the weighted SpIn kernel and minus the distance to every row.
+
+    All values are in units in which the SpIn kernel is ``prod((1 + d**2) ** -nu)``. Its factors are
+    multiplied ``run`` at a time. Points go in pairs, so there must be an even number of them.
+    """
+    width = points.shape[1]
+    start_bits = PRODUCT_BITS * -(-width // run)
+    group = max(1, 2**13 // (width * WIDTH))  # A group of tiles fits in the L1 cache.
+    for first in range(0, len(tiles), group):
+        for a in range(0, len(points), 2):
+            spin_a = spin_b = distance_a = distance_b = broadcast(0)
+            for t in range(first, min(first + group, len(tiles))):
+                exponent_a = exponent_b = broadcast(start_bits)
+                squares_a = squares_b = broadcast(0)
+                product_a = product_b = broadcast(PRODUCT_START)
+                for start in range(0, width, run):
+                    if start:  # Only a product's exponent must go, to make room for another run.
+                        exponent_a += exponent_of(product_a)
+                        exponent_b += exponent_of(product_b)
+                        product_a = mantissa_of(product_a) * PRODUCT_START
+                        product_b = mantissa_of(product_b) * PRODUCT_START
+                    for j in range(start, min(start + run, width)):
+                        column = load(tiles, (t * width + j) * WIDTH)
+                        d_a = column - points[np.uint64(a), np.uint64(j)]
+                        d_b = column - points[np.uint64(a + 1), np.uint64(j)]
+                        d_a, d_b = d_a * d_a, d_b * d_b
+                        product_a += product_a * d_a
+                        product_b += product_b * d_b
+                        squares_a += d_a
+                        squares_b += d_b
+                exponent_a += log2(product_a)
+                exponent_b += log2(product_b)
+                weight = load(weights, t * WIDTH)
+                spin_a += weight * exp2(-nu * exponent_a)
+                spin_b += weight * exp2(-nu * exponent_b)
+                distance_a += weight * sqrt(squares_a)
+                distance_b += weight * sqrt(squares_b)
+            sums[a, 0] += total(spin_a)
+            sums[a + 1, 0] += total(spin_b)
+            sums[a, 1] -= total(distance_a)
+            sums[a + 1, 1] -= total(distance_b)
