@@ -8,14 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp._utils.checks import (
-    Seed,
-    check_matrix,
-    check_option,
-    check_rows,
-    check_size,
-    listing,
-)
+from mcmc_psp._utils.checks import Seed, check_matrix, check_option, check_rows, check_size, listing
 from mcmc_psp._utils.progress import progress
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.correction.choice import CorrectionData, Request, fit_correction
@@ -95,9 +88,9 @@ def select_draws(
     if request:
         matrix = check_matrix(draws)
         check_size(n, len(matrix))
-        evidence = _evidence(matrix, request)
+        data = _correction_data(matrix, request)
         with progress(progressbar, "Correcting") as advance:
-            correction = fit_correction(evidence, matrix[:, :0], advance)
+            correction = fit_correction(data, matrix[:, :0], advance)
         if correction is not None:
             reduction = replace(reduction, target=correction.weights(), correction=correction.kind)
     return reduce_array(reduction, draws, weights, keep, progressbar)
@@ -197,7 +190,7 @@ def reduce_array(
     return outcome.result
 
 
-def _evidence(matrix: np.ndarray, request: Request) -> CorrectionData:
+def _correction_data(matrix: np.ndarray, request: Request) -> CorrectionData:
     names = [f"column {j}" for j in range(matrix.shape[1])]
     if request.gradients is None:
         values = check_matrix(request.log_density, "log_density")

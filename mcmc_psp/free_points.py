@@ -75,15 +75,8 @@ def psp_mm_seq(
 
     Parameters
     ----------
-    draws : array_like of shape (N, p)
-    n : int
-        How many points to place.
-    keep : array_like of shape (m, p), optional
-        Points that come first in the result, unmoved.
-    kernel : SpInKernel, optional
-        The kernel to minimise. The default also has terms for the joint distribution.
-    weights, effort, random_seed, progressbar
-        As in `select_draws`.
+    draws, n, weights, keep, kernel, effort, random_seed, progressbar
+        As in `psp_mm`.
 
     Returns
     -------
@@ -120,11 +113,8 @@ def support_points(
 
     Parameters
     ----------
-    draws : array_like of shape (N, p)
-    n : int
-        How many points to place.
-    weights, effort, random_seed, progressbar
-        As in `select_draws`.
+    draws, n, weights, effort, random_seed, progressbar
+        As in `psp_mm`.
 
     Returns
     -------
@@ -158,11 +148,8 @@ def herding(
 
     Parameters
     ----------
-    draws : array_like of shape (N, p)
-    n : int
-        How many points to place.
-    weights, effort, random_seed, progressbar
-        As in `select_draws`.
+    draws, n, weights, effort, random_seed, progressbar
+        As in `psp_mm`.
 
     Returns
     -------

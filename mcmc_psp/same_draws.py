@@ -11,11 +11,7 @@ from mcmc_psp.adapters.inputs.containers import Container, open_container
 from mcmc_psp.adapters.inputs.layout import Dims
 from mcmc_psp.adapters.inputs.unlabelled import is_array
 from mcmc_psp.adapters.inputs.weights import DROPPED, drop_weights
-from mcmc_psp.adapters.outputs.groups import (
-    find_drawn_group,
-    select_everywhere,
-    take_everywhere,
-)
+from mcmc_psp.adapters.outputs.groups import find_drawn_group, select_everywhere, take_everywhere
 from mcmc_psp.adapters.outputs.provenance import Trust, check_index_survived, find_rows
 from mcmc_psp.adapters.outputs.record import PreviousResult, read_previous
 from mcmc_psp.adapters.tables.frames import frame_roles, remembered_roles
@@ -80,13 +76,13 @@ def thin_like(other: Data, thinned: Any) -> Data:
 
 def _axes_of(other: Any, previous: PreviousResult) -> Dims:
     """The leading axes of unlabelled arrays. Beside a table of one chain, they may lack chains."""
-    own = previous.layout
+    layout = previous.layout
     arrays = [other] if is_array(other) else other.values() if type(other) is dict else []
-    if arrays and len(own.dims) == len(own.chains) == 1:
+    if arrays and len(layout.dims) == len(layout.chains) == 1:
         lengths = {np.shape(values)[:1] for values in arrays}
-        if lengths != {(1,)} and list(own.chains) == [0]:
+        if lengths != {(1,)} and list(layout.chains) == [0]:
             return ("draw",)
-    return own.out_dims
+    return layout.out_dims
 
 
 def _shares_only_the_index(other: Container, previous: PreviousResult) -> bool:

@@ -16,7 +16,6 @@ from mcmc_psp._utils.progress import portion, progress
 from mcmc_psp._version import __version__
 from mcmc_psp.adapters.corrections import find_correction_data
 from mcmc_psp.adapters.inputs.columns import VarNames
-from mcmc_psp.adapters.inputs.containers import Container
 from mcmc_psp.adapters.inputs.draws import Draws, ReadOptions, open_draws
 from mcmc_psp.adapters.inputs.layout import Layout, SampleDims
 from mcmc_psp.adapters.inputs.weights import DROPPED
@@ -216,14 +215,14 @@ def thin_psp(
     return cast(Data, take_everywhere(draws, rows, grid, attrs))
 
 
-def _ancestry(container: Container, layout: Layout) -> dict[str, int]:
+def _ancestry(draws: Draws) -> dict[str, int]:
     """Whether the input's labels are those of an earlier thinning, and how many draws had them."""
-    settings = container.settings
+    settings, layout = draws.container.settings, draws.layout
     if settings.get("labels") == "source":  # Its labels are still those of its own input.
         keys = "thinned_again", "source_size", "source_from_zero"
         return {key: settings[key] for key in keys if key in settings}
     return {
-        "thinned_again": int(container.record is not None),
+        "thinned_again": int(draws.container.record is not None),
         "source_size": layout.count,
         "source_from_zero": int(layout.counts_from_zero),
     }
@@ -283,7 +282,7 @@ def describe_result(reduction: Reduction, draws: Draws) -> dict[str, Any]:
         "var_names": json.dumps([str(name) for name in draws.names]),
         "by": json.dumps([str(dim) for dim in draws.by]),
         "group": "posterior" if draws.container.is_bare else draws.name,
-        **_ancestry(draws.container, draws.layout),
+        **_ancestry(draws),
         "labels": "new",
         "joint": 1,
         "weighted": int(draws.weights is not None),

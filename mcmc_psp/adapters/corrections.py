@@ -6,9 +6,12 @@ from typing import Any
 
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp.adapters.inputs.containers import BARE
-from mcmc_psp.adapters.inputs.densities import given_densities, read_log_density
+from mcmc_psp.adapters.inputs.correction_data import (
+    given_densities,
+    given_gradients,
+    read_log_density,
+)
 from mcmc_psp.adapters.inputs.draws import Draws
-from mcmc_psp.adapters.inputs.gradients import given_gradients
 from mcmc_psp.correction.choice import CorrectionData, Request
 from mcmc_psp.correction.density.densities import UnusableDensityError, warn_of_unused_density
 from mcmc_psp.correction.stein.target import warn_of_fallback

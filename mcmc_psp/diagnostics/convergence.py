@@ -25,10 +25,10 @@ def split_chains(grid: Integers) -> Integers:
 
 @compiled_sum
 def _dot(a: Floats, b: Floats) -> float:
-    found = 0.0
+    total = 0.0
     for i in range(len(a)):
-        found += a[i] * b[i]
-    return found
+        total += a[i] * b[i]
+    return total
 
 
 @compiled_sum
@@ -47,10 +47,10 @@ def _centre(series: Floats, start: int, out: Floats) -> float:
 def _autocovariance(centred: Floats, known: Floats, lag: int) -> float:
     if len(known):
         return known[lag]
-    found = 0.0
+    total = 0.0
     for chain in range(len(centred)):
-        found += _dot(centred[chain, lag:], centred[chain, : centred.shape[1] - lag])
-    return found / centred.size
+        total += _dot(centred[chain, lag:], centred[chain, : centred.shape[1] - lag])
+    return total / centred.size
 
 
 @compiled
@@ -66,12 +66,12 @@ def _geyer_size(centred: Floats, between: float, known: Floats) -> float:
         return float(size)
     within, pooled = variance * length / (length - 1), variance + between
     even, pair = 1.0, 2 - (within - _autocovariance(centred, known, 1)) / pooled
-    lag, total, least = 2, 0.0, np.inf
+    lag, total, smallest_pair = 2, 0.0, np.inf
     while lag < length - 2 and pair > 0:
         if lag > _DIRECT_LAGS and not len(known):
             return np.nan
-        least = min(least, pair)
-        total += least
+        smallest_pair = min(smallest_pair, pair)
+        total += smallest_pair
         even = 1 - (within - _autocovariance(centred, known, lag)) / pooled
         pair = even + 1 - (within - _autocovariance(centred, known, lag + 1)) / pooled
         lag += 2

@@ -10,8 +10,7 @@ from mcmc_psp._compiled.pair_sums import product_length
 from mcmc_psp._compiled.simd import WIDTH, padded
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
 from mcmc_psp._utils.parallel import spans, thread_map
-from mcmc_psp.diagnostics.full_chain import FullChain
-from mcmc_psp.diagnostics.margins import Margins
+from mcmc_psp.diagnostics.margins import FullChain, Margins
 from mcmc_psp.kernels.kernel_mean import WeightedSample
 from mcmc_psp.kernels.spin import SpInKernel, shape_of
 
@@ -21,13 +20,13 @@ _WORK_PER_CALL = 2**30
 
 
 @compiled
-def _distances(own: Floats, ordered: Floats, levels: Floats, mean: float, out: Floats) -> None:
-    """The two distances of each sorted row of ``own`` to one sorted column of the full draws.
+def _distances(sets: Floats, ordered: Floats, levels: Floats, mean: float, out: Floats) -> None:
+    """The two distances of each sorted row of ``sets`` to one sorted column of the full draws.
 
     The Wasserstein distance is the area between the two quantile functions. Each step of the
     reduced one is split where the full one crosses it, and the latter's integral gives both areas.
     """
-    count, n = len(ordered), own.shape[1]
+    count, n = len(ordered), sets.shape[1]
     integral = np.zeros(count + 1)
     for i in range(count):
         integral[i + 1] = integral[i] + (levels[i + 1] - levels[i]) * (ordered[i] - mean)
@@ -36,10 +35,10 @@ def _distances(own: Floats, ordered: Floats, levels: Floats, mean: float, out: F
         while i < count - 1 and levels[i + 1] < steps[k]:
             i += 1
         at_steps[k] = integral[i] + (steps[k] - levels[i]) * (ordered[i] - mean)
-    for row in range(len(own)):
+    for row in range(len(sets)):
         gap, area, below, upto = 0.0, 0.0, 0, 0
         for k in range(n):
-            value, before, after = own[row, k], steps[k], steps[k + 1]
+            value, before, after = sets[row, k], steps[k], steps[k + 1]
             while below < count and ordered[below] < value:
                 below += 1
             upto = max(upto, below)
@@ -58,16 +57,16 @@ def _distances(own: Floats, ordered: Floats, levels: Floats, mean: float, out: F
 
 def margin_distances(full: FullChain, reduced: Margins, strides: Integers) -> tuple[Floats, Floats]:
     """Kolmogorov and Wasserstein distances of the reduced draws and each stride, by parameter."""
-    found = np.empty((full.parameters, 1 + len(strides), 2))
+    distances = np.empty((full.parameters, 1 + len(strides), 2))
 
     def of_block(span: slice) -> None:
         strided = np.sort(full.columns[span].take(strides, axis=1))
         block = np.concatenate([reduced.ordered[span, None], strided], axis=1)
-        for j, own in enumerate(block, span.start):
-            _distances(own, full.ordered[j], full.levels[j], full.mean[j], found[j])
+        for j, sets in enumerate(block, span.start):
+            _distances(sets, full.ordered[j], full.levels[j], full.mean[j], distances[j])
 
     full.each_block(of_block, full.parameters)
-    return found[..., 0].T, found[..., 1].T
+    return distances[..., 0].T, distances[..., 1].T
 
 
 def ecdf_differences(full: FullChain, reduced: Margins) -> Floats:
@@ -104,13 +103,13 @@ class _Kernels:
 
     def among(self, rows: Singles, weights: Floats) -> Floats:
         """Each kernel's mean over all pairs of the rows. By symmetry, half of the pairs will do."""
-        sample, found = WeightedSample.of(rows, weights), np.zeros(2)
+        sample, total = WeightedSample.of(rows, weights), np.zeros(2)
         for span in spans(len(rows), max(128, padded(len(rows) // 8))):
             doubled = sample.weights[span.start :].copy()
             doubled[span.stop - span.start :] *= 2
             onward = WeightedSample(sample.tiles[span.start // WIDTH :], doubled)
-            found += weights[span] @ self.means(rows[span], onward)
-        return found
+            total += weights[span] @ self.means(rows[span], onward)
+        return total
 
 
 def squared_discrepancies(
@@ -138,13 +137,13 @@ def squared_discrepancies(
     among_full = np.average(means[reference], 0, full.weights if exact else None)
 
     def squared(points: Singles, within: Floats, toward: Floats) -> Floats:
-        own = WeightedSample.of(points, equal)
-        back = toward if exact else kernels.means(rows[reference], own).mean(0)
+        sample = WeightedSample.of(points, equal)
+        back = toward if exact else kernels.means(rows[reference], sample).mean(0)
         return np.asarray(within - toward - back + among_full)
 
-    found = [squared(points, within, toward)]
-    found += [squared(rows[s], kernels.among(rows[s], equal), means[s].mean(0)) for s in strides]
-    return np.maximum(found, 0).T
+    squares = [squared(points, within, toward)]
+    squares += [squared(rows[s], kernels.among(rows[s], equal), means[s].mean(0)) for s in strides]
+    return np.maximum(squares, 0).T
 
 
 def _by_groups(kernels: _Kernels, rows: Singles, points: Singles, strides: Integers) -> Floats:

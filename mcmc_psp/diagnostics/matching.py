@@ -33,11 +33,11 @@ def match_reduced(
     if len(dataset.data_vars) == len(unnamed) == len(full.names) == 1:
         dataset = dataset.rename_vars({unnamed[0]: full.names[0]})
     layout = layout_like(dataset, full.layout, main) or find_layout(dataset, None, "reduced")
-    own = numeric_names(dataset, layout)
-    shared = set(own).intersection(full.names)
+    numeric = numeric_names(dataset, layout)
+    shared = set(numeric).intersection(full.names)
     missing = [name for name in full.names if name not in shared]
     statistics = reduced.statistics
-    extra = [name for name in own if name not in full.dataset and name not in statistics]
+    extra = [name for name in numeric if name not in full.dataset and name not in statistics]
     if missing and (named or missing == full.names):
         raise ValueError(
             f"The variables differ. Only in full: {listing(missing)}. Only in reduced: "
@@ -56,9 +56,8 @@ def match_reduced(
             )
         for dim in set(in_full) - set(by):
             dataset = _align(dataset, full.dataset, dim, name)
-        if dataset.variables[name].dims != (
-            order := (*layout.dims, *in_full, *(in_reduced - set(in_full)))
-        ):
+        order = (*layout.dims, *in_full, *(in_reduced - set(in_full)))
+        if dataset.variables[name].dims != order:
             dataset = dataset.assign({name: dataset[name].variable.transpose(*order)})
     padding = hidden_padding(DrawGroup(reduced, main, layout))
     matched = Draws(reduced, main, layout, full.names, padding=padding).with_dataset(dataset)
@@ -69,10 +68,10 @@ def _borrow_dims(
     dataset: xr.Dataset, name: Hashable, dims: list[Hashable], full: xr.Dataset
 ) -> xr.Dataset:
     """Rename the placeholder dimensions of a table's variable, such as ``x_dim_0``, to ``dims``."""
-    own = [f"{name}_dim_{axis}" for axis in range(len(dims))]
-    if own == dims or not set(own) <= set(dataset.variables[name].dims):
+    placeholders = [f"{name}_dim_{axis}" for axis in range(len(dims))]
+    if placeholders == dims or not set(placeholders) <= set(dataset.variables[name].dims):
         return dataset
-    array = dataset[name].rename(dict(zip(own, dims, strict=True)))
+    array = dataset[name].rename(dict(zip(placeholders, dims, strict=True)))
     for dim in dims:
         known = full.get_index(dim)
         if set(map(str, array.get_index(dim))) == set(map(str, known)):
@@ -131,11 +130,8 @@ def each_slice(full: Draws, reduced: Draws) -> Iterator[tuple[dict[Hashable, Any
         whole = full.dataset.isel(there)
         part = reduced.dataset.isel({dim: slice(i, i + 1) for dim, i in at.items()})
         for name in set(whole.data_vars) & set(part.data_vars):
-            if repeated := [
-                d
-                for d in by
-                if d in part.variables[name].dims and d not in whole.variables[name].dims
-            ]:
+            surplus = set(part.variables[name].dims) - set(whole.variables[name].dims)
+            if repeated := [dim for dim in by if dim in surplus]:
                 part[name] = part[name].variable.squeeze(repeated)
         first = {dim: span.start for dim, span in there.items()}
         weights = None if full.weights is None else full.weights.isel(first, missing_dims="ignore")

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp._utils.array_types import Floats, Integers, Mask
+from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.memory import require_memory
-from mcmc_psp._utils.options import option
+from mcmc_psp._utils.options import option, option_name
 from mcmc_psp.adapters.inputs.columns import Columns
 from mcmc_psp.adapters.inputs.draws import Draws
 from mcmc_psp.adapters.inputs.reading import read_all
@@ -27,11 +28,15 @@ class DrawMatrix:
 
     values: Floats
     labels: list[str]
-    owners: Integers
-    parameters: int
+    owners: Integers  # For each parameter, the number of the variable that it is an element of.
     weights: Floats
     chain: Integers
     rows: Integers
+
+    @property
+    def parameters(self) -> int:
+        """How many of the columns are parameters."""
+        return len(self.owners)
 
 
 def check_functionals(functionals: Functionals) -> None:
@@ -64,7 +69,22 @@ def read_matrix(draws: Draws, functionals: Functionals, role: str) -> DrawMatrix
     values = values if len(sample) == len(values) else values[sample.rows]
     values = np.ascontiguousarray(values, dtype=float)
     owners, chain = columns.variable_numbers(), layout.chain_of(sample.rows)
-    return DrawMatrix(values, labels, owners, columns.width, sample.weights, chain, sample.rows)
+    return DrawMatrix(values, labels, owners, sample.weights, chain, sample.rows)
+
+
+def finite_part(draws: DrawMatrix) -> tuple[DrawMatrix, Mask]:
+    """The columns that hold no NaN or infinity, and so can be compared; and which those are."""
+    finite = np.asarray(np.isfinite(draws.values).all(axis=0))
+    if not finite[: draws.parameters].any():
+        raise ValueError(
+            f"Every column of the full draws holds NaN or infinity: {listing(draws.labels)}. Drop "
+            f"those draws, or name other variables in {option_name('var_names')}."
+        )
+    if finite.all():
+        return draws, finite
+    values, owners = draws.values[:, finite], draws.owners[finite[: draws.parameters]]
+    labels = [draws.labels[j] for j in np.flatnonzero(finite)]
+    return replace(draws, values=values, labels=labels, owners=owners), finite
 
 
 def _evaluate(

@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from mcmc_psp._utils.array_types import Floats, Mask
+from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.checks import listing
-from mcmc_psp._utils.options import option_name
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp.correction.choice import CorrectionData, fit_correction
 from mcmc_psp.diagnostics.distances import ecdf_differences, margin_distances, squared_discrepancies
-from mcmc_psp.diagnostics.full_chain import FullChain
-from mcmc_psp.diagnostics.margins import Margins
-from mcmc_psp.diagnostics.matrix import DrawMatrix
+from mcmc_psp.diagnostics.margins import FullChain, Margins
+from mcmc_psp.diagnostics.matrix import DrawMatrix, finite_part
 from mcmc_psp.diagnostics.statistics import (
     PROBE_FAMILIES,
     Statistics,
     family_errors,
     measure,
-    spread_of,
+    paired_columns,
 )
 from mcmc_psp.diagnostics.subset_tests import Finding, examine, failures
 
@@ -88,32 +86,6 @@ class Measurements:
     picture: Picture | None
 
 
-def only_columns(draws: DrawMatrix, mask: Mask) -> DrawMatrix:
-    """Some of the parameters and functionals."""
-    if mask.all():
-        return draws
-    own = mask[: draws.parameters]
-    labels = [label for label, wanted in zip(draws.labels, mask, strict=True) if wanted]
-    return replace(
-        draws,
-        values=draws.values[:, mask],
-        labels=labels,
-        owners=draws.owners[own],
-        parameters=int(own.sum()),
-    )
-
-
-def finite_columns(draws: DrawMatrix) -> Mask:
-    """The columns that can be compared."""
-    finite = np.asarray(np.isfinite(draws.values).all(axis=0))
-    if not finite[: draws.parameters].any():
-        raise ValueError(
-            f"Every column of the full draws holds NaN or infinity: {listing(draws.labels)}. Drop "
-            f"those draws, or name other variables in {option_name('var_names')}."
-        )
-    return finite
-
-
 def measure_draws(
     full_draws: DrawMatrix,
     reduced_draws: DrawMatrix,
@@ -128,42 +100,38 @@ def measure_draws(
     One slice of many gets fewer random functions, to save time. ``corrected`` says that the reduced
     draws were chosen for a corrected target.
     """
-    if len(full_draws.labels) != len(reduced_draws.labels):
-        odd = sorted(set(full_draws.labels) ^ set(reduced_draws.labels))
+    all_labels = full_draws.labels
+    if len(all_labels) != len(reduced_draws.labels):
+        odd = sorted(set(all_labels) ^ set(reduced_draws.labels))
         raise ValueError(
             f"A functional's shape differs between the full and the reduced draws: {listing(odd)}. "
             "Return the same shape for each draw."
         )
-    finite = finite_columns(full_draws)
-    skipped = [full_draws.labels[j] for j in np.flatnonzero(~finite)]
-    full_draws, values = (
-        only_columns(full_draws, finite),
-        reduced_draws.values.compress(finite, axis=1),
-    )
+    full_draws, finite = finite_part(full_draws)
+    skipped = [all_labels[j] for j in np.flatnonzero(~finite)]
+    values = reduced_draws.values.compress(finite, axis=1)
     if (broken := ~np.isfinite(values).all(axis=0)).any():
         raise ValueError(
             f"The reduced draws hold NaN or infinity where the full ones do not: "
             f"{listing(np.array(full_draws.labels)[broken])}. Pass draws that were reduced from "
             "these."
         )
-    fewer = 4 if one_of_many else 1
+    saving = 4 if one_of_many else 1
     full = FullChain(full_draws.values, full_draws.weights, full_draws.chain, full_draws.parameters)
     reduced = Margins(values)
     owners = None if joint else full_draws.owners
-    statistics = Statistics(full, full_draws.labels, owners, PROBES // fewer)
-    measured = measure(
-        statistics, values, None if reference is None else reference.rows(statistics)
-    )
+    statistics = Statistics(full, full_draws.labels, owners, PROBES // saving)
+    rows = statistics.rows if reference is None else reference.rows(statistics)
+    measured = measure(statistics, values, rows)
     squares = family_errors(measured)
 
     strides = full.strides(len(values))
     strides = strides[:: -(-len(strides) // _DISTANCE_OFFSETS)]
     r_hat, effective_size = full.r_hat(), np.inf
     if corrected != (reference is not None):  # The two sides then differ by the chain's own error.
-        standard = full.standard[:, spread_of(len(full.active))]
-        effective_size = full.effective_size(np.vstack([standard.T, standard.T**2])).min(
-            initial=np.inf
-        )
+        standard = full.standard[:, paired_columns(len(full.active))]
+        sizes = full.effective_size(np.vstack([standard.T, standard.T**2]))
+        effective_size = sizes.min(initial=np.inf)
     if reference is not None:
         full = FullChain(full.values, reference.probabilities(), full.chain, full.parameters)
     kolmogorov, wasserstein = margin_distances(full, reduced, strides)
@@ -172,12 +140,12 @@ def measure_draws(
         "wasserstein": np.mean((wasserstein / full.scale[: full.parameters]) ** 2, axis=1),
     }
     if joint and len(full.active):
-        both = squared_discrepancies(full, values, strides, _REFERENCE_ROWS // fewer)
+        both = squared_discrepancies(full, values, strides, _REFERENCE_ROWS // saving)
         distances["spin_discrepancy"], distances["energy_distance"] = both
     for name, squared in distances.items():
         squares.loc[name, ["error", "stride_error"]] = squared[0], squared[1:].mean()
 
-    labels = np.array(full_draws.labels, object)
+    labels = statistics.labels
     margins = pd.DataFrame(
         {"kolmogorov": kolmogorov[0], "wasserstein": wasserstein[0]},
         pd.Index(labels[: full.parameters], name="quantity"),
@@ -191,9 +159,7 @@ def measure_draws(
         findings=findings,
         r_hat=pd.Series(r_hat, labels[full.active]),
         skipped=skipped,
-        picture=None
-        if one_of_many
-        else _picture(full, statistics, measured, reduced, labels, findings),
+        picture=None if one_of_many else _picture(full, statistics, measured, reduced, findings),
     )
 
 
@@ -202,7 +168,6 @@ def _picture(
     statistics: Statistics,
     measured: pd.DataFrame,
     reduced: Margins,
-    labels: np.ndarray,
     findings: list[Finding],
 ) -> Picture:
     """The pair is the one that failed a test, or else the most strongly correlated."""
@@ -216,9 +181,9 @@ def _picture(
     pair = list(dict.fromkeys(pair or [*full.active, 0][:1]))[:2]
     rows = full.strides(min(_SCATTER_ROWS, len(full.values)))[0]
     return Picture(
-        list(labels[full.active]),
+        list(statistics.labels[full.active]),
         ecdf_differences(full, reduced),
-        list(labels[pair]),
+        list(statistics.labels[pair]),
         full.values[np.ix_(rows, pair)],
         reduced.values[:, pair],
     )

@@ -24,14 +24,8 @@ if TYPE_CHECKING:
 Label = dict[Hashable, Any]
 
 _COLUMNS = ["quantity", "statistic", "full", "reduced", "error", "mcse", "error_over_mcse"]
-_OTHER_COLUMNS = (
-    "family",
-    "scale",
-    "stride_error",
-    "stride_error_over_mcse",
-    "kolmogorov",
-    "wasserstein",
-)
+_HIDDEN_COLUMNS = ["family", "scale", "stride_error", "stride_error_over_mcse"]
+_MARGIN_COLUMNS = ["kolmogorov", "wasserstein"]
 _R_HAT_LIMIT = 1.01
 _GOOD_PRECISION = 0.9
 
@@ -81,13 +75,11 @@ class Comparison:
         self._sizes, self._picture = parts[0].sizes, parts[0].picture
         self._r_hat = pd.concat([part.r_hat for part in parts]).dropna()
         self._skipped = list(dict.fromkeys(label for part in parts for label in part.skipped))
-        self._failures = failures(
-            [
-                replace(finding, text=f"{_place(label)}{finding.text}")
-                for label, part in measured
-                for finding in part.findings
-            ]
-        )
+        findings = []
+        for label, part in measured:
+            place = "".join(f"at {dim}={value}, " for dim, value in label.items())
+            findings += [replace(finding, text=place + finding.text) for finding in part.findings]
+        self._failures = failures(findings)
         self.ok: bool = not self._failures
 
         rows = pd.concat(
@@ -240,13 +232,9 @@ class Comparison:
         return lines
 
 
-def _place(label: Label) -> str:
-    return "".join(f"at {dim}={value}, " for dim, value in label.items())
-
-
 def _column_for(dim: Hashable) -> str:
     """The tables' column for a dimension of slices, which may be named like another column."""
-    return free_name(str(dim), [*_COLUMNS, *_OTHER_COLUMNS])
+    return free_name(str(dim), [*_COLUMNS, *_HIDDEN_COLUMNS, *_MARGIN_COLUMNS])
 
 
 def _labelled(frame: pd.DataFrame, label: Label) -> pd.DataFrame:

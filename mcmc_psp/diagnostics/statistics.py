@@ -10,17 +10,17 @@ from scipy.special import betaincinv
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.parallel import spans, thread_map
-from mcmc_psp.diagnostics.full_chain import FullChain
-from mcmc_psp.diagnostics.margins import count_below, sorted_quantiles
+from mcmc_psp.diagnostics.margins import FullChain, count_below, sorted_quantiles
 
 LEVELS = {"q25": 0.25, "q50": 0.5, "q75": 0.75, "eti89_lb": 0.055, "eti89_ub": 0.945}
+_PROBABILITIES = np.array(list(LEVELS.values()))
 PROBE_FAMILIES = "bump", "projection", "joint_probability"
 MOST_PAIRS = 100
 WIDEST_MATRIX = 2048  # With more parameters, pairs are sought among this many, evenly spaced.
 _ONE_SIGMA = 0.1586553, 0.8413447  # The normal distribution function at -1 and 1.
 
 
-def spread_of(count: int) -> Integers:
+def paired_columns(count: int) -> Integers:
     """The columns among which pairs are formed."""
     return np.unique(np.linspace(0, count - 1, min(count, WIDEST_MATRIX)).astype(np.int64))
 
@@ -49,7 +49,7 @@ class Statistics:
     def __init__(
         self, full: FullChain, labels: list[str], owners: Integers | None, probes: int
     ) -> None:
-        self.full, self._labels = full, np.array(labels, object)
+        self.full, self.labels = full, np.array(labels, object)
         self.pairs = self._strongest_pairs(owners)
         self._probes = probes if owners is None and len(full.active) else 0
         if self._probes:
@@ -60,19 +60,19 @@ class Statistics:
             directions = rng.normal(size=(full.whitening.shape[1], probes))
             self._directions = full.whitening @ (directions / np.linalg.norm(directions, axis=0))
             self._phases = rng.uniform(0, 2 * np.pi, probes)
-        frames = [*self._margins(), *self._correlations(), *self._means()]
+        frames = [*self._margins(), self._correlations(), *self._means()]
         self.rows = pd.concat([frame for frame in frames if len(frame)], ignore_index=True)
 
     def estimate(self, values: Floats, weights: Floats | None = None) -> Floats:
         """Every statistic of some draws, in the order of ``rows``. Weights may be negative."""
-        full, count, levels = self.full, self.full.parameters, list(LEVELS.values())
+        full, count = self.full, self.full.parameters
 
         def mean(terms: Floats) -> Floats:
             return terms.mean(0) if weights is None else weights @ terms
 
         units = values - full.mean
         units /= full.scale
-        probes, centre = mean(self._probe(units, full.active)), mean(units)
+        probes, centre = mean(self._probe(full.varying(units))), mean(units)
         units -= centre
         left, right = (units.take(side, axis=1) for side in full.active[self.pairs])
         means = full.mean + full.scale * centre
@@ -80,9 +80,9 @@ class Statistics:
             mean(np.square(units, out=units)).clip(0) * len(values) / max(len(values) - 1, 1)
         )
         if weights is None:
-            quantiles = sorted_quantiles(np.sort(values[:, :count].T.copy()), np.array(levels))
+            quantiles = sorted_quantiles(np.sort(values[:, :count].T.copy()), _PROBABILITIES)
         else:
-            quantiles = weighted_quantiles(values[:, :count], weights, np.array(levels))
+            quantiles = weighted_quantiles(values[:, :count], weights, _PROBABILITIES)
         norms = np.sqrt(np.abs(mean(left**2) * mean(right**2)))
         correlations = mean(left * right) / np.maximum(norms, 1e-12)
         sds = full.scale * np.sqrt(variances)
@@ -92,26 +92,24 @@ class Statistics:
 
     def _strongest_pairs(self, owners: Integers | None) -> Integers:
         full = self.full
-        columns = spread_of(len(full.active))
-        own = full.active[columns]
-        scaled, roots = np.empty((len(own), len(full.values))), np.sqrt(full.weights)
+        columns = paired_columns(len(full.active))
+        active = full.active[columns]
+        scaled, roots = np.empty((len(active), len(full.values))), np.sqrt(full.weights)
 
         def fill(span: slice) -> None:
-            j = own[span]
-            scaled[span] = (full.columns[j] - full.mean[j, None]) / full.scale[j, None] * roots
+            scaled[span] = full.standard_columns(active[span]) * roots
 
-        full.each_block(fill, len(own))
-        allowed = joint_pairs(owners, own)
+        full.each_block(fill, len(active))
+        allowed = joint_pairs(owners, active)
         weakness = -np.abs(products(scaled)[allowed])
         cut = np.partition(weakness, MOST_PAIRS)[MOST_PAIRS] if len(weakness) > MOST_PAIRS else 0
         near = np.flatnonzero(weakness <= cut)
         strongest = near[np.argsort(weakness[near], kind="stable")[:MOST_PAIRS]]
         return columns[np.array(np.nonzero(allowed))[:, np.sort(strongest)]]
 
-    def _probe(self, units: Floats, active: Integers) -> Floats:
+    def _probe(self, standard: Floats) -> Floats:
         if not self._probes:
-            return units[:, :0]
-        standard = units if len(active) == units.shape[1] else units.take(active, axis=1)
+            return standard[:, :0]
         offsets = standard[:, self._triples] - self._centres
         bumps = np.exp(-(offsets**2).sum(axis=2) / 4)
         waves = np.cos(standard @ self._directions + self._phases)
@@ -130,19 +128,19 @@ class Statistics:
 
     def _margins(self) -> Iterator[pd.DataFrame]:
         """Means, sds and quantiles, with the MCSEs of Vehtari and others (2021), as in ArviZ."""
-        full, own = self.full, slice(self.full.parameters)
-        labels, scale = self._labels[own], full.scale[own]
-        quantiles = full.quantiles(np.array(list(LEVELS.values())))[:, own]
+        full, parameters = self.full, slice(self.full.parameters)
+        labels, scale = self.labels[parameters], full.scale[parameters]
+        quantiles = full.quantiles(_PROBABILITIES)[:, parameters]
 
         def errors(span: slice) -> Floats:
-            units = (full.columns[span] - full.mean[span, None]) / scale[span, None]
+            units = full.standard_columns(span)
             moments = scale[span] * [self._mcse(units), self._mcse(units**2, ddof=0) / 2]
             each = zip(LEVELS.values(), quantiles[:, span], strict=True)
             return np.vstack([moments, *(self._quantile_mcse(span, *pair) for pair in each)])
 
         of_mean, of_sd, *of_quantiles = np.hstack(full.each_block(errors, full.parameters))
-        yield _frame(labels, "mean", "mean", full.mean[own], of_mean, scale)
-        sd = scale * full.varies[own] / np.sqrt(self._divisor())
+        yield _frame(labels, "mean", "mean", full.mean[parameters], of_mean, scale)
+        sd = scale * full.varies[parameters] / np.sqrt(self._divisor())
         yield _frame(labels, "sd", "sd", sd, of_sd, scale)
         for name, quantile, mcse in zip(LEVELS, quantiles, of_quantiles, strict=True):
             family = "quantile" if name.startswith("q") else "interval"
@@ -158,12 +156,11 @@ class Statistics:
         low, high = full.ordered[rows, np.clip([below, above], 0, len(full.values) - 1)]
         return np.asarray((high - low) / 2)
 
-    def _correlations(self) -> Iterator[pd.DataFrame]:
+    def _correlations(self) -> pd.DataFrame:
         full = self.full
 
         def of_block(span: slice) -> Floats:
-            sides = full.active[self.pairs[:, span]]
-            left, right = (full.columns[sides] - full.mean[sides, None]) / full.scale[sides, None]
+            left, right = full.standard_columns(full.active[self.pairs[:, span]])
             correlations = (left * right) @ full.weights
             # To first order, a correlation's error is the mean of its influence function.
             influence = left * right - correlations[:, None] * (left**2 + right**2) / 2
@@ -172,16 +169,16 @@ class Statistics:
         correlations, mcse = np.hstack(
             [np.empty((2, 0)), *full.each_block(of_block, self.pairs.shape[1])]
         )
-        labels = [" ~ ".join(pair) for pair in self._labels[self.full.active[self.pairs.T]]]
-        yield _frame(labels, "correlation", "correlation", correlations, mcse, 1.0)
+        labels = [" ~ ".join(pair) for pair in self.labels[self.full.active[self.pairs.T]]]
+        return _frame(labels, "correlation", "correlation", correlations, mcse, 1.0)
 
     def _means(self) -> Iterator[pd.DataFrame]:
-        full, own = self.full, slice(self.full.parameters, None)
-        scale = full.scale[own]
-        mcse = scale * self._mcse((full.columns[own] - full.mean[own, None]) / scale[:, None])
-        yield _frame(self._labels[own], "mean", "functional", full.mean[own], mcse, scale)
+        full, functionals = self.full, slice(self.full.parameters, None)
+        mean, scale = full.mean[functionals], full.scale[functionals]
+        mcse = scale * self._mcse(full.standard_columns(functionals))
+        yield _frame(self.labels[functionals], "mean", "functional", mean, mcse, scale)
 
-        probes = self._probe(full.standard, np.arange(len(full.active)))
+        probes = self._probe(full.standard)
         means = full.weights @ probes
         sds = np.sqrt(full.weights @ (probes - means) ** 2)
         families = np.repeat(PROBE_FAMILIES, self._probes)
@@ -190,13 +187,13 @@ class Statistics:
 
 def weighted_quantiles(values: Floats, weights: Floats, levels: Floats) -> Floats:
     """(levels, columns). Where negative weights make the running sum fall, it is sorted to rise."""
-    found = []
+    quantiles = []
     for column in values.T:
         order = np.argsort(column)
         order = order[weights[order] != 0]
         middles = np.sort(np.cumsum(weights[order]) - weights[order] / 2)
-        found.append(np.interp(levels, middles, column[order]))
-    return np.transpose(found)
+        quantiles.append(np.interp(levels, middles, column[order]))
+    return np.transpose(quantiles)
 
 
 def _frame(*columns: object) -> pd.DataFrame:
@@ -204,11 +201,9 @@ def _frame(*columns: object) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(names, columns, strict=True)))
 
 
-def measure(
-    statistics: Statistics, values: Floats, rows: pd.DataFrame | None = None
-) -> pd.DataFrame:
-    """The statistics' rows, with the errors of these draws and of a stride of their size."""
-    full, rows = statistics.full, statistics.rows if rows is None else rows
+def measure(statistics: Statistics, values: Floats, rows: pd.DataFrame) -> pd.DataFrame:
+    """The statistics' ``rows``, with the errors of these draws and of a stride of their size."""
+    full = statistics.full
     exact, reduced = rows["full"].to_numpy(), statistics.estimate(values)
     strides = full.strides(len(values))
     strided = np.array(list(thread_map(lambda s: statistics.estimate(full.values[s]), strides)))

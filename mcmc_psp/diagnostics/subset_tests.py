@@ -14,9 +14,8 @@ from scipy.special import betainc
 
 from mcmc_psp._compiled.jit import compiled
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
-from mcmc_psp.diagnostics.full_chain import FullChain
-from mcmc_psp.diagnostics.margins import Margins
-from mcmc_psp.diagnostics.statistics import joint_pairs, products, spread_of
+from mcmc_psp.diagnostics.margins import FullChain, Margins
+from mcmc_psp.diagnostics.statistics import joint_pairs, paired_columns, products
 
 FALSE_ALARM_RATE = 0.05
 _TAIL = np.array([0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.4])
@@ -47,7 +46,7 @@ def examine(
     two variances add. The tests then count the reduced draws as fewer than they are.
     """
     n = len(reduced.values) / (1 + len(reduced.values) / effective_size)
-    findings = list(_count_tests(full, reduced, labels, n, own_columns=True))
+    findings = list(_count_tests(full, reduced, labels, n, name_columns=True))
     if len(full.active) > 1:
         findings += _dependence_test(full, reduced, labels, owners, n)
     if len(full.active) > 1 and owners is None:
@@ -58,7 +57,7 @@ def examine(
             for standard in (full.standard, full.standardize(reduced.values))
         )
         derived = FullChain(of_full, full.weights, full.chain, len(names))
-        findings += _count_tests(derived, Margins(of_reduced), names, n, own_columns=False)
+        findings += _count_tests(derived, Margins(of_reduced), names, n, name_columns=False)
     return findings
 
 
@@ -69,15 +68,15 @@ def failures(findings: list[Finding]) -> list[Finding]:
 
 
 def _count_tests(
-    full: FullChain, reduced: Margins, labels: list[str], n: float, *, own_columns: bool
+    full: FullChain, reduced: Margins, labels: list[str], n: float, *, name_columns: bool
 ) -> Iterator[Finding]:
     """In a random subset, the number of draws below a cut c is about Binomial(n, F(c))."""
     # Each cut is raised a little, so that rounding cannot lift a tied value above it. The first
     # cut lies just below the full draws' range, and catches values that are too low.
     slack = 1e-9 * np.where(full.varies, full.scale, np.abs(full.mean) + 1e-300)
     cuts = np.vstack([full.ordered[:, 0] - 2 * slack, full.quantiles(_LEVELS)]) + slack
-    least = full.varies[:, None] / len(full.values)  # A new draw may lie beyond the range.
-    expected, below = full.cdf(cuts.T).clip(least, 1 - least), reduced.cdf(cuts.T)
+    one_draw = full.varies[:, None] / len(full.values)  # A new draw may lie beyond the range.
+    expected, below = full.cdf(cuts.T).clip(one_draw, 1 - one_draw), reduced.cdf(cuts.T)
     tails = _at_least(n * below, n, expected), _at_least(n * (1 - below), n, 1 - expected)
     p_values = 2 * np.minimum(*tails)
     for j, (label, worst) in enumerate(zip(labels, p_values.argmin(axis=1), strict=True)):
@@ -85,7 +84,7 @@ def _count_tests(
             f"{label}: {below[j, worst]:.1%} of the reduced draws lie below "
             f"{cuts[worst, j]:.4g}, and {expected[j, worst]:.1%} of the full ones"
         )
-        yield Finding(float(p_values[j, worst]), len(cuts), text, (j,) * own_columns)
+        yield Finding(float(p_values[j, worst]), len(cuts), text, (j,) if name_columns else ())
 
 
 def _at_least(count: Floats, n: float, p: Floats) -> Floats:
@@ -107,7 +106,7 @@ def centre_ranks(ordered: Floats, order: Integers, levels: Floats, out: Singles)
 def _dependence_test(
     full: FullChain, reduced: Margins, labels: list[str], owners: Integers | None, n: float
 ) -> Iterator[Finding]:
-    columns = full.active[spread_of(len(full.active))]
+    columns = full.active[paired_columns(len(full.active))]
     allowed = joint_pairs(owners, columns)
     if not allowed.any():
         return
@@ -120,10 +119,10 @@ def _dependence_test(
     def rank(span: slice) -> None:
         for k, j in enumerate(columns[span], span.start):
             centre_ranks(full.ordered[j], full.order[j], full.levels[j], full_ranks[k])
-        own = columns[span]
-        at = reduced.ordered[own]  # A search for sorted values is several times faster.
-        ranks = full.cdf(at, own) + full.cdf(at, own, strict=True) - 1
-        np.put_along_axis(reduced_ranks[span], reduced.order[own], ranks, 1)
+        block = columns[span]
+        at = reduced.ordered[block]  # A search for sorted values is several times faster.
+        ranks = full.cdf(at, block) + full.cdf(at, block, strict=True) - 1
+        np.put_along_axis(reduced_ranks[span], reduced.order[block], ranks, 1)
 
     full.each_block(rank, len(columns))
     roots = np.sqrt(full.weights).astype(np.float32)

@@ -17,9 +17,15 @@ from mcmc_psp.adapters.inputs.columns import VarNames
 from mcmc_psp.adapters.inputs.draws import ReadOptions, open_draws
 from mcmc_psp.adapters.inputs.layout import SampleDims
 from mcmc_psp.adapters.tables.roles import Stated
-from mcmc_psp.diagnostics.full_chain import FullChain
-from mcmc_psp.diagnostics.matrix import DrawMatrix, Functionals, check_functionals, read_matrix
-from mcmc_psp.diagnostics.measurements import PROBES, finite_columns, only_columns
+from mcmc_psp.diagnostics.margins import FullChain
+from mcmc_psp.diagnostics.matrix import (
+    DrawMatrix,
+    Functionals,
+    check_functionals,
+    finite_part,
+    read_matrix,
+)
+from mcmc_psp.diagnostics.measurements import PROBES
 from mcmc_psp.diagnostics.statistics import (
     PROBE_FAMILIES,
     Statistics,
@@ -92,7 +98,7 @@ def suggest_n(
     families : str or list of str, optional
         Size only for these, among ``"mean"``, ``"sd"``, ``"quantile"``, ``"interval"``,
         ``"correlation"``, ``"functional"``, ``"bump"``, ``"projection"`` and
-        ``"joint_probability"``. By default all count, and the roughest rule the answer.
+        ``"joint_probability"``. By default all count, and the least precise one decides.
 
     Returns
     -------
@@ -119,11 +125,9 @@ def suggest_n(
     reduction = Reduction.checked(_FIRST_SIZE, "draws", None, effort, random_seed)
     stated = Stated(chain, draw, statistics)
     options = ReadOptions(var_names, filter_vars, group, sample_dims, weights, stated)
-    draws = read_matrix(open_draws(data, options, "full"), functionals, "full")
+    draws, _ = finite_part(read_matrix(open_draws(data, options, "full"), functionals, "full"))
     with progress(progressbar, "Trying sizes") as advance, single_threaded_blas():
-        return _search(
-            only_columns(draws, finite_columns(draws)), reduction, precision, wanted, advance
-        )
+        return _search(draws, reduction, precision, wanted, advance)
 
 
 def _search(
@@ -139,28 +143,27 @@ def _search(
     starts, lengths = np.unique(draws.chain, return_index=True, return_counts=True)[1:]
     chains = 1 if full.weighted else len(starts)
     most, allowed = len(draws.values), _allowed_error(precision)
-    matrix = draws.values[:, : draws.parameters]
-    valid = find_valid_draws(
-        matrix, draws.weights if full.weighted else None, reduction.column_weights
-    )
+    weights = draws.weights if full.weighted else None
+    valid = find_valid_draws(draws.values[:, : draws.parameters], weights, reduction.column_weights)
     count = np.inf if full.weighted else most  # No number of weighted draws is free of error.
     errors: dict[int, tuple[float, float]] = {}
 
-    def whole(size: float) -> int:
+    def round_up(size: float) -> int:
         return min(most, chains * int(np.ceil(size / chains)))
 
-    n: int | None = whole(_FIRST_SIZE)
+    n: int | None = round_up(_FIRST_SIZE)
     while n is not None:
         even = chains > 1 and n % chains == 0 and n // chains <= lengths.min()
         trial = replace(reduction, n=n, chain_starts=starts if even else None)
-        measured = measure(described, draws.values[trial.run_valid(valid, silent, None).result])
+        kept = draws.values[trial.run_valid(valid, silent, None).result]
+        measured = measure(described, kept, described.rows)
         errors[n] = _weakest_family(measured[measured["family"].isin(wanted)])
         advance(0.5 ** len(errors))
         curve = pd.DataFrame(errors, index=["error", "stride_error"]).T.sort_index()
         crossing = _crossing(curve["error"], allowed, count)
-        n = _next_size(curve["error"], allowed, whole(crossing), whole, count)
+        n = _next_size(curve["error"], allowed, round_up(crossing), round_up, count)
 
-    suggestion = Suggestion(whole(crossing))
+    suggestion = Suggestion(round_up(crossing))
     suggestion.curve, suggestion.precision = curve.rename_axis("n"), precision
     return suggestion
 
@@ -177,13 +180,9 @@ def _check_families(families: str | Sequence[str] | None, functionals: Functiona
 def _weakest_family(measured: pd.DataFrame) -> tuple[float, float]:
     # A discrete quantile with an MCSE of 0 can be missed by a whole step at any n short of all.
     squares = family_errors(measured[measured["mcse"] > 0])
-    reduced, stride = (
-        float(
-            np.sqrt(ratio(squares[name].to_numpy(), squares["mcse"].to_numpy(), 0).max(initial=0))
-        )
-        for name in ("error", "stride_error")
-    )
-    return reduced, stride
+    errors, mcse = squares[["error", "stride_error"]].to_numpy(), squares[["mcse"]].to_numpy()
+    reduced, stride = np.sqrt(ratio(errors, mcse, 0).max(axis=0, initial=0))
+    return float(reduced), float(stride)
 
 
 def _crossing(errors: pd.Series, allowed: float, count: float) -> float:
@@ -206,7 +205,7 @@ def _crossing(errors: pd.Series, allowed: float, count: float) -> float:
 
 
 def _next_size(
-    errors: pd.Series, allowed: float, wanted: int, whole: Callable[[float], int], count: float
+    errors: pd.Series, allowed: float, wanted: int, round_up: Callable[[float], int], count: float
 ) -> int | None:
     """The next size to try; None once a size was enough, and one was near the ``wanted`` size.
 
@@ -216,9 +215,9 @@ def _next_size(
     largest, enough = errors.index[-1], errors.iloc[-1] <= allowed
     near = np.abs(np.log(errors.index / wanted)).min() < np.log(_NEAR)
     if not enough and largest < _CHEAP_SIZE:
-        size = min(wanted, whole(4 * largest))
+        size = min(wanted, round_up(4 * largest))
     elif wanted > max(count / 2, _CHEAP_SIZE):
-        size = whole(count if largest >= _LAST_STEP else _LAST_STEP)
+        size = round_up(count if largest >= _LAST_STEP else _LAST_STEP)
     else:
         size = wanted
     return None if (enough and near) or size in errors or len(errors) == _MOST_TRIES else size

@@ -117,18 +117,15 @@ def _summarise(
     rows, nonfinite = np.flatnonzero(mass), np.zeros(matrix.shape[1], bool)
     masses = mass[rows]
     if len(rows) > (n := reduction.n + len(kept)):
-        own = replace(reduction.spawn(first_row), n=n)
-        outcome = own.run(matrix, advance, weights, np.unique(kept) - first_row)
+        of_block = replace(reduction.spawn(first_row), n=n)
+        outcome = of_block.run(matrix, advance, weights, np.unique(kept) - first_row)
         rows, repeats = np.unique(outcome.result, return_counts=True)
         masses, nonfinite = repeats * (mass.sum() / n), outcome.nonfinite
     return _BlockSummary(first_row + rows, matrix[rows], masses, nonfinite)
 
 
 def _merge(
-    reduction: Reduction,
-    task: Task,
-    summaries: Sequence[_BlockSummary],
-    keep: np.ndarray | None,
+    reduction: Reduction, task: Task, summaries: Sequence[_BlockSummary], keep: np.ndarray | None
 ) -> Outcome:
     if reduction.ties is not None:
         summaries = [*summaries, _tied_candidates(reduction, reduction.ties, task, keep)]
@@ -164,12 +161,6 @@ def _tied_candidates(
     wanted = max(MOST_CANDIDATES, 8 * reduction.n) // chains + 1
     numbers = reduction.spawn(ties.size).rng().choice(length, min(wanted, length), replace=False)
     rows = ties[:, np.union1d(numbers, numbers if keep is None else keep % length)].ravel()
-    arrays = [read_rows(variable, task.draws.layout, rows) for variable in task.inputs()]
-    if any(map(is_dask, task.inputs())):
-        import dask
-
-        arrays = list(dask.compute(*arrays))
-    weights = None if task.draws.weights is None else arrays.pop()
-    matrix = task.columns.join(arrays)
+    matrix, weights = task.read(rows)
     mass = row_weights(~padding_rows(matrix), weights)
     return _BlockSummary(rows, matrix, 1e-12 * mass, np.zeros(matrix.shape[1], bool))

@@ -11,15 +11,14 @@ import xarray as xr
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option, option_name
 from mcmc_psp._utils.progress import Advance, portion
-from mcmc_psp.adapters.inputs.reading import is_dask, read_all
 from mcmc_psp.adapters.names import group_by_variable
 from mcmc_psp.adapters.outputs.provenance import find_rows, kept_points
 from mcmc_psp.adapters.outputs.record import VARIABLE, PreviousResult
-from mcmc_psp.adapters.outputs.take import KEPT, has_draws
+from mcmc_psp.adapters.outputs.take import COLUMN, KEPT, has_draws
 from mcmc_psp.correction.choice import CorrectionData, fit_correction
 from mcmc_psp.execution.blocks import LEAST_BLOCK_ROWS, needs_blocks, reduce_by_blocks
 from mcmc_psp.execution.slices import reduce_slices, seed_key
-from mcmc_psp.execution.task import COLUMN, Notes, Task, reduce_matrix, refuse_points
+from mcmc_psp.execution.task import Notes, Task, reduce_matrix, refuse_points
 from mcmc_psp.reduction.run import Outcome, Reduction
 from mcmc_psp.reduction.subset.search import require_room
 
@@ -47,9 +46,9 @@ def choose_rows(
     for variable, elements in variables.items():
         # A variable that var_names leaves out gets no columns, and so evenly spaced draws.
         used = [name for name in elements if name in selected]
-        own = replace(Task.of(task.draws, used), keep=_kept_of(kept, elements))
+        subtask = replace(Task.of(task.draws, used), keep=_kept_of(kept, elements))
         stream = reduction.spawn(seed_key(str(variable)))
-        rows = _reduce(stream, own, notes if used else Notes(), share, alone=True)
+        rows = _reduce(stream, subtask, notes if used else Notes(), share, alone=True)
         each |= dict.fromkeys(elements, rows)
     coords[VARIABLE] = xr.Variable(VARIABLE, [str(name) for name in names])
     return xr.DataArray(xr.Variable.concat([each[name] for name in names], VARIABLE), coords)
@@ -68,17 +67,16 @@ def place_points(
     discrete = [name for name in selected if dataset.variables[name].dtype.kind in "biu"]
     refuse_points(reduction, discrete, "is discrete")
     sets = group_by_variable(selected) if per_variable else {None: selected}
-    found, share = {}, portion(advance, 1 / len(sets))
+    points, share = {}, portion(advance, 1 / len(sets))
     for variable, names in sets.items():
         columns = replace(task.draws, names=names).columns
-        own = replace(task, columns=columns)
-        if previous is not None:
-            own = replace(own, keep=kept_points(previous, dataset, columns, task.draws.by, COLUMN))
+        keep = None if previous is None else kept_points(previous, task.draws, columns)
+        subtask = replace(task, columns=columns, keep=keep)
         stream = reduction.spawn(seed_key(str(variable))) if per_variable else reduction
-        arrays = columns.split(_reduce(stream, own, notes, share, alone=per_variable).data)
+        arrays = columns.split(_reduce(stream, subtask, notes, share, alone=per_variable).data)
         for part in columns.variables:
-            found[part.name] = xr.Variable((*task.draws.by, KEPT, *part.dims), arrays[part.name])
-    return found
+            points[part.name] = xr.Variable((*task.draws.by, KEPT, *part.dims), arrays[part.name])
+    return points
 
 
 def _reduce(
@@ -92,7 +90,7 @@ def _reduce(
     reduction = replace(reduction, column_weights=columns.weights())
     if task.draws.by:
         return reduce_slices(reduction, task, notes, advance)
-    route = reduce_by_blocks if needs_blocks(reduction, task) else reduce_whole
+    route = reduce_by_blocks if needs_blocks(reduction, task) else _reduce_whole
     outcome = route(reduction, task, advance)
     if alone or reduction.n == count:
         # A constant variable loses nothing by evenly spaced draws, nor does a chain kept whole.
@@ -129,7 +127,7 @@ def _kept_of(kept: xr.DataArray | None, elements: list[Hashable]) -> xr.Variable
         return None if kept is None else kept.variable
     known = [str(name) for name in elements if str(name) in kept[VARIABLE]]
     rows = [kept.sel({VARIABLE: name}).variable for name in known]
-    if not all(own.equals(rows[0]) for own in rows):
+    if not all(other.equals(rows[0]) for other in rows):
         raise ValueError(
             f"keep has different draws for {listing(known)}, which are elements of one variable. "
             "Thin again without keep."
@@ -137,7 +135,7 @@ def _kept_of(kept: xr.DataArray | None, elements: list[Hashable]) -> xr.Variable
     return rows[0] if rows else None
 
 
-def reduce_whole(reduction: Reduction, task: Task, advance: Advance) -> Outcome:
+def _reduce_whole(reduction: Reduction, task: Task, advance: Advance) -> Outcome:
     """Read every draw of the columns, and reduce them."""
     matrix, weights = _read(reduction, task)
     keep = None if task.keep is None else task.keep.values
@@ -160,15 +158,8 @@ def with_corrected_target(
 
 
 def _read(reduction: Reduction, task: Task) -> tuple[np.ndarray, np.ndarray | None]:
-    if task.matrix is not None and task.draws.weights is None:
+    if task.matrix is not None:
         return task.matrix, None
     count, width = task.draws.layout.count, task.columns.width
     require_room(count, width, reduction.n, reduction.effort, 16 * count * width)
-    variables = task.inputs()
-    if any(map(is_dask, variables)):
-        import dask
-
-        variables = list(dask.compute(*variables))  # Together, so that shared work is done once.
-    arrays = [read_all(variable, task.draws.layout) for variable in variables]
-    weights = None if task.draws.weights is None else arrays.pop()
-    return task.columns.join(arrays), weights
+    return task.read()

@@ -27,8 +27,8 @@ from mcmc_psp.adapters.inputs.reading import (
     piece_shape,
     pieces,
 )
-from mcmc_psp.adapters.outputs.take import KEPT
-from mcmc_psp.execution.task import COLUMN, Notes, Task, reduce_matrix
+from mcmc_psp.adapters.outputs.take import COLUMN, KEPT
+from mcmc_psp.execution.task import Notes, Task, reduce_matrix
 from mcmc_psp.reduction.run import Outcome, Reduction
 from mcmc_psp.reduction.subset.search import require_room
 
@@ -107,10 +107,10 @@ class _Slicer:
             result = self(labels, *arrays, notes=notes, advance=silent)
         if notes.uninformed:
             notes.uninformed = [f"some slices, such as {notes.uninformed[0]}"]
-        for kind, found in vars(notes).items():
-            if found and (call, kind) in _warned:
-                found.clear()
-            elif found:
+        for kind, causes in vars(notes).items():
+            if causes and (call, kind) in _warned:
+                causes.clear()
+            elif causes:
                 _warned.add((call, kind))
         notes.tell()
         return result
@@ -170,7 +170,7 @@ def _slice_chunks(
     """Chunks along the slices: the store's own, unless whole slices would make those too large."""
     chunks: dict[Hashable, Any] = dict(piece_shape(sizes, slice_bytes, _CHUNK_BYTES))
     largest = max(filter(is_dask, inputs), key=lambda variable: variable.size)
-    for dim, own in largest.chunksizes.items():
-        if dim in chunks and max(own) <= 2 * chunks[dim]:
-            chunks[dim] = own
+    for dim, stored in largest.chunksizes.items():
+        if dim in chunks and max(stored) <= 2 * chunks[dim]:
+            chunks[dim] = stored
     return chunks

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from mcmc_psp._utils.array_types import Integers
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.columns import Columns
 from mcmc_psp.adapters.inputs.draws import Draws
+from mcmc_psp.adapters.inputs.reading import is_dask, read_all, read_rows
 from mcmc_psp.reduction.run import Outcome, Reduction
-
-COLUMN = "__column__"
-"""The last dimension of a Variable of free points."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Task:
         What must be in the result. It has the dimensions of the slices, then ``KEPT``, and then
         ``COLUMN`` if it holds points and not row numbers.
     matrix
-        The columns' values, if they have been read already.
+        The columns' values, if they have been read already for a correction, which has no weights.
     """
 
     draws: Draws
@@ -50,6 +50,18 @@ class Task:
         draws = self.draws
         variables = self.columns.data(draws.numbers, (*draws.layout.dims, *draws.by))
         return variables + ([] if draws.weights is None else [draws.weights])
+
+    def read(self, rows: Integers | None = None) -> tuple[np.ndarray, np.ndarray | None]:
+        """The matrix and any weights, of some rows or of all."""
+        layout, variables = self.draws.layout, self.inputs()
+        sources = variables if rows is None else [read_rows(v, layout, rows) for v in variables]
+        if any(map(is_dask, variables)):
+            import dask
+
+            sources = list(dask.compute(*sources))  # Together, so that shared work is done once.
+        arrays: list[Any] = [read_all(v, layout) for v in sources] if rows is None else sources
+        weights = None if self.draws.weights is None else arrays.pop()
+        return self.columns.join(arrays), weights
 
 
 def reduce_matrix(

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from mcmc_psp import compare, discrepancy, psp_mm, select_draws, suggest_n, thin_psp
 from mcmc_psp.diagnostics.distances import squared_discrepancies
-from mcmc_psp.diagnostics.full_chain import FullChain
+from mcmc_psp.diagnostics.margins import FullChain
 from tests.helpers import ARVIZ_0, DRAWS, make_idata, make_posterior
 
 

@@ -16,7 +16,7 @@ from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import check_option, listing
 from mcmc_psp._utils.options import option, option_name
 from mcmc_psp._utils.warning_classes import InputWarning, warn
-from mcmc_psp.adapters.inputs.containers import Container, DrawGroup
+from mcmc_psp.adapters.inputs.containers import DrawGroup
 from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.names import natural_order, split_element, variable_of
 from mcmc_psp.adapters.tables.roles import Role, statistics_warning
@@ -27,19 +27,13 @@ VarNames = Hashable | Sequence[Hashable] | None
 SET_ASIDE = "label_columns"
 
 
-def match_names(
-    names: Iterable[Hashable],
-    var_names: VarNames,
-    filter_vars: str | None,
-    where: str,
-    set_aside: Sequence[Hashable] = (),
-) -> list[Hashable]:
+def _match_names(group: DrawGroup, var_names: VarNames, filter_vars: str | None) -> list[Hashable]:
     """The names that ``var_names`` asks for, as in ArviZ; a leading ``~`` excludes.
 
-    It is no error to exclude a column that is already ``set_aside`` as a label or a statistic.
+    It is no error to exclude a column that is already set aside as a label or a statistic.
     """
     check_option("filter_vars", filter_vars, [None, "like", "regex"])
-    names = list(names)
+    names, set_aside = list(group.dataset.data_vars), _set_aside(group)
     if var_names is None:
         return names
     alone = isinstance(var_names, str) or not isinstance(var_names, Iterable)
@@ -48,13 +42,13 @@ def match_names(
     unwanted: set[Hashable] = set()
     for pattern in patterns:
         negated = isinstance(pattern, str) and pattern.startswith("~") and pattern not in names
-        found = _matching(names, str(pattern)[1:] if negated else pattern, filter_vars)
-        if not found and not (negated and _matching([*set_aside], str(pattern)[1:], filter_vars)):
+        matches = _matching(names, str(pattern)[1:] if negated else pattern, filter_vars)
+        if not matches and not (negated and _matching(set_aside, str(pattern)[1:], filter_vars)):
             raise ValueError(
-                f"var_names has {pattern!r}, which matches no variable in {where}. "
+                f"var_names has {pattern!r}, which matches no variable in {group.where}. "
                 + _choices(names, str(pattern).removeprefix("~"))
             )
-        (unwanted if negated else wanted).update(found)
+        (unwanted if negated else wanted).update(matches)
     if patterns and not wanted:
         wanted = set(names)
     return [name for name in names if name in wanted and name not in unwanted]
@@ -97,13 +91,11 @@ def numeric_names(dataset: xr.Dataset, layout: Layout) -> list[Hashable]:
     ]
 
 
-def _set_aside(container: Container, dataset: xr.Dataset) -> list[Hashable]:
-    if container.roles is not None:
-        return list(container.roles.of)
-    return [
-        *container.groups.get("sample_stats", ()),
-        *json.loads(dataset.attrs.get(SET_ASIDE, "[]")),
-    ]
+def _set_aside(group: DrawGroup) -> list[Hashable]:
+    if group.container.roles is not None:
+        return list(group.container.roles.of)
+    labels = json.loads(group.dataset.attrs.get(SET_ASIDE, "[]"))
+    return [*group.container.groups.get("sample_stats", ()), *labels]
 
 
 def selection_names(
@@ -111,9 +103,7 @@ def selection_names(
 ) -> list[Hashable]:
     """The numeric variables asked for. By default a table's sampler columns are not among them."""
     container, dataset, where = group.container, group.dataset, group.where
-    names = match_names(
-        dataset.data_vars, var_names, filter_vars, where, _set_aside(container, dataset)
-    )
+    names = _match_names(group, var_names, filter_vars)
     if (roles := container.roles) is not None:
         patterns = {str(pattern) for pattern in np.atleast_1d(np.array(var_names, object))}
         left_out = {
@@ -214,12 +204,12 @@ class Columns:
 
     def data(self, dataset: xr.Dataset, outer_dims: Dims) -> list[xr.Variable]:
         """The data of each variable, not yet loaded."""
-        found = []
+        variables = []
         for part in self.variables:
             variable = dataset.variables[part.name]
             surplus = set(variable.dims) - {*outer_dims, *part.dims}
-            found.append(variable.isel(dict.fromkeys(surplus, 0)) if surplus else variable)
-        return found
+            variables.append(variable.isel(dict.fromkeys(surplus, 0)) if surplus else variable)
+        return variables
 
     def owners(self, mask: np.ndarray) -> list[Hashable]:
         """The variables that have a column in the mask."""

@@ -160,13 +160,12 @@ class DrawGroup:
 def open_group(
     data: Any, role: str, group: str, sample_dims: SampleDims, stated: Stated | None = None
 ) -> DrawGroup:
-    """The draws in the named group of any supported object. The arguments are as below."""
+    """The draws in the named group of any supported object. See `open_container`."""
     container = open_container(data, role, sample_dims, stated)
     name = container.resolve(group)
     dims = None if is_array(data) else sample_dims  # An array's axes have been renamed.
-    return DrawGroup(
-        container, name, find_layout(container.groups[name], dims, describe_group(name))
-    )
+    layout = find_layout(container.groups[name], dims, describe_group(name))
+    return DrawGroup(container, name, layout)
 
 
 def describe_group(key: str) -> str:
@@ -184,13 +183,7 @@ def open_container(
     """
     stated = stated or Stated()
     if isinstance(data, pd.DataFrame):
-        roles = frame_roles(data, stated)
-        return Container(
-            {BARE: frame_to_dataset(data, roles)},
-            lambda groups, record: dataset_to_frame(groups[BARE], data, roles, record.attrs),
-            table=data,
-            roles=roles,
-        )
+        return _open_table(data, stated)
     stated.refuse(f"{role}, of type {type(data).__name__},")
     if not isinstance(data, Mapping) and is_ensemble(data):
         data = ensemble_to_tree(data)
@@ -269,22 +262,25 @@ def _open_data_array(array: xr.DataArray) -> Container:
     return Container({BARE: array.to_dataset(name=key)}, rebuild, is_lone_array=True)
 
 
+def _open_table(frame: pd.DataFrame, stated: Stated) -> Container:
+    roles = frame_roles(frame, stated)
+
+    def rebuild(groups: Groups, record: xr.Dataset) -> pd.DataFrame:
+        return dataset_to_frame(groups[BARE], frame, roles, record.attrs)
+
+    return Container({BARE: frame_to_dataset(frame, roles)}, rebuild, table=frame, roles=roles)
+
+
 def _open_series(series: pd.Series) -> Container:
     # The only column is the parameter, even if it is named like a label or a statistic.
-    named = isinstance(series.name, str) and series.name not in (
-        "chain",
-        "draw",
-        *series.index.names,
-    )
-    frame = series.to_frame(key := series.name if named else UNNAMED)
-    roles = frame_roles(frame, Stated(remembered={str(key): Role.PARAMETER}))
+    labels = "chain", "draw", *series.index.names
+    key = series.name if isinstance(series.name, str) and series.name not in labels else UNNAMED
+    table = _open_table(series.to_frame(key), Stated(remembered={key: Role.PARAMETER}))
 
-    def rebuild(groups: Groups, record: xr.Dataset) -> pd.Series:
-        result = dataset_to_frame(groups[BARE], frame, roles, record.attrs)
-        return result[key].rename(series.name)
+    def rebuild(groups: Groups, record: xr.Dataset) -> Any:
+        return table.rebuild(groups, record)[key].rename(series.name)
 
-    groups = {BARE: frame_to_dataset(frame, roles)}
-    return Container(groups, rebuild, table=frame, roles=roles, is_lone_array=True)
+    return replace(table, rebuild=rebuild, is_lone_array=True)
 
 
 def _open_tree(tree: xr.DataTree) -> Container:

@@ -83,11 +83,6 @@ def with_nan_at(padding: Mask | None, dataset: xr.Dataset, layout: Layout) -> xr
     return dataset.assign(blanked)
 
 
-def _first_element(variable: xr.Variable, layout: Layout) -> xr.Variable:
-    inner = inner_dims(variable, layout.dims)
-    return variable.isel(dict.fromkeys(inner, 0)) if inner else variable
-
-
 def _values(variable: xr.Variable, layout: Layout, rows: Integers) -> np.ndarray:
     return np.asarray(read_rows(variable, layout, rows)).reshape(len(rows), -1).real.astype(float)
 
@@ -109,7 +104,8 @@ def _blank_rows(variables: list[xr.Variable], layout: Layout) -> Integers:
     """The rows where all these are NaN throughout. Without any, one column is all that is read."""
     variables = sorted(variables, key=lambda variable: variable.size)
     rows = np.arange(layout.count)
-    for variable in _first_element(variables[0], layout), *variables:
+    one_column = variables[0].isel(dict.fromkeys(inner_dims(variables[0], layout.dims), 0))
+    for variable in one_column, *variables:
         if not len(rows):
             break
         pieces = spans(len(rows), max(1, PIECE_BYTES * layout.count // (8 * variable.size)))

@@ -27,13 +27,6 @@ def inner_dims(variable: xr.Variable, outer_dims: Dims) -> Dims:
     return tuple(dim for dim in variable.dims if dim not in outer_dims)
 
 
-def on_every_draw(variable: xr.Variable, layout: Layout) -> xr.Variable:
-    """Repeat a variable that has a value for each chain only, or for each draw number only."""
-    if set(layout.dims) <= set(variable.dims):
-        return variable
-    return variable.set_dims(dict(zip(layout.dims, layout.shape, strict=True)) | variable.sizes)
-
-
 def read_rows(variable: xr.Variable, layout: Layout, rows: Integers) -> Any:
     """A (rows, ...) array that is lazy if the variable is on Dask. No other draw is held."""
     *chain, draw = layout.positions(rows)

@@ -14,10 +14,11 @@ from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.alignment import align_slices
 from mcmc_psp.adapters.inputs.columns import Columns, numeric_names
 from mcmc_psp.adapters.inputs.containers import DrawGroup
-from mcmc_psp.adapters.inputs.layout import Dims, Layout
+from mcmc_psp.adapters.inputs.draws import Draws
+from mcmc_psp.adapters.inputs.layout import Layout
 from mcmc_psp.adapters.inputs.reading import inner_dims, read_all, read_rows
 from mcmc_psp.adapters.outputs.record import VARIABLE, PreviousResult
-from mcmc_psp.adapters.outputs.take import KEPT
+from mcmc_psp.adapters.outputs.take import COLUMN, KEPT
 
 _VARIABLES_CHECKED = 4
 
@@ -34,7 +35,7 @@ def find_rows(previous: PreviousResult, group: DrawGroup, trust: Trust) -> xr.Da
     """
     dataset, layout = group.dataset, group.layout
     rows = align_slices(previous.rows_in(layout, group.where), dataset, previous.role)
-    if trust != "no values" and _values_agree(previous, rows, dataset, layout, trust):
+    if trust != "no values" and _values_agree(previous, rows, group, trust):
         return rows
     if reason := _sign_of_relabelling(previous, rows, layout):
         warn(
@@ -47,18 +48,19 @@ def find_rows(previous: PreviousResult, group: DrawGroup, trust: Trust) -> xr.Da
 
 
 def _values_agree(
-    previous: PreviousResult, rows: xr.DataArray, dataset: xr.Dataset, layout: Layout, trust: Trust
+    previous: PreviousResult, rows: xr.DataArray, group: DrawGroup, trust: Trust
 ) -> bool:
     """Whether one shared variable confirms the rows. Raises if the values show other draws."""
     if previous.dataset is None:
         return False
+    dataset, layout = group.dataset, group.layout
     in_result = set(numeric_names(previous.dataset, previous.layout))
     shared = [name for name in numeric_names(dataset, layout) if name in in_result]
     differing = []
     for name in sorted(shared, key=lambda name: dataset.variables[name].size):
-        if (found := _first_element(name, previous, rows, dataset, layout)) is None:
+        if (element := _first_element(name, previous, rows, group)) is None:
             continue
-        column, own_rows, kept = found
+        column, own_rows, kept = element
         verdict = _related(np.asarray(read_rows(column, layout, own_rows)).real.astype(float), kept)
         if verdict:
             return True
@@ -115,11 +117,7 @@ def check_index_survived(rows: xr.DataArray, layout: Layout) -> None:
 
 
 def _first_element(
-    name: Hashable,
-    previous: PreviousResult,
-    rows: xr.DataArray,
-    dataset: xr.Dataset,
-    layout: Layout,
+    name: Hashable, previous: PreviousResult, rows: xr.DataArray, group: DrawGroup
 ) -> tuple[xr.Variable, np.ndarray, np.ndarray] | None:
     """One element of a variable: along the full chain, its kept rows, and its kept values."""
     assert previous.dataset is not None
@@ -127,8 +125,8 @@ def _first_element(
         if str(name) not in rows[VARIABLE]:
             return None
         rows = rows.sel({VARIABLE: str(name)})
-    full, reduced = dataset[name], previous.dataset[name]
-    for dim in dict.fromkeys([*rows.dims[:-1], *inner_dims(full.variable, layout.dims)]):
+    full, reduced = group.dataset[name], previous.dataset[name]
+    for dim in dict.fromkeys([*rows.dims[:-1], *inner_dims(full.variable, group.layout.dims)]):
         label = (rows if dim in rows.dims else full).get_index(dim)[0]
         arrays = [_at_label(array, dim, label) for array in (full, reduced, rows)]
         if any(array is None for array in arrays):
@@ -154,30 +152,26 @@ def _related(full_values: np.ndarray, reduced_values: np.ndarray) -> bool | None
     """
     if np.array_equal(full_values, reduced_values, equal_nan=True):
         return True if len(np.unique(full_values)) > 1 or len(full_values) == 1 else None
-    ranks = (
-        pd.DataFrame({"full": full_values, "reduced": reduced_values}).corr("spearman").to_numpy()
-    )
-    return bool(len(full_values) >= 10 and abs(ranks[0, 1]) > 0.999)
+    both = pd.DataFrame({"full": full_values, "reduced": reduced_values})
+    return bool(len(both) >= 10 and abs(both.corr("spearman").to_numpy()[0, 1]) > 0.999)
 
 
-def kept_points(
-    previous: PreviousResult, dataset: xr.Dataset, columns: Columns, by: Dims, column_dim: str
-) -> xr.Variable:
+def kept_points(previous: PreviousResult, draws: Draws, columns: Columns) -> xr.Variable:
     """A previous result's values as points: the slices, then ``KEPT``, then the columns."""
-    arrays = []
+    dataset, by, arrays = draws.numbers, draws.by, []
     shape = [dataset.sizes[dim] for dim in by]
     for part in columns.variables:
         expected = (*previous.layout.dims, *by, *part.dims)
-        found = None if previous.dataset is None else previous.dataset.get(part.name)
-        if found is None or set(found.dims) != set(expected):
+        kept = None if previous.dataset is None else previous.dataset.get(part.name)
+        if kept is None or set(kept.dims) != set(expected):
             raise ValueError(
                 f"keep does not belong to these data: it has no {part.name!r} with dimensions "
                 f"{expected}. Pass a result that was made from them, with the same options."
             )
         inner = dataset.drop_dims(set(dataset.dims) - {*by, *part.dims})
-        found = align_slices(found, inner, "keep").transpose(*expected)
-        arrays.append(read_all(found.variable, previous.layout).reshape(-1, *part.shape))
+        kept = align_slices(kept, inner, "keep").transpose(*expected)
+        arrays.append(read_all(kept.variable, previous.layout).reshape(-1, *part.shape))
     points = columns.join(arrays).astype(float).reshape(previous.layout.count, *shape, -1)
     if not np.isfinite(points).all():
         raise ValueError("keep holds NaN or infinity. Pass a result made from these data.")
-    return xr.Variable((KEPT, *by, column_dim), points).transpose(*by, KEPT, column_dim)
+    return xr.Variable((KEPT, *by, COLUMN), points).transpose(*by, KEPT, COLUMN)

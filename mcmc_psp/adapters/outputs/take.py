@@ -20,13 +20,15 @@ from mcmc_psp.adapters.inputs.reading import (
     inner_dims,
     is_dask,
     load_piece,
-    on_every_draw,
     pieces,
     read_rows,
 )
 
 KEPT = "__kept__"
 """The last dimension of a Variable of rows. Any others are the dimensions of slices."""
+
+COLUMN = "__column__"
+"""The last dimension of a Variable of free points."""
 
 Grid = Mapping[Hashable, np.ndarray]
 """The labels along the result's chain and draw dimensions."""
@@ -77,7 +79,9 @@ def taken_bytes(variable: xr.Variable, layout: Layout, rows: xr.Variable) -> int
 
 def take(variable: xr.Variable, layout: Layout, rows: xr.Variable, grid: Grid) -> xr.Variable:
     """The chosen draws of a variable; each slice takes its own."""
-    source = on_every_draw(variable.to_base_variable(), layout)
+    source = variable.to_base_variable()
+    if not set(layout.dims) <= set(source.dims):  # It has a value for each chain or draw number.
+        source = source.set_dims(dict(zip(layout.dims, layout.shape, strict=True)) | source.sizes)
     if is_dask(rows) or (is_dask(source) and rows.ndim > 1):
         return onto_grid(_take_lazily(source, layout, rows), grid, variable)
     if not is_dask(source):
