@@ -24,7 +24,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_mode
 
 # Code and constants from these files are compiled into functions that live in other files, so an
 # edit to any of them must renew the whole cache.
-_SHARED_SOURCES = "_compiled/*.py", "kernels/recipe.py", "**/tuning.py"
+_SHARED_SOURCES = "_compiled/*.py", "kernels/recipe.py"
 
 
 def _digest_of_shared_sources() -> str:
