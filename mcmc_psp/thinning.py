@@ -90,7 +90,8 @@ def thin_psp(
     log_density : str or array_like, optional
         For a sampler without gradients: the log posterior, up to a constant, that it stored with
         each draw; or the name of that variable, such as emcee's ``"lp"``. The draws can then beat
-        the full chain too. It is tested against the chain, and not used if it fails.
+        the full chain too. It is tested against the chain, and not used if it fails. PyMC's and
+        Stan's own ``lp`` is that of the unconstrained draws, so with PyMC pass ``model`` too.
 
     What the draws stand for
     ------------------------

@@ -17,7 +17,7 @@ from examples.benchmarks.posteriors import skewed
 from examples.benchmarks.speed import CASES
 from examples.options import study_parser
 from mcmc_psp import SpInKernel, psp_mm, psp_mm_seq, select_draws
-from mcmc_psp._compiled import gradients, pair_sums, simd
+from mcmc_psp._compiled import kernel_means, pair_sums, simd
 from mcmc_psp.kernels.features import Features
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.reduction.subset import annealing
@@ -99,8 +99,8 @@ def _vector_shares() -> dict[str, float]:
     for loop in (
         pair_sums.add_pairs,
         annealing.sweep,
-        gradients.spin_gradients,
-        gradients.radial_gradients,
+        kernel_means.spin_gradients,
+        kernel_means.radial_gradients,
     ):
         (code,) = loop.inspect_asm().values()  # type: ignore[union-attr]
         kinds = re.findall(

@@ -23,11 +23,11 @@ def batch_numbers(count: int) -> Integers:
     return np.arange(count) * min(BATCHES, count) // count
 
 
-def batch_numbers_by_time(chain: Integers) -> Integers:
+def batch_numbers_by_time(chain: Integers, batches: int = BATCHES) -> Integers:
     """The same for draws that come chain after chain, with batches that cut across the chains."""
     starts = np.searchsorted(chain, chain)
     lengths = np.searchsorted(chain, chain, "right") - starts
-    return (np.arange(len(chain)) - starts) * min(BATCHES, int(lengths.max())) // lengths
+    return (np.arange(len(chain)) - starts) * min(batches, int(lengths.max())) // lengths
 
 
 def batch_variance(parts: Floats) -> Floats:

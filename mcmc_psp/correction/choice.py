@@ -34,7 +34,7 @@ class Correction(Protocol):
     def weights(self) -> Floats:
         """A weight for every row; 0 outside ``rows``. They add up to 1."""
 
-    def with_residual_means(self, batch: Integers) -> tuple[Floats, Floats]:
+    def weights_and_batch_errors(self, batch: Integers) -> tuple[Floats, Floats]:
         """The weights of ``rows``, and a (batches, rows) matrix for a weighted mean's error."""
 
     def replicates(self) -> tuple[Floats, Floats]:
@@ -85,7 +85,7 @@ class Request:
 def fit_correction(
     data: CorrectionData | None, others: np.ndarray, advance: Advance = silent
 ) -> Correction | None:
-    """The correction; or None, after a warning. ``others`` has the draws' other quantities."""
+    """The correction; or None, after a warning. ``others`` has the columns of interest."""
     if data is None:
         return None
     if isinstance(data, Gradients):

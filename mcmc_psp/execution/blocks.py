@@ -42,7 +42,7 @@ class _BlockSummary:
 
 def needs_blocks(reduction: Reduction, task: Task) -> bool:
     """Whether the chain is long, and n so much smaller that the summaries would save memory."""
-    if reduction.target is not None:  # The gradients of every draw are in memory already.
+    if reduction.target is not None:  # A correction has already read every draw.
         return False
     return task.draws.layout.count > max(_MOST_BLOCKS_HELD * _block_rows(task), 32 * reduction.n)
 

@@ -2,14 +2,15 @@
 
 The posterior density p is known only at the draws. An approximation q is fitted to those values,
 and q can be integrated far more accurately than the chain can average. For the importance ratio
-``r = q / p`` and any function g, ``r (g - E_q[g])`` has mean 0 under p, however poor q is. It is
-therefore a control variate, and with ``mean`` for the average over the chain,
+``r = q / p`` and any function g, ``r (g - E_q[g])`` has mean 0 under p, if q has no mass where p
+has none. It is therefore a control variate, and with ``mean`` for the average over the chain,
 
     mean(g) - b mean(r (g - E_q[g])),    b = mean(r) / mean(r**2)
 
-estimates the posterior mean of g. If q equals p this is ``E_q[g]``, without the chain's error. If q
-is poor, b is near 0. The estimate is made for several hundred functions g, and the result is the
-weights, nearest to the chain's own, under which the draws reproduce those estimates.
+estimates the posterior mean of g. If q equals p this is ``E_q[g]``, without the chain's error. A
+poorer q lowers b, and a very poor one is refused. A test of q against the chain may shrink b too.
+The estimate is made for several hundred functions g. The result is the weights, nearest to the
+chain's own, under which the draws reproduce those estimates.
 
 References
 ----------
@@ -75,11 +76,11 @@ def correct_by_densities(
 
         # 5. Remove q's mass beyond the posterior's constraints, and test q against the chain.
         error = agreement.typical_standard_error(integral, draws)
-        integral, is_cut = agreement.cut_at_constraints(integral, draws, error, rng)
-        trust = agreement.trusted_share(integral, draws, names)
-        agreement.check_support(integral, draws, names, error, is_cut)
+        integral, stray_mass_is_small = agreement.cut_at_constraints(integral, draws, error, rng)
+        shrinkage = agreement.trusted_share(integral, draws, names)
+        agreement.check_support(integral, draws, names, error, stray_mass_is_small)
 
         # 6. Estimate the means of the functions g, and find weights that reproduce them.
         return weights.calibrated_correction(
-            integral, trust, draws, fit.whitening, others, rows, rng, portion(advance, 0.3)
+            integral, shrinkage, draws, fit.whitening, others, rows, rng, portion(advance, 0.3)
         )

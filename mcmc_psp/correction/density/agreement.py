@@ -86,7 +86,8 @@ def _shrinkage(t: Floats, correlations: Floats) -> float:
     """An F test of the t statistics: 1 if their mean square is usual, and 0 if beyond chance.
 
     In between, a small fault looks like bad luck. If the excess were all bias, the best share of
-    the correction would be 1 over the mean square.
+    the correction would be 1 over the mean square. So the share falls linearly from 1, to that
+    value at the mean square that is refused.
     """
     degrees = len(t) ** 2 / max(np.sum(correlations**2), 1)  # Correlated tests count as fewer.
     usual, limit = stats.f.isf([_SHRINKAGE_LEVEL, _REFUSAL_LEVEL], degrees, _DEGREES * degrees)
@@ -185,12 +186,16 @@ def _fitted_normals(
 
 
 def check_support(
-    integral: Integral, draws: DistinctDraws, names: Sequence[str], chain_error: float, is_cut: bool
+    integral: Integral,
+    draws: DistinctDraws,
+    names: Sequence[str],
+    chain_error: float,
+    stray_mass_is_small: bool,
 ) -> None:
     """Refuse a q that still has mass where the chain never goes, after `cut_at_constraints`."""
     mass, pair = _emptiest_pair(integral, draws.fold)
-    if mass > _HARMLESS_IN_EMPTY_CELLS * chain_error or not is_cut:
-        where = listing(repr(names[j]) for j in pair) if is_cut else "its parameters"
+    if mass > _HARMLESS_IN_EMPTY_CELLS * chain_error or not stray_mass_is_small:
+        where = listing(repr(names[j]) for j in pair) if stray_mass_is_small else "its parameters"
         raise UnusableDensityError(
             f"The chain avoids a region where the log density would be high, in {where}. The "
             "likely cause is a curved constraint, or a column that is derived from others"

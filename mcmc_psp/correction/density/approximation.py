@@ -2,9 +2,10 @@
 
     log q(z) = a(z) - sum_k (F_k(z) exp(c_k s(z)))**2 / 2
 
-Here z is a whitened draw. Each of a, s and the F_k is linear in z and in some hidden units
-``sqrt(1 + u**2) - 1``, where u is linear in z. The F_k bend a normal density into a curved one. The
-factor ``exp(c_k s)`` lets its width change from place to place, as it does with the noise's sd.
+Here z is a whitened draw. q is still a density of the draw itself, so no Jacobian enters.
+Each of a, s and the F_k is linear in z and in some hidden units ``sqrt(1 + u**2) - 1``, where u is
+linear in z. The F_k bend a normal density into a curved one. The factor ``exp(c_k s)`` lets its
+width change from place to place, as it does with the noise's sd.
 """
 
 from __future__ import annotations
@@ -36,7 +37,7 @@ _BLOCK_ROWS = 1280
 
 @dataclass(frozen=True)
 class CrossFit:
-    """One q for each fold of the chain, refitted without that fold so that it cannot overfit there.
+    """One q for each fold of the chain, moved a few steps without that fold to reduce overfitting.
 
     ``log_q`` has each distinct draw's value under its own fold's q, and ``log_p`` its stored value
     with the same normalising constant. ``training`` lists the draws that were fitted.

@@ -120,9 +120,7 @@ class DistinctDraws:
         )
         order = np.argsort(first)
         rows = first[order]
-        starts = np.searchsorted(chain, chain[rows])
-        lengths = np.searchsorted(chain, chain[rows], "right") - starts
-        fold = (rows - starts) * FOLDS // lengths
+        fold = batch_numbers_by_time(chain, FOLDS)[rows]
         segment = chain[rows] * densities.constant_per_chain
         return cls(rows, counts[order] / len(keys), fold, segment, np.argsort(order)[number], chain)
 

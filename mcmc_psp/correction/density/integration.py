@@ -23,11 +23,11 @@ from mcmc_psp.preprocess.resampling import systematic_sample
 NODES = 2**16  # Their integration error is a floor for the error of the result.
 PILOT_SIZE = 5000  # Enough draws or nodes to estimate quantiles and correlations.
 _MAX_OVER_PROPOSAL = 20  # Where q exceeds the proposal by more, too few points could check it.
-_MAX_LOG_RATIO = 3  # A lower cap on log(q / p) limits one badly fitted draw, and adds bias.
+_MAX_LOG_RATIO = 3  # A cap on log(q / p), against one badly fitted draw. Less adds bias.
 _MIN_EFFICIENCY = 0.35  # The ratios' effective sample size, as a share. A poorer q is biased.
 _DISTANCE_QUANTILE = 0.995  # Of the distance from a draw to the nearest draw of another fold.
 _MAX_DISTANCE_FACTOR = 2  # q is set to 0 further than this multiple of that from every draw.
-_MAX_TAIL_MASS = 0.004  # At most this mass is taken to lie beyond one side of the bounding box.
+_MAX_TAIL_MASS = 0.004  # An outer strip of the draws counts as a tail up to this mass.
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class ScoredPoints:
 class Integral:
     """``E_q[g]`` is ``node_weights() @ g(nodes.points)``. ``ratios`` is q / p at the ``draws``.
 
+    The ratios are capped, and so is q where it far exceeds the proposal.
     Row k of ``fold_weights`` has the nodes' unnormalised importance weights for the q of fold k.
     The folds' q are mixed in the proportions ``fold_shares``, which are their shares of the ratios.
     """

@@ -29,7 +29,7 @@ _DRAWS_PER_COEFFICIENT = 2  # Distinct draws needed for each linear coefficient 
 _SEARCH_DRAWS = 2500  # The search for derived columns uses at most this many draws.
 _MAX_PRODUCTS = 250  # Its regressions include the products of pairs only if they are this few.
 _MIN_RESIDUAL_SD = 0.3  # A column may be derived if others predict it to this share of its sd.
-_MIN_DROP = 0.5  # It is a parameter after all if the log density drops this much off the ridge.
+_MIN_DROP = 0.5  # It is a parameter after all if the log density drops this much off the relation.
 _ROUNDING = 1e-5  # A relation that holds to this share of an sd is exact.
 
 

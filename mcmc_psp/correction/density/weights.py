@@ -2,7 +2,8 @@
 
 The functions are the *features*, and their control-variate estimates are the *targets*. The weights
 come from calibration, as in survey sampling (Deville and Särndal, 1992): they are the nearest to
-the chain's own, in chi-square distance, that meet the targets and are never negative.
+the chain's own, in chi-square distance, that are never negative and nearly meet the targets. A
+small ridge penalty keeps that possible.
 """
 
 from __future__ import annotations
@@ -36,7 +37,7 @@ MAX_UNSEEN_MASS = 0.0012
 
 def calibrated_correction(
     integral: integration.Integral,
-    trust: float,
+    shrinkage: float,
     draws: DistinctDraws,
     whitening: Whitening,
     others: np.ndarray,
@@ -44,14 +45,14 @@ def calibrated_correction(
     rng: np.random.Generator,
     advance: Advance,
 ) -> DensityCorrection:
-    """Find the weights. ``trust`` scales b, and ``rows`` are those of ``others`` without padding.
+    """The weights. ``shrinkage`` scales b, and ``rows`` are those of ``others`` without padding.
 
     The estimate ``mean(g) - b mean(r (g - E_q[g]))`` is a weighted sum of g over draws and nodes.
-    Each draw retains ``1 - b r`` of its weight, and the nodes share the remainder.
+    Each draw's weight is multiplied by ``1 - b r``, and the nodes share the total of ``b mean(r)``.
     """
     points, ratios = integral.draws.points, integral.ratios
-    # mean(r) / mean(r**2) is the b that leaves the least variance.
-    b = trust * (draws.weights @ ratios) / (draws.weights @ ratios**2)
+    # mean(r) / mean(r**2) is the b that leaves the least variance, if r is independent of g.
+    b = shrinkage * (draws.weights @ ratios) / (draws.weights @ ratios**2)
     retained = 1 - b * ratios
     node_weights = integration.with_tail_mass(integral, draws.fold).node_weights()
     node_weights *= 1 - draws.weights @ retained
@@ -83,7 +84,7 @@ class DensityCorrection:
     rows: Integers
     draws: DistinctDraws
     calibration: Calibration
-    retained: Floats  # The share of each distinct draw's weight that the targets kept.
+    retained: Floats  # 1 - b r at each distinct draw.
     node_sums: Floats  # (batches of nodes, features): the nodes' part of the targets.
     outermost_rows: Integers  # The draw on each side of the bounding box,
     unseen_masses: Floats  # and the mass that may lie beyond it.
@@ -95,13 +96,13 @@ class DensityCorrection:
 
     def replicates(self) -> tuple[Floats, Floats]:
         """The weights plus and minus one random instance of their own error."""
-        weights, parts = self.with_residual_means(batch_numbers(len(self.rows)))
+        weights, parts = self.weights_and_batch_errors(batch_numbers(len(self.rows)))
         # Neighbouring batches may be correlated, so they share a sign.
         signs = np.random.default_rng(0).choice([-1, 1], len(parts))[np.arange(len(parts)) // 4]
         error = signs @ parts
         return self._with_padding(weights + error), self._with_padding(weights - error)
 
-    def with_residual_means(self, batch: Integers) -> tuple[Floats, Floats]:
+    def weights_and_batch_errors(self, batch: Integers) -> tuple[Floats, Floats]:
         """The weights of the rows, and a matrix from a series to each batch's part of its error.
 
         The features explain a share of the series, whose error is that of the targets. The rest of
@@ -202,7 +203,7 @@ def _weighted_products(features: Singles, weights: Floats) -> Floats:
 
 
 _PAIR_SHARE = 0.4  # Every pair of parameters gets a feature if this share of the budget suffices.
-_MAX_RAMPS = 15  # Along each margin.
+_MAX_RAMPS = 15  # Along each margin. A ramp is a linear function that is clipped at two knots.
 _RAMP_SHARE = 0.7  # The ramps' share of the budget that the moments leave.
 _RAMP_REACH = 2.4  # The normal score of the outermost knot.
 _FREQUENCIES = 0.5, 1.5  # The range of the cosines' frequencies, in whitened units.

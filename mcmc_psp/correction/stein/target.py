@@ -123,7 +123,7 @@ class SteinCorrection:
     def weights(self) -> Floats:
         """A weight for each row of the whole matrix; 0 for those that were not used."""
         weights = np.zeros(self._size)
-        weights[self.rows] = self.with_residual_means(np.zeros(len(self.rows), np.int64))[0]
+        weights[self.rows] = self.weights_and_batch_errors(np.zeros(len(self.rows), np.int64))[0]
         return weights
 
     def replicates(self) -> tuple[Floats, Floats]:
@@ -137,7 +137,7 @@ class SteinCorrection:
         )
         return first, second
 
-    def with_residual_means(self, batch: Integers) -> tuple[Floats, Floats]:
+    def weights_and_batch_errors(self, batch: Integers) -> tuple[Floats, Floats]:
         """The weights of the rows, and a (batches, rows) matrix for the error of a weighted mean.
 
         Row b of it takes a series to the sum over batch b of its regression's residuals, over N.

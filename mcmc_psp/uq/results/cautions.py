@@ -40,7 +40,7 @@ def _smallest_probabilities(groups: OutputGroups) -> Floats:
     """For each output, the least probability that its chain has enough independent draws for."""
     smallest = np.full(groups.values.shape[1], np.nan)
     for part in groups.parts:
-        smallest[part.columns] = MIN_TAIL_DRAWS * part.chain.rough_variance
+        smallest[part.columns] = MIN_TAIL_DRAWS * part.chain.inverse_ess
     return smallest
 
 

@@ -76,14 +76,14 @@ class OutputPredictions:
     atoms: Floats
     unexplained: float
 
-    def residual_weight(self, limits: Floats, indicator_variance: Floats) -> Floats:
+    def residual_weight(self, limits: Floats, conditional_variance: Floats) -> Floats:
         """The part of the runs' mean residual that is added to the probability at each limit.
 
-        ``indicator_variance`` is the mean of p (1 - p), where p is a draw's probability of passing
-        the limit. If hardly a run could fall on either side, then one that is misjudged moves the
-        residual by far too much. So the weight is a half where one such run is expected.
+        ``conditional_variance`` is the mean of p (1 - p), where p is a draw's probability of
+        passing the limit. If hardly a run could fall on either side, then one that is misjudged
+        moves the residual by far too much. So the weight is a half where one is expected.
         """
-        uncertain_runs = len(self.values) * indicator_variance.clip(0)
+        uncertain_runs = len(self.values) * conditional_variance.clip(0)
         floor = np.interp(self.unexplained, POOR_SURROGATE, (0, 1))
         weight = np.maximum(uncertain_runs / (uncertain_runs + 1), floor)
         # Near an atom the surrogate's error is far from normal, and only the runs can be trusted.

@@ -148,7 +148,9 @@ class Estimate:
         """The standard error of ``quantile(q)``, with the chain's own error in it.
 
         The probability of exceeding the quantile has a standard error s. The quantiles at
-        ``q +- 1.96 * s`` bound a 95% interval, and this is about a quarter of its width.
+        ``q +- 1.96 * s`` bound a 95% interval. Its two sides are averaged, with three times the
+        weight on the longer, and divided by 1.96. The result is infinite if the interval reaches
+        infinite runs, and NaN if the quantile itself is infinite.
         """
         levels = _checked_levels(q)
         return self._by_level(levels, self._quantile_se(levels.ravel()))

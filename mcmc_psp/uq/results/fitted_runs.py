@@ -35,7 +35,7 @@ class FittedRuns:
         One run at each distinct point, each run's point, and each point's share of the
         representative runs.
     finite_population
-        The finite population correction: the share of the chain that was not run.
+        The finite population correction: the share of the chain that was not run; 1 with weights.
     imbalance, is_even
         See `Chain.imbalance`; it is 0 for runs that were chosen to spread evenly.
     """
@@ -58,7 +58,9 @@ class FittedRuns:
         if is_representative.sum() < 2:
             is_representative = np.ones_like(is_representative)
         self.is_representative = is_representative
-        self.finite_population = max(1 - len(positions) / len(chain.rows), 0) if chain.equal else 1
+        self.finite_population = (
+            max(1 - len(positions) / len(chain.rows), 0) if chain.has_equal_weights else 1
+        )
         self.imbalance = 0.0 if even else chain.imbalance(positions[is_representative])
         self.is_even = self.imbalance <= MAX_EVEN_IMBALANCE
 

@@ -101,7 +101,7 @@ class Ties(NamedTuple):
         For each output, the values that enough distinct runs share. Its distribution jumps there.
     plateaus
         (2, outputs): the least and the greatest value, if it stands for infinity or two distinct
-        runs share it, and else NaN. Its edge adds to the error of a probability.
+        runs share it, and else NaN. Its edge sets a lower bound on a probability's error.
     modal_share
         The share of the runs that gave the commonest value. It widens the error of a mean.
     """

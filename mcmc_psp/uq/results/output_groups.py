@@ -14,10 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
-from mcmc_psp.uq.results import standard_errors
 from mcmc_psp.uq.results.distribution import Distribution, distributions
 from mcmc_psp.uq.results.fitted_runs import Block, FittedRuns
 from mcmc_psp.uq.results.kinds import classify
+from mcmc_psp.uq.results.standard_errors import (
+    mean_errors,
+    probability_errors,
+    quantile_interval,
+    quantile_se,
+)
 from mcmc_psp.uq.runs.output_labels import Outputs
 from mcmc_psp.uq.surrogate.chain import Chain
 from mcmc_psp.uq.surrogate.sensitivity import Shapley
@@ -120,11 +125,11 @@ class OutputGroups:
         se, thinning_se = np.full_like(level_errors, np.nan)
         for j, distribution in self._distributions.items():
             of_thinning, of_chain = level_errors[:, :, j]
-            level_se = np.hypot(of_thinning, of_chain)
-            se[:, j] = standard_errors.quantile_se(distribution, levels, level_se)
-            thinning_se[:, j] = standard_errors.quantile_se(distribution, levels, of_thinning)
+            interval = quantile_interval(distribution, levels, of_thinning)
+            thinning_se[:, j] = quantile_se(quantiles[:, j], *interval)
+            low, high = quantile_interval(distribution, levels, np.hypot(of_thinning, of_chain))
+            se[:, j] = quantile_se(quantiles[:, j], low, high)
             # An interval that reaches the infinite values is infinitely wide.
-            low, high = standard_errors.quantile_interval(distribution, levels, level_se)
             se[(low < self.kinds.lower[j]) | (high > self.kinds.upper[j]), j] = np.inf
         se[np.isinf(self.kinds.restore_infinities(quantiles))] = np.nan
         return QuantileErrors(se, thinning_se, level_errors)
@@ -164,7 +169,7 @@ class OutputGroups:
     def _probability_errors(self, above: Floats, below: Floats) -> Floats:
         def of_block(block: Block) -> Floats:
             limits = above[:, block.columns], below[:, block.columns]
-            return standard_errors.probability_errors(block, *limits)
+            return probability_errors(block, *limits)
 
         return self._gather((2, len(above)), of_block, passes=len(above))
 
@@ -228,7 +233,7 @@ def _mean_and_errors(block: Block) -> Floats:
     averages = fit.averages()
     mean = (averages[0] + block.runs.mean_residual(fit)) * block.scale + block.centre
     mean = np.where(block.kinds.is_yes_or_no, mean.clip(0, 1), mean)
-    return np.vstack([mean, standard_errors.mean_errors(block, averages[1:])])
+    return np.vstack([mean, mean_errors(block, averages[1:])])
 
 
 def _sd(block: Block) -> Floats:

@@ -1,7 +1,8 @@
-"""The surrogate: for each output, a blend of the plain surrogate and the emulators.
+"""The surrogate: for each output, a blend of kernel ridge regression and kriging.
 
-They are weighed by their errors on runs that were left out. So where kriging learns nothing, as on
-a step or on noise, the plain surrogate is what remains.
+The first is called the *plain surrogate* here, and a kriging model is an *emulator*. They are
+weighed by their errors on runs that were left out. So where kriging learns nothing, as on a
+step or on noise, the plain surrogate is what remains.
 """
 
 from __future__ import annotations
@@ -149,7 +150,7 @@ class Fit:
         return np.where(crossed, np.sign(self._signs) * np.abs(self._y).min(0) / 2, values)
 
     def averages(self) -> Floats:
-        """The surrogate's `Chain.averages`."""
+        """The surrogate's `Chain.average`."""
         average = self._ridge.chain.average
         plain = self._ridge.averages(self._plain)
         return self._blend(plain, lambda e, at: average(e.values(e.chain_scores, at)))

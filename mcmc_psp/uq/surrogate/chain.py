@@ -17,7 +17,7 @@ from mcmc_psp.correction.stein.target import warn_of_fallback
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.preprocess.whiten import whitening_matrix
 
-_MAX_SIGNS = 64  # The parameters whose signs `Chain.rough_variance` averages over.
+_MAX_SIGNS = 64  # The parameters whose signs `Chain.inverse_ess` averages over.
 _PROBES = 64  # The random cosines that `Chain.imbalance` averages over.
 
 Points = list[Floats]
@@ -35,6 +35,8 @@ class Chain:
         Those draws standardised; and again with logarithms of the positive columns, if any are.
     weights
         Equal, or the user's, or those of the corrected target, which may be negative.
+    has_equal_weights
+        Whether they were equal before any correction.
     correction
         The kind of correction; empty if there is none.
     """
@@ -63,15 +65,15 @@ class Chain:
         count = len(sample)
         self._batch = batch_numbers(count)
         self._batch_weights = np.bincount(self._batch, self.weights)
-        self._residual_means: Floats | None = None
-        self.correction, self.equal = "", bool(np.ptp(self.weights) == 0)
+        self._batch_errors: Floats | None = None
+        self.correction, self.has_equal_weights = "", bool(np.ptp(self.weights) == 0)
         data = None if evidence is None else evidence.take(self.rows)
         if (correction := fit_correction(data, self.scales[0], advance)) is None:
             return
         if missing := count - len(correction.rows):
             warn_of_fallback(f"The gradients are missing at {missing} of the draws")
             return
-        self.weights, self._residual_means = correction.with_residual_means(self._batch)
+        self.weights, self._batch_errors = correction.weights_and_batch_errors(self._batch)
         self.correction = correction.kind
 
     def _standardized(self, values: Floats) -> Floats:
@@ -102,25 +104,27 @@ class Chain:
             )
         return positions
 
-    def averages(self, span: slice) -> Floats:
+    def averaging_matrix(self, span: slice) -> Floats:
         """The columns ``span`` of a matrix that takes a series along the chain to its averages.
 
         Row 0 gives the weighted mean. Each further row gives one batch's part of that mean's error,
         from which `batch_variance` follows.
         """
         weights = self.weights[span]
-        if self._residual_means is not None:
-            return np.vstack([weights, self._residual_means[:, span]])
+        if self._batch_errors is not None:
+            return np.vstack([weights, self._batch_errors[:, span]])
         member = self._batch[span] == np.arange(len(self._batch_weights))[:, None]
         return np.vstack([weights, (member - self._batch_weights[:, None]) * weights])
 
     def average(self, series: Floats) -> Floats:
-        """`averages` of (draws, columns) that are at hand."""
-        return np.asarray(sum(self.averages(s) @ series[s] for s in spans(len(series), 4096)))
+        """The mean of (draws, columns), and then each batch's part of its error."""
+        return np.asarray(
+            sum(self.averaging_matrix(s) @ series[s] for s in spans(len(series), 4096))
+        )
 
     @cached_property
-    def rough_variance(self) -> float:
-        """The Monte Carlo variance of the mean of a rough function of variance 1.
+    def inverse_ess(self) -> float:
+        """1 / ESS: the Monte Carlo variance of the mean of a rough function of variance 1.
 
         No surrogate can follow such a function along the chain, so signs of the parameters, whose
         variance is about 1, stand in for it.

@@ -97,7 +97,8 @@ class KernelRidge:
         gram, x = self._matrix(space, length, self._at_runs[space]), spaces[space]
         values, vectors = np.linalg.eigh(self._contrasts.T @ gram @ self._contrasts)
         parts = (
-            self.chain.averages(b) @ self._matrix(space, length, x[b]) for b in self._blocks(len(x))
+            self.chain.averaging_matrix(b) @ self._matrix(space, length, x[b])
+            for b in self._blocks(len(x))
         )
         averages = np.asarray(sum(parts))
         vectors, values = self._contrasts @ vectors, values.clip(0)
@@ -139,7 +140,7 @@ class KernelRidge:
         return RidgeFit(level, slopes, loo_residuals, fit_residuals)
 
     def averages(self, fit: RidgeFit) -> Floats:
-        """The surrogate's `Chain.averages`, without evaluating it at each draw."""
+        """The surrogate's `Chain.average`, without evaluating it at each draw."""
         pairs = zip(self._kernels, fit.slopes, strict=True)
         averages = np.sum([kernel.averages @ slopes for kernel, slopes in pairs], axis=0)
         averages[0] += fit.level

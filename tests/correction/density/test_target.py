@@ -136,7 +136,7 @@ def test_the_error_bar_shrinks_and_still_holds_the_truth():
         x = draws.reshape(-1, 3)
         series = np.column_stack([x, x**2 - 1, x.sum(1) > 0]) - np.append(np.zeros(6), 0.5)
         batch = batch_numbers(len(x))
-        weights, parts = correct(draws, values).with_residual_means(batch)
+        weights, parts = correct(draws, values).weights_and_batch_errors(batch)
         se = np.sqrt(batch_variance(parts @ series))
         plain = (series - series.mean(0)).reshape(64, -1, 7).sum(1) / len(x)
         scores.append(weights @ series / se)
@@ -172,7 +172,7 @@ def test_the_error_of_a_long_tail_is_allowed_for(skewed, monkeypatch):
     series = np.column_stack([x[:, 0] ** 3, x[:, 0] > np.median(x[:, 0])])
 
     def standard_errors():
-        parts = correct(draws, values).with_residual_means(batch_numbers(len(x)))[1]
+        parts = correct(draws, values).weights_and_batch_errors(batch_numbers(len(x)))[1]
         return np.sqrt(batch_variance(parts @ series))
 
     allowed = standard_errors()

@@ -25,7 +25,7 @@ def test_the_weights_keep_the_shares_and_correct_the_rest(rng):
 def test_a_share_keeps_the_error_bar_of_the_chain(rng):
     z = rng.integers(2, size=(2000, 1))
     correction = SteinCorrection(mixture(rng, z), z, np.arange(2000))
-    _, residual_means = correction.with_residual_means(np.arange(2000) // 20)
+    _, residual_means = correction.weights_and_batch_errors(np.arange(2000) // 20)
     assert np.linalg.norm(residual_means @ z) == pytest.approx(0.5 / np.sqrt(2000), rel=0.3)
 
 

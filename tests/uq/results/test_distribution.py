@@ -150,7 +150,7 @@ def test_a_tail_with_hardly_an_independent_draw_gets_a_warning(monkeypatch):
     result.probability(above=limit)
     # With a correction, a sticky chain's bar can be as narrow as this independent one's.
     sticky = of(lambda d: d["a"])
-    monkeypatch.setattr(sticky._record.groups.parts[0].chain, "rough_variance", 1 / 100)
+    monkeypatch.setattr(sticky._record.groups.parts[0].chain, "inverse_ess", 1 / 100)
     with pytest.warns(PrecisionWarning, match="too few draws on one side"):
         sticky.probability(above=limit)
     with pytest.warns(PrecisionWarning, match="further out"):
