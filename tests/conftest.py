@@ -18,6 +18,7 @@ STREAM = int(os.environ.get("MCMC_PSP_TEST_STREAM") or 0)
 if STREAM and STREAM_FOLDER not in os.environ.get("PYTHONPATH", ""):
     importlib.import_module("tests.stream.sitecustomize")
     os.environ["PYTHONPATH"] = path_with_stream()
+collect_ignore = ["stream"]  # A search for its doctests would import it, and apply it twice.
 
 
 def pytest_addoption(parser):

@@ -115,8 +115,9 @@ def test_a_count_has_whole_quantiles_and_one_chance_between_whole_numbers():
     chances = [float(result.probability(above=limit).mean) for limit in (14, 14.5, 14.99)]
     assert chances == [chances[0]] * 3
     assert chances[0] == pytest.approx(np.mean(every > 14), abs=0.015)
-    # The chain's distribution function steps at 0.896 and 0.934, so 0.9 could go either way.
-    assert result.quantile([0.1, 0.5, 0.915]).values.tolist() == [7, 10, 15]
+    # A level near a step of the distribution function could go either way, so these lie midway.
+    levels = [(np.mean(every < k) + np.mean(every <= k)) / 2 for k in (7, 10, 15)]
+    assert result.quantile(levels).values.tolist() == [7, 10, 15]
 
 
 @quiet
