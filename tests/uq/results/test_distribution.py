@@ -21,8 +21,8 @@ FUNCTIONS = {
 quiet = pytest.mark.filterwarnings("ignore::mcmc_psp.PrecisionWarning")
 
 
-def of(function, n=40):
-    thinned = thin_psp(FULL, n)
+def of(function, n=40, seed=0):
+    thinned = thin_psp(FULL, n, random_seed=seed)
     return estimate(FULL, thinned, function(thinned))
 
 
@@ -63,7 +63,8 @@ def test_the_bar_of_a_quantile_is_that_of_the_chain_if_the_surrogate_is_exact():
 
 @quiet
 def test_the_bar_of_a_quantile_is_that_of_the_runs_if_it_is_noise():
-    assert of(FUNCTIONS["noise"], 100).quantile_se(0.5) == pytest.approx(0.05, rel=0.4)
+    bars = [of(FUNCTIONS["noise"], 100, seed).quantile_se(0.5) for seed in range(7)]
+    assert np.median(bars) == pytest.approx(0.05, rel=0.4)
 
 
 def test_what_the_chain_or_the_runs_cannot_support_is_said():
