@@ -31,8 +31,15 @@ def of(function, n=40, seed=0):
 def test_chances_and_quantiles_are_one_distribution(name):
     result, levels = of(FUNCTIONS[name]), np.array([0.001, 0.02, 0.3, 0.5, 0.9, 0.99, 0.999])
     cuts = result.quantile(levels).values
-    np.testing.assert_allclose([result.probability(above=c).mean for c in cuts], 1 - levels)
-    np.testing.assert_allclose([result.probability(below=c).mean for c in cuts], levels)
+    over = np.array([result.probability(above=cut).mean for cut in cuts])
+    under = np.array([result.probability(below=cut).mean for cut in cuts])
+    assert (over <= 1 - levels + 1e-9).all()
+    assert (under <= levels + 1e-9).all()
+    # The distribution may end in an atom, and only there can a level fall within a jump.
+    inner = (cuts > result.quantile(0).values) & (cuts < result.quantile(1).values)
+    assert inner[1:-1].all()
+    np.testing.assert_allclose(over[inner], 1 - levels[inner])
+    np.testing.assert_allclose(under[inner], levels[inner])
     limits = np.linspace(cuts[0] - 1, cuts[-1] + 1, 15)
     chances = np.array([result.probability(above=limit).mean for limit in limits])
     assert (np.diff(chances) <= 0).all()

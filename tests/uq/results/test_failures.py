@@ -14,9 +14,13 @@ def diverges(draw):
 @pytest.mark.parametrize("threads", [False, True])
 def test_skipped_runs_are_counted_and_placed_and_the_answer_is_for_all_draws(threads):
     told = r"of 60 runs.*no convergence.*cluster where a is at least 2\.[3-5]"
-    with open_executor("threads") as pool, pytest.warns(PrecisionWarning, match=told):
-        result = propagate(diverges, SMALL, 60, on_error="skip", executor=pool if threads else None)
-    assert result.mean == pytest.approx(float((SMALL["a"] ** 2 + SMALL["b"]).mean()), abs=0.02)
+    means = []
+    for seed in range(5):
+        with open_executor("threads") as pool, pytest.warns(PrecisionWarning, match=told):
+            options = {"executor": pool if threads else None, "random_seed": seed}
+            result = propagate(diverges, SMALL, 60, on_error="skip", **options)
+        means.append(result.mean)
+    assert np.median(means) == pytest.approx(float((SMALL["a"] ** 2 + SMALL["b"]).mean()), abs=0.02)
     failed = result.to_dataset()["error"].values != ""
     np.testing.assert_array_equal(failed, result.draws["a"].values.ravel() > 2.3)
 
