@@ -18,27 +18,25 @@ from mcmc_psp.adapters.corrections import find_correction_data
 from mcmc_psp.adapters.inputs.columns import VarNames
 from mcmc_psp.adapters.inputs.draws import Draws, ReadOptions, open_draws
 from mcmc_psp.adapters.inputs.layout import Layout, SampleDims
+from mcmc_psp.adapters.inputs.reading import is_dask
 from mcmc_psp.adapters.inputs.weights import DROPPED
 from mcmc_psp.adapters.outputs.groups import (
     replace_with_points,
     select_everywhere,
     take_everywhere,
 )
-from mcmc_psp.adapters.outputs.record import read_previous
+from mcmc_psp.adapters.outputs.record import CORRECTED, read_previous
 from mcmc_psp.adapters.outputs.source_labels import check_servable, in_input_order
 from mcmc_psp.adapters.outputs.take import make_grid
 from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.correction.choice import Request
 from mcmc_psp.execution.dispatch import choose_rows, place_points, with_corrected_target
-from mcmc_psp.execution.task import Notes, Task
+from mcmc_psp.execution.task import Notes, Task, upsets_chains
 from mcmc_psp.kernels.spin import SpInKernel
 from mcmc_psp.reduction.run import Reduction
 from mcmc_psp.reduction.subset.quotas import UnevenChainsError
 
 Data = TypeVar("Data")
-
-# Chains overlap, so the selection makes up for a smaller gap between a share and its quota.
-_MOST_UNEVEN_CHAINS = 0.3
 
 
 def thin_psp(
@@ -117,7 +115,8 @@ def thin_psp(
     keep : optional
         An earlier result, whose draws stay among the ``n``.
     by : str or list of str, optional
-        Give each slice along these dimensions its own draws.
+        Give each slice along these dimensions its own draws, and its own correction. A
+        ``log_density`` must then have these dimensions too.
     per_variable : bool
         Give each variable its own draws. The result is then not a joint sample.
 
@@ -169,8 +168,8 @@ def thin_psp(
     check_option("labels", labels, ["new", "source"])
     reduction = Reduction.checked(n, method, kernel, effort, random_seed)
     slices = () if by is None else (by,) if isinstance(by, str) else tuple(dict.fromkeys(by))
-    request, joint = Request(model, gradients, log_density), not (slices or per_variable)
-    request.check(weighted=weights is not None, joint=joint, points=reduction.gives_points)
+    request = Request(model, gradients, log_density)
+    request.check(weighted=weights is not None, points=reduction.gives_points)
     stated = Stated(chain, draw, statistics).with_density(log_density)
     options = ReadOptions(var_names, filter_vars, group, sample_dims, weights, stated, slices)
     draws = open_draws(data, options)
@@ -185,13 +184,14 @@ def thin_psp(
     chains = len(layout.chains) if tied else _chain_count(layout, n, combined, weights is not None)
     previous = None if keep is None else read_previous(keep, "keep")
 
-    task, notes = Task.of(draws, draws.names), Notes()
+    task, notes = replace(Task.of(draws, draws.names), may_pool_chains=combined is None), Notes()
     with progress(progressbar) as advance, single_threaded_blas():
         if request:
-            advance = portion(advance, 1 / 3)  # Gathering the data, fitting, and choosing.
+            # The steps are gathering the data, fitting and choosing. Slices join the last two.
+            advance = portion(advance, 1 / 2 if slices else 1 / 3)
             correction_data = find_correction_data(draws, request, advance)
             reduction, task = with_corrected_target(reduction, task, correction_data, advance)
-            if combined is None and not tied and _upsets_chains(reduction, layout):
+            if combined is None and not tied and upsets_chains(reduction, layout):
                 chains = 1
         arguments = task, per_variable, previous, notes, advance
         if reduction.gives_points:
@@ -205,6 +205,9 @@ def thin_psp(
                     raise
                 chains, rows = 1, choose_rows(reduction, *arguments)
     notes.tell()
+    # A lazy result does not know yet which of its slices pass their test.
+    if task.correction_data is not None and not (is_dask(rows) or rows[CORRECTED].any()):
+        reduction = replace(reduction, correction="")
 
     attrs = describe_result(reduction, draws) | {"labels": labels, "joint": int(not per_variable)}
     if labels == "source":
@@ -261,14 +264,6 @@ def _chain_count(layout: Layout, n: int, combined: bool | None, weighted: bool) 
             f"{layout.nearest_equal_sizes(n)}, or pass {option('combined', True)}."
         )
     return chains
-
-
-def _upsets_chains(reduction: Reduction, layout: Layout) -> bool:
-    """Whether equal shares for the chains would undo the correction, as with a stuck walker."""
-    if reduction.target is None or reduction.correction != "log_density":
-        return False
-    shares = np.bincount(layout.chain_of(np.arange(layout.count)), reduction.target)
-    return bool(np.abs(shares * len(shares) - 1).max() > _MOST_UNEVEN_CHAINS)
 
 
 def describe_result(reduction: Reduction, draws: Draws) -> dict[str, Any]:

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
 
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp.adapters.inputs.containers import BARE
 from mcmc_psp.adapters.inputs.correction_data import (
+    LabelledCorrectionData,
     given_densities,
     given_gradients,
     read_log_density,
 )
 from mcmc_psp.adapters.inputs.draws import Draws
-from mcmc_psp.correction.choice import CorrectionData, Request
+from mcmc_psp.correction.choice import Request
 from mcmc_psp.correction.density.densities import UnusableDensityError, warn_of_unused_density
 from mcmc_psp.correction.stein.target import warn_of_fallback
 
 
-def find_correction_data(draws: Draws, request: Request, advance: Advance) -> CorrectionData | None:
+def find_correction_data(
+    draws: Draws, request: Request, advance: Advance
+) -> LabelledCorrectionData | None:
     """The draws and their gradients or log densities, row for row; or None, after any warning."""
     if not request:
         return None
@@ -38,13 +41,13 @@ def find_correction_data(draws: Draws, request: Request, advance: Advance) -> Co
                 "Stan. With PyMC, pass model= too. Or pass the density of the draws as they are "
                 "stored, under another name"
             )
-        return given_densities(draws, given.values)
+        return given_densities(draws, given.variable)
     except UnusableDensityError as error:
         warn_of_unused_density(str(error))
         return None
 
 
-def _from_model(draws: Draws, request: Request, advance: Advance) -> CorrectionData | None:
+def _from_model(draws: Draws, request: Request, advance: Advance) -> LabelledCorrectionData | None:
     if draws.name != BARE and draws.name.rpartition("/")[2] != "posterior":
         raise ValueError(
             f"model= gives the gradients of the posterior, not of {draws.where}. Drop it."
@@ -52,19 +55,30 @@ def _from_model(draws: Draws, request: Request, advance: Advance) -> CorrectionD
     from mcmc_psp.adapters.pymc.gradients import (
         NoGradientsError,
         NotDifferentiableError,
+        by_slice,
         model_gradients,
     )
+    from mcmc_psp.adapters.pymc.model import find_model
     from mcmc_psp.adapters.pymc.without_gradients import model_densities
 
-    given: Any = None
     if request.log_density is not None:
         given = read_log_density(draws, request.log_density)
-    else:
-        try:
-            return model_gradients(request.model, draws, advance)
-        except NotDifferentiableError:
-            pass  # Its log densities may still be had.
-        except NoGradientsError as error:
-            warn_of_fallback(str(error))
-            return None
-    return model_densities(request.model, draws, given, advance)
+        if not draws.by:
+            return LabelledCorrectionData(model_densities(request.model, draws, given, advance))
+        free = [var.name for var in find_model(request.model).free_RVs]
+        return given_densities(replace(draws, names=[*free]), given.variable)
+    try:
+        gradients = model_gradients(request.model, draws, advance)
+    except NotDifferentiableError:
+        if draws.by:
+            raise UnusableDensityError(
+                "The model has no gradient, and its log density is that of all the slices "
+                "together. Pass each slice's own as log_density="
+            ) from None
+        return LabelledCorrectionData(model_densities(request.model, draws, None, advance))
+    except NoGradientsError as error:
+        warn_of_fallback(str(error))
+        return None
+    if draws.by:
+        return by_slice(request.model, draws, gradients)
+    return LabelledCorrectionData(gradients)

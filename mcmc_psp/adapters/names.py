@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Mapping
 
 import numpy as np
 
@@ -28,6 +28,11 @@ def free_name(name: str, taken: Collection[Hashable]) -> str:
     while name in taken:
         name += "_"
     return name
+
+
+def describe_slice(label: Mapping[Hashable, object]) -> str:
+    """A slice's name for a message, such as ``time=3``; empty where there are no slices."""
+    return ", ".join(f"{dim}={value}" for dim, value in label.items())
 
 
 def variable_of(name: Hashable) -> Hashable:

@@ -6,6 +6,7 @@ import json
 import math
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,10 @@ from mcmc_psp.adapters.inputs.correction_data import suggested_option
 from mcmc_psp.adapters.inputs.draws import Draws, ReadOptions, open_draws
 from mcmc_psp.adapters.inputs.layout import SampleDims
 from mcmc_psp.adapters.inputs.unlabelled import is_array
+from mcmc_psp.adapters.names import describe_slice
 from mcmc_psp.adapters.tables.frames import remembered_roles
 from mcmc_psp.adapters.tables.roles import Stated
-from mcmc_psp.correction.choice import Request
+from mcmc_psp.correction.choice import Refusals, Request
 from mcmc_psp.diagnostics.matching import each_slice, label_array, match_reduced
 from mcmc_psp.diagnostics.matrix import DrawMatrix, Functionals, check_functionals, read_matrix
 from mcmc_psp.diagnostics.measurements import Reference, measure_draws
@@ -100,7 +102,7 @@ def compare(
     group = settings.get("group", "posterior") if group is None else group
     joint, corrected = bool(settings.get("joint", 1)), bool(settings.get("corrected"))
     request = Request(model, gradients, log_density)
-    request.check(weighted=weights is not None, joint=container.is_joint)
+    request.check(weighted=weights is not None)
     options = ReadOptions(var_names, filter_vars, group, sample_dims, weights, stated, by)
     chains = open_draws(full, options, "full")
     correction_data = find_correction_data(chains, request, silent)
@@ -117,17 +119,23 @@ def compare(
     chains = replace(chains, names=kept.names)
 
     count = math.prod(kept.dataset.sizes[dim] for dim in by)
-    measured, reference = [], None
+    measured, refusals, corrected_slices = [], Refusals(), container.corrected_slices
     with progress(progressbar, "Comparing") as advance, single_threaded_blas():
-        for label, full_slice, kept_slice in each_slice(chains, kept):
-            whole = read_matrix(full_slice, functionals, "full")
-            part = read_matrix(kept_slice, functionals, "reduced")
+        share = portion(advance, (1 if correction_data is None else 0.5) / count)
+        for pair in each_slice(chains, kept):
+            whole = read_matrix(pair.full, functionals, "full")
+            part = read_matrix(pair.reduced, functionals, "reduced")
+            reference = None
             if correction_data is not None:
-                advance = portion(advance, 0.5)
-                reference = Reference.of(correction_data, whole, advance)
+                data = correction_data.read(chains.layout, pair.full_index)
+                fit = partial(refusals.fit, describe_slice(pair.label))
+                reference = Reference.of(data, whole, fit, share)
             flags = {"joint": joint, "one_of_many": bool(by), "corrected": corrected}
-            measured.append((label, measure_draws(whole, part, reference, **flags)))
-            advance(1 / count)
+            if corrected_slices is not None:
+                flags["corrected"] = bool(corrected_slices.isel(pair.reduced_index))
+            measured.append((pair.label, measure_draws(whole, part, reference, **flags)))
+            share(1)
+    refusals.tell()
     correctable = not (request or by or weights is not None or chains.container.settings)
     return Comparison(
         measured,

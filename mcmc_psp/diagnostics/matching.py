@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -112,7 +112,17 @@ def label_array(array: np.ndarray, full: Draws) -> Draws:
     return Draws(open_container(dataset), BARE, find_layout(dataset, dims, "reduced"), full.names)
 
 
-def each_slice(full: Draws, reduced: Draws) -> Iterator[tuple[dict[Hashable, Any], Draws, Draws]]:
+class SlicePair(NamedTuple):
+    """One slice's labels, its draws on each side, and its positions on each side."""
+
+    label: dict[Hashable, Any]
+    full: Draws
+    reduced: Draws
+    full_index: dict[Hashable, int]
+    reduced_index: dict[Hashable, int]
+
+
+def each_slice(full: Draws, reduced: Draws) -> Iterator[SlicePair]:
     """Both sides of each of the reduced draws' slices, which keep their dimensions at length 1."""
     places, by = {}, full.by
     for dim in by:
@@ -135,8 +145,10 @@ def each_slice(full: Draws, reduced: Draws) -> Iterator[tuple[dict[Hashable, Any
                 part[name] = part[name].variable.squeeze(repeated)
         first = {dim: span.start for dim, span in there.items()}
         weights = None if full.weights is None else full.weights.isel(first, missing_dims="ignore")
-        yield (
+        yield SlicePair(
             {dim: reduced.dataset.get_index(dim)[i] for dim, i in at.items()},
             replace(full.with_dataset(whole), by=(), weights=weights),
             reduced.with_dataset(part),
+            first,
+            at,
         )

@@ -10,7 +10,7 @@ import pandas as pd
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.progress import Advance
-from mcmc_psp.correction.choice import CorrectionData, fit_correction
+from mcmc_psp.correction.choice import CorrectionData, FitCorrection
 from mcmc_psp.diagnostics.distances import ecdf_differences, margin_distances, squared_discrepancies
 from mcmc_psp.diagnostics.margins import FullChain, Margins
 from mcmc_psp.diagnostics.matrix import DrawMatrix, finite_part
@@ -37,10 +37,12 @@ class Reference:
     replicates: tuple[Floats, Floats]
 
     @classmethod
-    def of(cls, data: CorrectionData, draws: DrawMatrix, advance: Advance) -> Reference | None:
-        """None, with a warning, if the data fail their test."""
+    def of(
+        cls, data: CorrectionData, draws: DrawMatrix, fit: FitCorrection, advance: Advance
+    ) -> Reference | None:
+        """None if the data fail their test."""
         parameters = draws.values[:, : draws.parameters]
-        if (correction := fit_correction(data.take(draws.rows), parameters, advance)) is None:
+        if (correction := fit(data.take(draws.rows), parameters, advance)) is None:
             return None
         return cls(correction.weights(), correction.replicates())
 

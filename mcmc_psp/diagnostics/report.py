@@ -94,7 +94,12 @@ class Comparison:
         self.table: pd.DataFrame = rows[_COLUMNS + list(map(_column_for, self._by))].copy()
         self.margins: pd.DataFrame = pd.concat([_labelled(p.margins, at) for at, p in measured])
 
-        squares = pd.concat([part.squares for part in parts]).groupby(level=0, sort=False).mean()
+        squares = pd.concat([part.squares for part in parts])
+        if "target_error" in squares:  # The target of a slice that was not corrected is its chain.
+            squares["target_error"] = np.where(
+                squares["target_error"].isna(), squares["mcse"], squares["target_error"]
+            )
+        squares = squares.groupby(level=0, sort=False).mean()
         error, stride, mcse = squares[["error", "stride_error", "mcse"]].to_numpy().T
         self.summary: pd.DataFrame = pd.DataFrame(
             {

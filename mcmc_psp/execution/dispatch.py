@@ -11,14 +11,15 @@ import xarray as xr
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option, option_name
 from mcmc_psp._utils.progress import Advance, portion
+from mcmc_psp.adapters.inputs.correction_data import LabelledCorrectionData
 from mcmc_psp.adapters.names import group_by_variable
 from mcmc_psp.adapters.outputs.provenance import find_rows, kept_points
-from mcmc_psp.adapters.outputs.record import VARIABLE, PreviousResult
+from mcmc_psp.adapters.outputs.record import CORRECTED, VARIABLE, PreviousResult
 from mcmc_psp.adapters.outputs.take import COLUMN, KEPT, has_draws
-from mcmc_psp.correction.choice import CorrectionData, fit_correction
+from mcmc_psp.correction.choice import fit_correction
 from mcmc_psp.execution.blocks import LEAST_BLOCK_ROWS, needs_blocks, reduce_by_blocks
 from mcmc_psp.execution.slices import reduce_slices, seed_key
-from mcmc_psp.execution.task import Notes, Task, reduce_matrix, refuse_points
+from mcmc_psp.execution.task import Notes, Task, reduce_matrix, refuse_points, toward
 from mcmc_psp.reduction.run import Outcome, Reduction
 from mcmc_psp.reduction.subset.search import require_room
 
@@ -37,7 +38,7 @@ def choose_rows(
     coords = {dim: dataset[dim].variable for dim in task.draws.by if dim in dataset.coords}
     if not per_variable:
         task = replace(task, keep=None if kept is None else kept.variable)
-        return xr.DataArray(_reduce(reduction, task, notes, advance), coords)
+        return _reduce(reduction, task, notes, advance).assign_coords(coords)
 
     names = [name for name in dataset if has_draws(dataset.variables[name], task.draws.layout)]
     variables = group_by_variable(names)
@@ -46,10 +47,15 @@ def choose_rows(
     for variable, elements in variables.items():
         # A variable that var_names leaves out gets no columns, and so evenly spaced draws.
         used = [name for name in elements if name in selected]
-        subtask = replace(Task.of(task.draws, used), keep=_kept_of(kept, elements))
+        subtask = Task.of(task.draws, used)
+        if used:
+            subtask = replace(task, columns=subtask.columns, matrix=None)
+        subtask = replace(subtask, keep=_kept_of(kept, elements))
         stream = reduction.spawn(seed_key(str(variable)))
         rows = _reduce(stream, subtask, notes if used else Notes(), share, alone=True)
-        each |= dict.fromkeys(elements, rows)
+        each |= dict.fromkeys(elements, rows.variable)
+        if CORRECTED in rows.coords:
+            coords[CORRECTED] = rows[CORRECTED].variable
     coords[VARIABLE] = xr.Variable(VARIABLE, [str(name) for name in names])
     return xr.DataArray(xr.Variable.concat([each[name] for name in names], VARIABLE), coords)
 
@@ -81,7 +87,7 @@ def place_points(
 
 def _reduce(
     reduction: Reduction, task: Task, notes: Notes, advance: Advance, alone: bool = False
-) -> xr.Variable:
+) -> xr.DataArray:
     """Reduce by slices, by blocks or whole. ``alone`` says that this is one variable of several."""
     count, columns = task.draws.layout.count, task.columns
     # This is the least that any route needs. It comes first, because with a huge number of
@@ -103,7 +109,7 @@ def _reduce(
             f"{option_name('var_names')}."
         )
     notes.add(outcome, columns, task.draws.where)
-    return xr.Variable((KEPT, COLUMN)[: outcome.result.ndim], outcome.result)
+    return xr.DataArray(outcome.result, dims=(KEPT, COLUMN)[: outcome.result.ndim])
 
 
 def _kept_rows(previous: PreviousResult, task: Task, per_variable: bool) -> xr.DataArray:
@@ -143,18 +149,20 @@ def _reduce_whole(reduction: Reduction, task: Task, advance: Advance) -> Outcome
 
 
 def with_corrected_target(
-    reduction: Reduction, task: Task, data: CorrectionData | None, advance: Advance
+    reduction: Reduction, task: Task, data: LabelledCorrectionData | None, advance: Advance
 ) -> tuple[Reduction, Task]:
     """The reduction toward the corrected target, if the data for one pass their test.
 
-    The task comes back with the matrix that this has read.
+    The task comes back with the matrix that this has read. Slices are corrected later, one by one,
+    so there it comes back with the data.
     """
     if data is None:
         return reduction, task
+    if task.draws.by:
+        return replace(reduction, correction=data.kind), replace(task, correction_data=data)
     matrix, _ = _read(reduction, task)
-    if (correction := fit_correction(data, matrix, advance)) is not None:
-        reduction = replace(reduction, target=correction.weights(), correction=correction.kind)
-    return reduction, replace(task, matrix=matrix)
+    correction = fit_correction(data.read(task.draws.layout), matrix, advance)
+    return toward(correction, reduction), replace(task, matrix=matrix)
 
 
 def _read(reduction: Reduction, task: Task) -> tuple[np.ndarray, np.ndarray | None]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,11 @@ from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.inputs.columns import Columns
+from mcmc_psp.adapters.inputs.correction_data import LabelledCorrectionData
 from mcmc_psp.adapters.inputs.draws import Draws
+from mcmc_psp.adapters.inputs.layout import Layout
 from mcmc_psp.adapters.inputs.reading import is_dask, read_all, read_rows
+from mcmc_psp.correction.choice import Correction, Refusals
 from mcmc_psp.reduction.run import Outcome, Reduction
 
 
@@ -33,12 +36,18 @@ class Task:
         ``COLUMN`` if it holds points and not row numbers.
     matrix
         The columns' values, if they have been read already for a correction, which has no weights.
+    correction_data
+        What each slice's correction needs.
+    may_pool_chains
+        Whether the user left it to us to return one chain.
     """
 
     draws: Draws
     columns: Columns
     keep: xr.Variable | None = None
     matrix: np.ndarray | None = None
+    correction_data: LabelledCorrectionData | None = None
+    may_pool_chains: bool = False
 
     @classmethod
     def of(cls, draws: Draws, names: list[Hashable]) -> Task:
@@ -82,6 +91,25 @@ def reduce_matrix(
     return outcome
 
 
+def toward(correction: Correction | None, reduction: Reduction) -> Reduction:
+    """The reduction with a correction's weights as its target, if there is a correction."""
+    if correction is None:
+        return reduction
+    return replace(reduction, target=correction.weights(), correction=correction.kind)
+
+
+# Chains overlap, so the selection makes up for a smaller gap between a share and its quota.
+_MOST_UNEVEN_CHAINS = 0.3
+
+
+def upsets_chains(reduction: Reduction, layout: Layout) -> bool:
+    """Whether equal shares for the chains would undo the correction, as with a stuck walker."""
+    if reduction.target is None or reduction.correction != "log_density":
+        return False
+    shares = np.bincount(layout.chain_of(np.arange(layout.count)), reduction.target)
+    return bool(np.abs(shares * len(shares) - 1).max() > _MOST_UNEVEN_CHAINS)
+
+
 def refuse_points(reduction: Reduction, names: Sequence[Hashable], fault: str) -> None:
     """Say why the named variables can have no free points, if any are named."""
     if names:
@@ -106,6 +134,7 @@ class Notes:
 
     nonfinite: set[Hashable] = field(default_factory=set)
     uninformed: list[str] = field(default_factory=list)
+    refusals: Refusals = field(default_factory=Refusals)
 
     def add(self, outcome: Outcome, columns: Columns, label: str) -> None:
         """Note one outcome, of the slice or the data that ``label`` names."""
@@ -115,6 +144,7 @@ class Notes:
 
     def tell(self) -> None:
         """Give the warnings."""
+        self.refusals.tell()
         if self.nonfinite:
             names = listing(sorted(map(repr, self.nonfinite)))
             warn(

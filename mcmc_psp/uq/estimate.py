@@ -14,7 +14,7 @@ from mcmc_psp.adapters.inputs.layout import SampleDims
 from mcmc_psp.adapters.tables.frames import remembered_roles
 from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.correction.choice import Request
-from mcmc_psp.uq.full_draws import draw_labels, read_chain
+from mcmc_psp.uq.full_draws import draw_labels, read_chains
 from mcmc_psp.uq.given_runs import GivenRuns, find_runs
 from mcmc_psp.uq.given_values import read_values
 from mcmc_psp.uq.results.estimate_class import Estimate
@@ -94,7 +94,7 @@ def estimate(
     if given.subset.settings.get("weighted") and weights is None:
         raise ValueError("thinned was made with weights. Pass the same weights= to estimate.")
     draws, by, request = given.draws, given.draws.by, Request(model, gradients, log_density)
-    request.check(weighted=weights is not None, joint=not by)
+    request.check(weighted=weights is not None)
     matrix, like_values = read_values(values, given.subset, thinned, by)
     outputs = like_values.outputs
     groups = OutputGroups(
@@ -135,11 +135,7 @@ def _slices(
                     "too, with the same labels."
                 )
             arrays[k] = array.isel({dim: known.get_indexer(labels)})
-    for index in np.ndindex(rows.shape[:-1]):
-        where = dict(zip(by, index, strict=True))
-        columns = np.hstack([array.isel(where).values.ravel() for array in arrays])
-        yield (
-            read_chain(given.draws, request, where),
-            given.subset.arrange(rows.values[index]).ravel(),
-            columns,
-        )
+    indexes = [dict(zip(by, index, strict=True)) for index in np.ndindex(rows.shape[:-1])]
+    for chain, index in zip(read_chains(given.draws, request, indexes), indexes, strict=True):
+        columns = np.hstack([array.isel(index).values.ravel() for array in arrays])
+        yield chain, given.subset.arrange(rows.isel(index).values).ravel(), columns

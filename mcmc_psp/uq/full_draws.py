@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Iterator
+from functools import partial
 
 import pandas as pd
 import xarray as xr
@@ -12,7 +13,8 @@ from mcmc_psp._utils.progress import Advance, silent
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.corrections import find_correction_data
 from mcmc_psp.adapters.inputs.draws import Draws
-from mcmc_psp.correction.choice import Request
+from mcmc_psp.adapters.names import describe_slice
+from mcmc_psp.correction.choice import Refusals, Request
 from mcmc_psp.uq.surrogate.chain import Chain
 
 
@@ -25,18 +27,26 @@ def draw_labels(draws: Draws) -> xr.Coordinates | pd.Index:
     return coords.to_dataset().drop_vars(others).coords
 
 
-def read_chain(
+def read_chains(
     draws: Draws,
     request: Request,
-    index: dict[Hashable, int] | None = None,
+    indexes: Iterable[dict[Hashable, int]],
     advance: Advance = silent,
-) -> Chain:
-    """The draws as a surrogate's inputs, corrected if so asked; with ``by``, those of one slice."""
-    chain = Chain(*draws.read(index), find_correction_data(draws, request, silent), advance)
-    if chain.valid.nonfinite.any():
-        names = listing(map(repr, draws.columns.owners(chain.valid.nonfinite)))
-        warn(
-            InputWarning,
-            f"Columns that hold NaN or infinity were not used for the surrogate, in: {names}.",
-        )
-    return chain
+) -> Iterator[Chain]:
+    """The draws of the slice at each index as a surrogate's inputs, corrected if so asked.
+
+    Draws without slices have the one index ``{}``.
+    """
+    source, refusals = find_correction_data(draws, request, silent), Refusals()
+    for index in indexes:
+        data = None if source is None else source.read(draws.layout, index)
+        label = describe_slice({dim: draws.dataset.get_index(dim)[k] for dim, k in index.items()})
+        chain = Chain(*draws.read(index), data, advance, partial(refusals.fit, label))
+        if chain.valid.nonfinite.any():
+            names = listing(map(repr, draws.columns.owners(chain.valid.nonfinite)))
+            warn(
+                InputWarning,
+                f"Columns that hold NaN or infinity were not used for the surrogate, in: {names}.",
+            )
+        yield chain
+    refusals.tell()

@@ -25,7 +25,7 @@ from mcmc_psp.adapters.tables.roles import Stated
 from mcmc_psp.correction.choice import Request
 from mcmc_psp.reduction.run import Reduction
 from mcmc_psp.thinning import describe_result
-from mcmc_psp.uq.full_draws import draw_labels, read_chain
+from mcmc_psp.uq.full_draws import draw_labels, read_chains
 from mcmc_psp.uq.results.estimate_class import Estimate
 from mcmc_psp.uq.results.labelling import RunRecord
 from mcmc_psp.uq.rounds import run_rounds
@@ -142,7 +142,7 @@ def propagate(
         raise ValueError("These draws are not joint. Pass the full chain, which propagate thins.")
     layout = draws.layout
     with progress(progressbar if request else False, "Correcting") as advance:
-        whole = read_chain(draws, request, advance=advance)
+        (whole,) = read_chains(draws, request, [{}], advance)
     n = min(len(whole.rows), DEFAULT_MAX_RUNS if n is None else check_size(n))
     reduction = Reduction.checked(n, "draws", None, "balanced", random_seed)
     given = draws.dataset.drop_vars(record_coords(draws.dataset).values())

@@ -62,13 +62,15 @@ def one_for_each_draw(given: Any, group: DrawGroup, by: Dims, role: str) -> xr.V
         values = given.to_numpy(na_value=np.nan) if is_series else np.asarray(given)
         dims = unlabelled_axes(group)
         shape = tuple(dataset.sizes[dim] for dim in dims)
+        if by and values.shape == (*shape, *(dataset.sizes.get(dim) for dim in by)):
+            dims, shape = (*dims, *by), values.shape
         if values.shape not in (shape, (layout.count,)):
             turned = values.shape[::-1] == shape
             raise ValueError(
                 f"{role} has shape {values.shape}, but the draws have shape {shape}. "
                 + ("Transpose it." if turned else "Pass one number for each draw.")
             )
-        variable = xr.Variable(dims, values.reshape(shape)).transpose(*layout.dims)
+        variable = xr.Variable(dims, values.reshape(shape)).transpose(*layout.dims, ...)
     if variable.dtype.kind not in "biuf":
         raise TypeError(f"{role} has dtype {variable.dtype}. Pass real numbers.")
     return variable.to_base_variable().copy(deep=False)

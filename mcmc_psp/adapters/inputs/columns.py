@@ -216,7 +216,8 @@ class Columns:
         pairs = zip(self.variables, self.spans(), strict=True)
         return [part.name for part, span in pairs if mask[span].any()]
 
-    def join(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+    @staticmethod
+    def join(arrays: Sequence[np.ndarray]) -> np.ndarray:
         """One (rows, *shape) array for each variable, side by side."""
         parts = [array.reshape(len(array), -1) for array in arrays]
         parts = [

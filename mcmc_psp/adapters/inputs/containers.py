@@ -36,7 +36,7 @@ from mcmc_psp.adapters.tables.roles import Role, Roles, Stated
 Groups = dict[str, xr.Dataset]
 
 RECORD_GROUP = "thinning"
-RECORD_NAMES = "source_chain", "source_draw", "point"
+RECORD_NAMES = "source_chain", "source_draw", "point", "corrected"
 BARE = "/"
 UNNAMED = "x"
 
@@ -109,6 +109,13 @@ class Container:
         """The dimensions along which a result of ``by=`` still has separate draws."""
         dims = {dim for dataset in self.groups.values() for dim in dataset.dims}
         return tuple(dim for dim in json.loads(self.settings.get("by", "[]")) if dim in dims)
+
+    @property
+    def corrected_slices(self) -> xr.DataArray | None:
+        """1 for each slice that was corrected, and else 0; None if the record does not say."""
+        record = self.record
+        arrays = [] if record is None else record.values()
+        return next((a for a in arrays if str(a.name).rstrip("_") == "corrected"), None)
 
     @property
     def is_joint(self) -> bool:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.options import option
@@ -21,8 +21,10 @@ from mcmc_psp.adapters.inputs.alignment import (
 from mcmc_psp.adapters.inputs.columns import Columns, numeric_names
 from mcmc_psp.adapters.inputs.containers import BARE, open_container
 from mcmc_psp.adapters.inputs.draws import Draws
-from mcmc_psp.adapters.inputs.reading import inner_dims, read_all
+from mcmc_psp.adapters.inputs.layout import Layout
+from mcmc_psp.adapters.inputs.reading import from_rows, inner_dims, read_all
 from mcmc_psp.adapters.names import variable_of
+from mcmc_psp.correction.choice import CorrectionData
 from mcmc_psp.correction.density.densities import Densities
 from mcmc_psp.correction.stein.target import Gradients, require_room_for_gradients
 
@@ -34,20 +36,61 @@ _TRANSFORMING_LIBRARIES = "pymc", "stan", "pyro", "nutpie", "blackjax"
 _HAMILTONIAN_STATISTICS = {"diverging", "divergent__", "tree_depth", "treedepth__", "energy__"}
 
 
-class GivenDensity(NamedTuple):
-    """A log density for each row, and whether it is a sampler's own, of unconstrained draws."""
+@dataclass(frozen=True)
+class LabelledCorrectionData:
+    """What a correction needs, for every slice. No values need be in memory yet.
 
-    values: Floats
+    ``template`` is the data of one slice. Each of its arrays that ``variables`` names is a
+    placeholder, for those variables side by side.
+    """
+
+    template: CorrectionData
+    variables: Mapping[str, list[xr.Variable]] = field(default_factory=dict)
+
+    @property
+    def kind(self) -> str:
+        """The correction's name in the record of a result."""
+        return "gradients" if isinstance(self.template, Gradients) else "log_density"
+
+    def inputs(self) -> list[xr.Variable]:
+        """All the variables, in the order in which `assemble` takes them."""
+        return [variable for variables in self.variables.values() for variable in variables]
+
+    def assemble(self, arrays: Sequence[np.ndarray]) -> CorrectionData:
+        """The data of one slice, from a (rows, ...) array for each of the `inputs`."""
+        remaining = iter(arrays)
+        matrices: dict[str, Any] = {
+            name: Columns.join([next(remaining) for _ in variables]).astype(float)
+            for name, variables in self.variables.items()
+        }
+        if matrices and isinstance(self.template, Densities):
+            matrices["values"] = matrices["values"].ravel()
+        return replace(self.template, **matrices)
+
+    def read(self, layout: Layout, index: Mapping[Hashable, int] | None = None) -> CorrectionData:
+        """The data of the slice at ``index``, or of draws that have no slices."""
+        variables = (variable.isel(index, missing_dims="ignore") for variable in self.inputs())
+        return self.assemble([read_all(variable, layout) for variable in variables])
+
+    def without_values(self) -> LabelledCorrectionData:
+        """A copy that can still `assemble`, and is cheap to send to a worker."""
+        empty = xr.Variable((), 0)
+        return replace(self, variables={k: [empty] * len(v) for k, v in self.variables.items()})
+
+
+PLACEHOLDER = np.empty((0, 0))
+
+
+class GivenDensity(NamedTuple):
+    """A log density for each draw, and whether it is a sampler's own, of unconstrained draws."""
+
+    variable: xr.Variable
     unconstrained: bool
 
 
 def read_log_density(draws: Draws, given: Any) -> GivenDensity:
     """From values that are laid out like the draws, or the name of a variable."""
     dataset, statistics, layout = draws.numbers, draws.sample_stats, draws.layout
-
-    def read(values: Any) -> Floats:
-        variable = one_for_each_draw(values, draws, (), "log_density")
-        return read_all(variable, layout).astype(float)
 
     if callable(given):
         raise TypeError(
@@ -56,14 +99,27 @@ def read_log_density(draws: Draws, given: Any) -> GivenDensity:
         )
     if isinstance(given, str):
         given = _named_variable(dataset, statistics, given)
-    values = read(given)
-    if not _transforms_its_draws(dataset, statistics):
-        return GivenDensity(values, False)
+    variable = one_for_each_draw(given, draws, draws.by, "log_density")
+    if missing := [dim for dim in draws.by if dim not in variable.dims]:
+        raise ValueError(
+            f"With {option('by')}, each slice needs its own log density, and this one lacks the "
+            f"dimension {missing[0]!r}. Pass one that has it, or {option('gradients')} or "
+            f"{option('model')}, or leave one of the two options out."
+        )
+    # The density that a sampler stores has no slices, so one with slices is the user's own.
+    if draws.by or not _transforms_its_draws(dataset, statistics):
+        return GivenDensity(variable, False)
     stored = [group[name] for group in (statistics, dataset) for name in _LP_NAMES if name in group]
     if not stored:  # The statistics were left behind, so only the name is left to go by.
-        return GivenDensity(values, getattr(given, "name", None) in _LP_NAMES)
-    own = [read(array) for array in stored if set(array.dims) == set(layout.dims)]
-    return GivenDensity(values, any(np.array_equal(values, lp, equal_nan=True) for lp in own))
+        return GivenDensity(variable, getattr(given, "name", None) in _LP_NAMES)
+    samplers = (
+        one_for_each_draw(array, draws, (), "log_density")
+        for array in stored
+        if set(array.dims) == set(layout.dims)
+    )
+    return GivenDensity(
+        variable, any(lp.transpose(*variable.dims).equals(variable) for lp in samplers)
+    )
 
 
 def _named_variable(dataset: xr.Dataset, statistics: xr.Dataset, name: str) -> xr.DataArray:
@@ -86,7 +142,7 @@ def _transforms_its_draws(dataset: xr.Dataset, statistics: xr.Dataset) -> bool:
     )
 
 
-def given_densities(draws: Draws, values: Floats) -> Densities:
+def given_densities(draws: Draws, values: xr.Variable) -> LabelledCorrectionData:
     """All the variables that the density may depend on, with those that were asked for marked."""
     dataset, layout, selected = draws.numbers, draws.layout, draws.names
     statistics = draws.container.statistics
@@ -95,18 +151,19 @@ def given_densities(draws: Draws, values: Floats) -> Densities:
         for name in numeric_names(dataset, layout)
         if name in selected or name not in statistics
     ]
-    columns = Columns.of(dataset, names, layout.dims)
+    columns = replace(draws, names=names).columns
     require_memory(
         24 * layout.count * columns.width,
         f"Correcting {layout.count:,} draws of {columns.width:,} columns by their log densities",
         "Thin the parameters alone, and take the rest with thin_like.",
     )
-    points = columns.join([read_all(dataset.variables[name], layout) for name in names])
     named = np.repeat(
         [name in selected for name in names], [part.width for part in columns.variables]
     )
     chain = layout.chain_of(np.arange(layout.count))
-    return Densities(points.astype(float), values, columns.labels(dataset), chain, named)
+    template = Densities(PLACEHOLDER, PLACEHOLDER, columns.labels(dataset), chain, named)
+    points = [dataset.variables[name] for name in names]
+    return LabelledCorrectionData(template, {"points": points, "values": [values]})
 
 
 def suggested_option(draws: Draws) -> str | None:
@@ -119,7 +176,7 @@ def suggested_option(draws: Draws) -> str | None:
     return "model=" if from_pymc and (names or "accept" in statistics) else None
 
 
-def given_gradients(draws: Draws, given: Any) -> Gradients:
+def given_gradients(draws: Draws, given: Any) -> LabelledCorrectionData:
     """The draws and the user's gradients, row for row."""
     dataset, layout, statistics = draws.numbers, draws.layout, draws.container.statistics
     numeric = [name for name in numeric_names(dataset, layout) if name not in statistics]
@@ -132,20 +189,23 @@ def given_gradients(draws: Draws, given: Any) -> Gradients:
             f"{listing(map(repr, discrete))} is not real-valued, and so has no gradient. Pass "
             "gradients= for the continuous variables only, by name."
         )
-    columns = Columns.of(dataset, arrays, layout.dims)
+    columns = replace(draws, names=list(arrays)).columns
     require_room_for_gradients(layout.count, columns.width)
-    points = columns.join([read_all(dataset.variables[name], layout) for name in arrays])
     names = [variable_of(part.name) for part in columns.variables for _ in range(part.width)]
-    return Gradients(points.astype(float), columns.join([*arrays.values()]).astype(float), names)
+    variables = {
+        "points": [dataset.variables[name] for name in arrays],
+        "values": [*arrays.values()],
+    }
+    return LabelledCorrectionData(Gradients(PLACEHOLDER, PLACEHOLDER, names), variables)
 
 
 def _from_array(
     array: np.ndarray, draws: Draws, names: list[Hashable]
-) -> dict[Hashable, np.ndarray]:
+) -> dict[Hashable, xr.Variable]:
     """Shaped like the only variable, or with a last axis over all the variables' elements."""
     dataset, layout, axes = draws.numbers, draws.layout, unlabelled_axes(draws)
     if len(names) == 1 and array.shape == (only := dataset.variables[names[0]]).shape:
-        return {names[0]: read_all(xr.Variable(only.dims, array), layout)}
+        return {names[0]: xr.Variable(only.dims, array)}
     columns = Columns.of(dataset, names, layout.dims)
     shapes = (*(dataset.sizes[dim] for dim in axes), columns.width), (layout.count, columns.width)
     if array.shape not in shapes or any(part.dtype.kind == "c" for part in columns.variables):
@@ -153,11 +213,13 @@ def _from_array(
             f"gradients has shape {array.shape}, but the draws of {listing(names)} make "
             f"{shapes[0]}. Pass that shape, or a Dataset or dict with each variable's gradient."
         )
-    flat = xr.Variable((*axes, "__column__"), array.reshape(shapes[0]))
-    return columns.split(read_all(flat, layout), cast=False)
+    arrays = columns.split(array.reshape(shapes[0]), cast=False)
+    return {
+        part.name: xr.Variable((*axes, *part.dims), arrays[part.name]) for part in columns.variables
+    }
 
 
-def _from_labelled(given: Any, draws: Draws, names: list[Hashable]) -> dict[Hashable, np.ndarray]:
+def _from_labelled(given: Any, draws: Draws, names: list[Hashable]) -> dict[Hashable, xr.Variable]:
     dataset, layout = draws.numbers, draws.layout
     opened = open_container(given, "gradients", unlabelled_axes(draws))
     gradients = opened.groups[opened.resolve(draws.name if draws.name != BARE else "posterior")]
@@ -193,5 +255,9 @@ def _from_labelled(given: Any, draws: Draws, names: list[Hashable]) -> dict[Hash
             )
         array = align_slices(gradients[name], dataset.drop_dims(layout.dims), "gradients")
         gradient = array.variable.transpose(*given_layout.dims, *inner)
-        arrays[name] = read_all(gradient, given_layout)[rows]
+        # Gradients that are laid out like the draws are not read, so that Dask's stay lazy.
+        is_ordered = layout.order is None and given_layout.order is None
+        if not (is_ordered and given_layout.dims == layout.dims and given_layout.matches(layout)):
+            gradient = from_rows(read_all(gradient, given_layout)[rows], layout, inner)
+        arrays[name] = gradient
     return arrays

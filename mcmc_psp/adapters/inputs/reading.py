@@ -60,6 +60,12 @@ def as_rows(values: np.ndarray, layout: Layout) -> np.ndarray:
     return rows if layout.order is None else rows[layout.order]
 
 
+def from_rows(rows: np.ndarray, layout: Layout, inner: Dims) -> xr.Variable:
+    """The inverse of `read_all`, for an array whose further axes are the dimensions ``inner``."""
+    rows = rows if layout.order is None else rows[np.argsort(layout.order)]
+    return xr.Variable((*layout.dims, *inner), rows.reshape(*layout.shape, *rows.shape[1:]))
+
+
 def piece_shape(
     sizes: Mapping[Hashable, int], slice_bytes: int, budget: int
 ) -> dict[Hashable, int]:

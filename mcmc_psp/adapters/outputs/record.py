@@ -23,6 +23,8 @@ from mcmc_psp.adapters.tables.roles import Stated
 FORMAT_VERSION = 1
 VARIABLE = "__variable__"
 """The dimension of rows along which each variable has its own. A record calls it ``variable``."""
+CORRECTED = "__corrected__"
+"""The coordinate of rows that marks the corrected slices. A record calls it ``corrected``."""
 
 
 def write_record(
@@ -39,6 +41,8 @@ def write_record(
         labels = xr.apply_ufunc(label, rows.variable, dask="parallelized", output_dtypes=[dtype])
         sources[name] = onto_grid(labels, grid)
     slices = {name: coord.variable for name, coord in rows.coords.items()}
+    if CORRECTED in slices:
+        sources["corrected"] = slices.pop(CORRECTED).astype(np.int8)
     return _as_record(sources, coords | slices, tuple(grid), settings)
 
 
@@ -84,6 +88,7 @@ class PreviousResult:
 
     ``role`` is the argument's name, for messages. ``dataset`` is the reduced main group, if it
     came along. ``sources`` has each draw's source labels, and is empty for free points.
+    ``corrected`` marks the corrected slices, if there was a correction for each.
     """
 
     role: str
@@ -91,6 +96,7 @@ class PreviousResult:
     dataset: xr.Dataset | None
     layout: Layout
     sources: dict[str, xr.DataArray]
+    corrected: xr.DataArray | None = None
 
     def rows_in(self, layout: Layout, where: str) -> xr.DataArray:
         """The rows of other data that have the sources' labels; ``KEPT`` is the last dimension."""
@@ -115,6 +121,8 @@ class PreviousResult:
             )
         outer = inner_dims(variables[0], self.layout.dims)
         coords = {dim: first[dim].variable for dim in outer if dim in first.coords}
+        if self.corrected is not None and self.corrected.ndim:
+            coords[CORRECTED] = self.corrected.variable
         return xr.DataArray(rows, coords, (*outer, KEPT))
 
     def arrange(self, rows: Integers) -> Integers:
@@ -169,4 +177,6 @@ def read_previous(result: Any, role: str, stated: Stated | None = None) -> Previ
             f"The 'thinning' group of {role} no longer describes its {group!r}, as one was sliced "
             "or joined without the other. Pass the result as thin_psp returned it."
         )
-    return PreviousResult(role, settings, main, layout, _sources(record))
+    return PreviousResult(
+        role, settings, main, layout, _sources(record), container.corrected_slices
+    )

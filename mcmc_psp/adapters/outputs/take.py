@@ -155,7 +155,7 @@ def rebuild_dataset(
 ) -> xr.Dataset:
     """A copy of a dataset in which ``reduced`` stands for all that ran along the draws."""
     stale = [name for name, var in dataset.variables.items() if has_draws(var, layout)]
-    fixed = dataset.drop_vars(stale).copy(deep=True)
+    fixed = dataset.drop_vars({*stale, *record_coords(dataset).values()}).copy(deep=True)
     result = fixed.assign_coords({dim: labels.copy() for dim, labels in grid.items()})
     result = result.assign(reduced).set_coords([name for name in reduced if name in dataset.coords])
     order = [name for name in dataset.data_vars if name in result]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,10 @@ from pytensor.gradient import NullTypeGradError
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.progress import Advance
+from mcmc_psp.adapters.inputs.alignment import align_slices
+from mcmc_psp.adapters.inputs.correction_data import PLACEHOLDER, LabelledCorrectionData
 from mcmc_psp.adapters.inputs.draws import Draws
+from mcmc_psp.adapters.inputs.reading import from_rows, inner_dims
 from mcmc_psp.adapters.pymc.density import (
     Density,
     density_of,
@@ -24,6 +28,7 @@ from mcmc_psp.adapters.pymc.graph import ancestors
 from mcmc_psp.adapters.pymc.model import (
     find_model,
     has_stored_density,
+    in_model_order,
     read_variable,
     require_overlap,
 )
@@ -95,6 +100,47 @@ def model_gradients(model: Any, source: Draws, advance: Advance) -> Gradients:
             f"computed for these draws ({_first_line(error)}). The likely cause is another model, "
             "or other data after pm.set_data"
         ) from error
+
+
+def by_slice(model: Any, source: Draws, gradients: Gradients) -> LabelledCorrectionData:
+    """The model's gradients, so that each slice has its own parameters and those that all share.
+
+    Stein's identity holds for any subset of the parameters, so no grouping can make it wrong.
+    """
+    model, dataset, owners = find_model(model), source.numbers, np.array(gradients.names)
+    variables: dict[str, list[xr.Variable]] = {"points": [], "values": []}
+    names: list[str] = []
+    for name in map(str, dict.fromkeys(gradients.names)):
+        array = in_model_order(model, dataset[name], source.layout)
+        for field, matrix in ("points", gradients.points), ("values", gradients.values):
+            variables[field].append(_along_slices(matrix[:, owners == name], array, source))
+        sizes = variables["points"][-1].sizes
+        names += [name] * math.prod(
+            sizes[d] for d in sizes if d not in (*source.layout.dims, *source.by)
+        )
+    if gradients.discrete is not None:
+        discrete = [var.name for var in model.free_RVs if not is_continuous(var)]
+        variables["discrete"] = [dataset.variables[name] for name in discrete if name in dataset]
+    template = Gradients(PLACEHOLDER, PLACEHOLDER, names, known_fault=gradients.known_fault)
+    return LabelledCorrectionData(template, variables)
+
+
+def _along_slices(columns: Floats, array: xr.DataArray, source: Draws) -> xr.Variable:
+    """One variable's unconstrained columns, with its dimensions up to the last that is sliced.
+
+    A transform may shorten the last axes, as that of a simplex does. If it shortens a sliced one,
+    no column belongs to one slice, and all slices share them all.
+    """
+    inner = inner_dims(array.variable, source.layout.dims)
+    dims = inner[: max((k + 1 for k, dim in enumerate(inner) if dim in source.by), default=0)]
+    if columns.shape[1] % math.prod(array.sizes[dim] for dim in dims):
+        dims = ()
+    rows = columns.reshape(len(columns), *(array.sizes[dim] for dim in dims), -1)
+    variable = from_rows(rows, source.layout, (*dims, f"__{array.name}_column__"))
+    labelled = xr.DataArray(
+        variable, {dim: array[dim].variable for dim in dims if dim in array.indexes}
+    )
+    return align_slices(labelled, source.dataset.drop_dims(source.layout.dims), "model").variable
 
 
 def _check_terms(model: Any, sampled: list[Any], constant: xr.Dataset) -> None:

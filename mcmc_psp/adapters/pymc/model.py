@@ -86,18 +86,9 @@ def read_variable(
 
     With ``may_have_grown``, the model may have further labels after those of the draws.
     """
-    array = dataset[var.name]
+    array = in_model_order(model, dataset[var.name], layout)
     own = inner_dims(array.variable, layout.dims)
     dims = tuple(model.named_vars_to_dims.get(var.name, ()))
-    if len(dims) == len(own) and set(dims) == set(own):
-        array, own = array.transpose(*layout.dims, *dims), dims
-        for dim in set(dims) & set(array.indexes):
-            labels, index = model.coords.get(dim), array.get_index(dim)
-            if labels is not None and index.is_unique and len(labels) == len(index):
-                order = index.get_indexer(list(labels))
-                # Other labels altogether are new data, which PyMC also matches by position.
-                if (order >= 0).all() and (np.diff(order) < 0).any():
-                    array = array.isel({dim: order})
     shape, expected = tuple(array.sizes[dim] for dim in own), _known_shape(model, var, dims)
     if may_have_grown and own == dims:
         expected = tuple(
@@ -115,6 +106,22 @@ def read_variable(
             "If you lengthened a dimension to predict, put its new labels after the old ones."
         )
     return read_all(array.variable, layout).astype(var.dtype, copy=False)
+
+
+def in_model_order(model: Any, array: xr.DataArray, layout: Layout) -> xr.DataArray:
+    """The draws of a model's variable, with their axes and labels in the model's order."""
+    own = inner_dims(array.variable, layout.dims)
+    dims = tuple(model.named_vars_to_dims.get(array.name, ()))
+    if len(dims) == len(own) and set(dims) == set(own):
+        array = array.transpose(*layout.dims, *dims)
+        for dim in set(dims) & set(array.indexes):
+            labels, index = model.coords.get(dim), array.get_index(dim)
+            if labels is not None and index.is_unique and len(labels) == len(index):
+                order = index.get_indexer(list(labels))
+                # Other labels altogether are new data, which PyMC also matches by position.
+                if (order >= 0).all() and (np.diff(order) < 0).any():
+                    array = array.isel({dim: order})
+    return array
 
 
 def _has_grown(model: Any, array: xr.DataArray, dim: str) -> bool:

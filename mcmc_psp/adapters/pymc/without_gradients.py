@@ -59,10 +59,11 @@ def model_densities(
     sampled = [var for var in model.free_RVs if var.name in dataset.data_vars]
     draws = [read_variable(model, var, dataset, layout) for var in sampled]
     chain = layout.chain_of(np.arange(layout.count))
+    values = np.empty(0) if given is None else read_all(given.variable, layout).astype(float)
     if given is not None and not given.unconstrained:
         points, names = _side_by_side(sampled, draws)
         # A simplex has a column too many, which is found as a derived one.
-        return Densities(points, given.values, names, chain, np.ones(len(names), bool))
+        return Densities(points, values, names, chain, np.ones(len(names), bool))
     if is_from_bambi(dataset):
         raise UnusableDensityError(BAMBI_MISMATCH)
 
@@ -74,7 +75,7 @@ def model_densities(
     points, names = _side_by_side(sampled, unconstrained)
     statistics = source.sample_stats
     if given is not None and (has_one_step(statistics) or not statistics):
-        return Densities(points, given.values, names, chain)
+        return Densities(points, values, names, chain)
 
     # What the sampler stored is the density that it sampled, whatever the model has become since.
     if has_one_step(statistics) and (stored := stored_log_density(statistics, layout)) is not None:

@@ -67,13 +67,10 @@ def require_room_for_gradients(count: int, width: int) -> None:
     )
 
 
-def correct_by_gradients(gradients: Gradients, others: np.ndarray) -> SteinCorrection | None:
-    """The correction of the rows that are not padding; or None, after a warning."""
+def correct_by_gradients(gradients: Gradients, others: np.ndarray) -> SteinCorrection | str:
+    """The correction of the rows that are not padding; or the reason why there is none."""
     rows = np.flatnonzero(~padding_rows(gradients.points))
-    if reason := _reason_to_refuse(gradients, rows):
-        warn_of_fallback(reason)
-        return None
-    return SteinCorrection(gradients, others, rows)
+    return _reason_to_refuse(gradients, rows) or SteinCorrection(gradients, others, rows)
 
 
 def _reason_to_refuse(gradients: Gradients, rows: Integers) -> str | None:

@@ -12,7 +12,7 @@ from mcmc_psp._utils.batch_means import batch_numbers, batch_variance
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans
 from mcmc_psp._utils.progress import Advance, silent
-from mcmc_psp.correction.choice import CorrectionData, fit_correction
+from mcmc_psp.correction.choice import CorrectionData, FitCorrection, fit_correction
 from mcmc_psp.correction.stein.target import warn_of_fallback
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.preprocess.whiten import whitening_matrix
@@ -45,8 +45,9 @@ class Chain:
         self,
         matrix: np.ndarray,
         weights: np.ndarray | None,
-        evidence: CorrectionData | None,
+        correction_data: CorrectionData | None,
         advance: Advance = silent,
+        fit: FitCorrection = fit_correction,
     ) -> None:
         require_memory(
             48 * matrix.size,
@@ -67,8 +68,8 @@ class Chain:
         self._batch_weights = np.bincount(self._batch, self.weights)
         self._batch_errors: Floats | None = None
         self.correction, self.has_equal_weights = "", bool(np.ptp(self.weights) == 0)
-        data = None if evidence is None else evidence.take(self.rows)
-        if (correction := fit_correction(data, self.scales[0], advance)) is None:
+        data = None if correction_data is None else correction_data.take(self.rows)
+        if (correction := fit(data, self.scales[0], advance)) is None:
             return
         if missing := count - len(correction.rows):
             warn_of_fallback(f"The gradients are missing at {missing} of the draws")

@@ -187,7 +187,6 @@ def test_the_chains_part_of_an_error_bar_shrinks(run):
             {"log_density": "lp", "weights": np.ones(2800)},
             "log_density= cannot be used with weights=",
         ),
-        ({"log_density": "lp", "per_variable": True}, "joint draws only"),
         ({"log_density": "lp", "method": "mm"}, "free points"),
         ({"log_density": "lp", "gradients": {}}, "not both"),
     ],

@@ -96,8 +96,6 @@ def test_compare(rng):
     ("options", "message"),
     [
         ({"weights": np.ones(1200)}, "cannot be used with weights="),
-        ({"by": "k"}, "joint draws only"),
-        ({"per_variable": True}, "joint draws only"),
         ({"method": "mm"}, "free points"),
         ({"model": object()}, "not both"),
         ({"gradients": np.ones((4, 300))}, r"make \(4, 300, 3\)"),
