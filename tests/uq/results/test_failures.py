@@ -16,9 +16,9 @@ def test_skipped_runs_are_counted_and_placed_and_the_answer_is_for_all_draws(thr
     told = r"of 60 runs.*no convergence.*cluster where a is at least 2\.[3-5]"
     means = []
     for seed in range(5):
+        options = {"on_error": "skip", "random_seed": seed}
         with open_executor("threads") as pool, pytest.warns(PrecisionWarning, match=told):
-            options = {"executor": pool if threads else None, "random_seed": seed}
-            result = propagate(diverges, SMALL, 60, on_error="skip", **options)
+            result = propagate(diverges, SMALL, 60, executor=pool if threads else None, **options)
         means.append(result.mean)
     assert np.median(means) == pytest.approx(float((SMALL["a"] ** 2 + SMALL["b"]).mean()), abs=0.02)
     failed = result.to_dataset()["error"].values != ""
