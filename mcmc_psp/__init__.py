@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from mcmc_psp.free_points import herding, psp_mm, psp_mm_seq, support_points
     from mcmc_psp.io.read import read_draws
     from mcmc_psp.kernels.spin import SpInKernel
+    from mcmc_psp.predictive.predict import predict
+    from mcmc_psp.predictive.prediction import Prediction
     from mcmc_psp.predictive.sample import sample_predictive
     from mcmc_psp.predictive.uniforms import balanced_uniforms
     from mcmc_psp.same_draws import thin_like
@@ -39,6 +41,7 @@ __all__ = [
     "InputWarning",
     "PSPWarning",
     "PrecisionWarning",
+    "Prediction",
     "SpInKernel",
     "balanced_uniforms",
     "compare",
@@ -46,6 +49,7 @@ __all__ = [
     "estimate",
     "herding",
     "nearest_rows",
+    "predict",
     "propagate",
     "psp_mm",
     "psp_mm_seq",
@@ -64,6 +68,8 @@ _HOMES = {
     "Comparison": "diagnostics.report",
     "SpInKernel": "kernels.spin",
     "balanced_uniforms": "predictive.uniforms",
+    "predict": "predictive.predict",
+    "Prediction": "predictive.prediction",
     "sample_predictive": "predictive.sample",
     "Estimate": "uq.results.estimate_class",
     "estimate": "uq.estimate",

@@ -57,6 +57,15 @@ def check_size(n: Any, available: int | None = None, where: str = "") -> int:
     return size
 
 
+def check_levels(q: ArrayLike) -> Floats:
+    """The level of a quantile, or a vector of them."""
+    levels = np.asarray(q)
+    is_numeric = levels.ndim <= 1 and levels.dtype.kind in "biuf"
+    if not (is_numeric and ((levels >= 0) & (levels <= 1)).all()):
+        raise ValueError(f"q={q!r} is not a level, or a list of them, between 0 and 1.")
+    return levels.astype(float)
+
+
 def check_seed(random_seed: Seed) -> int:
     """A whole-number seed, drawn afresh for None or from a generator."""
     if isinstance(random_seed, np.random.RandomState):

@@ -1,4 +1,7 @@
-"""Balanced draws of one random variable, given its parameters in every posterior draw."""
+"""Balanced draws of one random variable, given its parameters in every posterior draw.
+
+They come from its quantile function, or from PyMC's own sampler where that function is not safe.
+"""
 
 from __future__ import annotations
 
@@ -11,18 +14,23 @@ import numpy as np
 from scipy.special import ndtri
 
 from mcmc_psp._utils.array_types import Floats, Mask
+from mcmc_psp._utils.parallel import spans
 from mcmc_psp._utils.progress import Advance
-from mcmc_psp.predictive import sampler
 from mcmc_psp.predictive.families import DERIVED_FAMILIES, FAMILIES, Family
 from mcmc_psp.predictive.pooled_strata import pooled_uniforms, predictions_overlap
-from mcmc_psp.predictive.stratify import BLOCK_SIZES, stratified_uniforms
-from mcmc_psp.predictive.uniforms import for_column_chunks
+from mcmc_psp.predictive.uniforms import BLOCK_SIZES, for_column_chunks, stratified_uniforms
 
 if TYPE_CHECKING:
     from mcmc_psp.adapters.pymc.graph import Noise
 
 Uniforms = Callable[[Floats, Floats | None], Floats]
 """Gives balanced (draws, columns) uniforms for a location and a spread."""
+
+# Where no quantile function is known, this number of independent draws are ranked in its place.
+# Means then gain about half this factor in squared error.
+_REPLICATES = 16
+_REJECTION_ROUNDS = 10_000  # Tries to land within a truncated variable's bounds, as in PyMC.
+_REJECTION_BATCH = 256  # With few elements at a time, hopeless bounds are found out quickly.
 
 
 def draw_balanced(
@@ -32,11 +40,13 @@ def draw_balanced(
     out: np.ndarray,
     rng: np.random.Generator,
     advance: Advance,
+    is_one_draw: bool = False,
 ) -> None:
     """Fill ``out``, which is (draws, ...) and may share its memory with a parameter.
 
     A parameter's first axis has the draws, or length 1 if it is the same in all. ``selector`` says
-    which component of a mixture each element takes, if this variable is one of those.
+    which component of a mixture each element takes, if this variable is one of those. With
+    ``is_one_draw``, the rows are replicates of one draw.
     """
     count, support = len(out), noise.family == "multivariate_normal"
     shape = out.shape[1 : out.ndim - support]
@@ -53,7 +63,9 @@ def draw_balanced(
             groups = _columns_of(padded, 0, shape, columns)
         uniforms = partial(_uniforms, groups, count, chunk_rng)
         with np.errstate(all="ignore"):
-            if support:
+            if support and is_one_draw:
+                values = _multivariate_replicates(noise, count, chunk_rng, *_as_floats(given))
+            elif support:
                 values = _multivariate_normal(noise, uniforms, count, *_as_floats(given))
             else:
                 given = [np.broadcast_to(array, (count, *array.shape[1:])) for array in given]
@@ -119,13 +131,13 @@ def _univariate(
     if noise.family == "categorical":
         return _categorical(noise, uniforms, *_as_floats(given))
     if (family := FAMILIES.get(noise.family)) is None:
-        replicates = sampler.sorted_replicates(noise, given, rng)
-        return sampler.order_statistic(replicates, uniforms(replicates.mean(0, dtype=float), None))
+        replicates = sorted_replicates(noise, given, rng)
+        return order_statistic(replicates, uniforms(replicates.mean(0, dtype=float), None))
 
     parameters = _as_floats(given[:-2] if noise.truncated else given)
     if noise.family == "bernoulli" and not noise.truncated and noise.selector is None:
         if not family.is_invertible(*parameters).all():
-            raise sampler.invalid_parameters(noise, "such as a probability above 1")
+            raise invalid_parameters(noise, "such as a probability above 1")
         return _bernoulli(parameters[0], rng)
     if noise.derived_family:
         u = uniforms(*DERIVED_FAMILIES[noise.derived_family](*derived))
@@ -152,16 +164,16 @@ def _invert_where_safe(
     else:
         quantiles[at] = family.quantile(u[at], *parameters)
         if np.isnan(quantiles[at]).any():
-            raise sampler.invalid_parameters(noise)
+            raise invalid_parameters(noise)
 
     values, rest = quantiles.astype(noise.dtype), np.isnan(quantiles)
     if rest.any():
         given = [array[rest] for array in given]
         if noise.truncated:
-            values[rest] = sampler.within_bounds(noise, given, rng)
+            values[rest] = within_bounds(noise, given, rng)
         else:
-            replicates = sampler.sorted_replicates(noise, given, rng)
-            values[rest] = sampler.order_statistic(replicates, u[rest])
+            replicates = sorted_replicates(noise, given, rng)
+            values[rest] = order_statistic(replicates, u[rest])
     return values
 
 
@@ -182,7 +194,7 @@ def _bernoulli(p: Floats, rng: np.random.Generator) -> Floats:
 def _categorical(noise: Noise, uniforms: Uniforms, probabilities: Floats) -> np.ndarray:
     cdf = np.cumsum(probabilities, axis=-1)
     if not ((probabilities > -1e-9).all() and (np.abs(cdf[..., -1] - 1) < 1e-3).all()):
-        raise sampler.invalid_parameters(noise, "such as probabilities that do not sum to 1")
+        raise invalid_parameters(noise, "such as probabilities that do not sum to 1")
     codes = np.arange(cdf.shape[-1])
     mean = probabilities @ codes
     spread = np.sqrt(np.abs(probabilities @ codes**2 - mean**2)) if len(codes) > 2 else None
@@ -197,16 +209,32 @@ def _multivariate_normal(
     This is ``mean + L z`` for the Cholesky factor L. Balancing z[k] against all that comes before
     it in row k balances that element's whole distribution, and not only its mean.
     """
-    root = _triangular_root(cov)
-    # As in PyMC, NaN passes from a parameter to the values.
-    if (np.isnan(root).any(axis=(-2, -1)) & ~np.isnan(cov).any(axis=(-2, -1))).any():
-        raise sampler.invalid_parameters(noise, "such as a covariance with a negative variance")
+    root = _checked_root(noise, cov)
     values, z = np.empty((2, count, *mean.shape[1:]))
     for k in range(mean.shape[-1]):
         conditional = mean[..., k] + np.einsum("...j,...j->...", root[..., k, :k], z[..., :k])
         z[..., k] = ndtri(uniforms(conditional, root[..., k, k]))
         values[..., k] = conditional + root[..., k, k] * z[..., k]
     return values
+
+
+def _multivariate_replicates(
+    noise: Noise, count: int, rng: np.random.Generator, mean: Floats, cov: Floats
+) -> Floats:
+    """``mean + L z`` for a Latin hypercube z. The loop above would be too slow for every draw."""
+    z = ndtri(stratified_uniforms(np.zeros((count, mean[0].size)), rng))
+    z = z.reshape(count, *mean.shape[1:])
+    return np.asarray(
+        mean + np.einsum("...ij,...j->...i", _checked_root(noise, cov), z, optimize=True)
+    )
+
+
+def _checked_root(noise: Noise, cov: Floats) -> Floats:
+    root = _triangular_root(cov)
+    # As in PyMC, NaN passes from a parameter to the values.
+    if (np.isnan(root).any(axis=(-2, -1)) & ~np.isnan(cov).any(axis=(-2, -1))).any():
+        raise invalid_parameters(noise, "such as a covariance with a negative variance")
+    return root
 
 
 def _triangular_root(cov: Floats) -> Floats:
@@ -219,3 +247,69 @@ def _triangular_root(cov: Floats) -> Floats:
     root *= np.where(np.diagonal(root, 0, -2, -1) < 0, -1, 1)[..., None, :]
     valid = (variances[..., 0] >= -1e-6 * variances[..., -1]) & np.isfinite(cov).all(axis=(-2, -1))
     return np.where(valid[..., None, None], root, np.nan)
+
+
+def invalid_parameters(noise: Noise, detail: str = "such as a negative scale") -> ValueError:
+    """The error for parameters from which nothing can be drawn."""
+    return ValueError(
+        f"In some draws, the {noise.family} distribution of {noise.name!r} has parameters that are "
+        f"NaN or out of range, {detail}. Check the model, and any new data."
+    )
+
+
+def sorted_replicates(
+    noise: Noise, given: list[np.ndarray], rng: np.random.Generator
+) -> np.ndarray:
+    """Several independent draws of each element, in order along a new first axis."""
+    return np.sort(_sample(noise, given, _REPLICATES, rng), axis=0)
+
+
+def order_statistic(replicates: np.ndarray, u: Floats) -> np.ndarray:
+    """The replicate of rank u. A rank that is uniform whatever they are gives an exact draw."""
+    ranks = (len(replicates) * u).astype(np.int64)
+    return np.take_along_axis(replicates, ranks[None], axis=0)[0]
+
+
+def within_bounds(noise: Noise, given: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+    """Draw by rejection. The parameters are vectors, and the last two are the bounds."""
+    *parameters, lower, upper = given
+    values = np.empty(len(lower), noise.dtype)
+    if (np.isnan(lower) | np.isnan(upper) | (lower > upper)).any():
+        raise invalid_parameters(noise, "such as a lower bound above the upper one")
+    for batch in spans(len(values), _REJECTION_BATCH):
+        pending = np.arange(batch.start, batch.stop)
+        for _ in range(_REJECTION_ROUNDS):
+            drawn = _sample(noise, [array[pending] for array in parameters], 1, rng)[0]
+            values[pending] = drawn
+            pending = pending[(drawn < lower[pending]) | (drawn > upper[pending])]
+            if not len(pending):
+                break
+        else:
+            raise ValueError(
+                f"In some draws, the {noise.family} distribution of {noise.name!r} has next to no "
+                f"probability between its bounds, {lower[pending[0]]} and {upper[pending[0]]}. "
+                "Check the bounds, the model and any new data."
+            )
+    return values
+
+
+def _sample(
+    noise: Noise, given: list[np.ndarray], count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """(count, ...) draws. As in PyMC, NaN passes from a parameter to a real value."""
+    known = ~np.isnan(given).any(axis=0)
+    values = np.empty((count, *known.shape), noise.dtype)
+    if not known.all():
+        if noise.dtype.kind != "f":
+            raise invalid_parameters(noise)
+        values[:, ~known] = np.nan
+    if known.any():
+        try:
+            size = count, int(known.sum())
+            values[:, known] = noise.sample(rng, [array[known] for array in given], size)
+        except (ValueError, OverflowError) as error:
+            reason = str(error).split(". ")[0].rstrip(".")
+            raise invalid_parameters(noise, f"and PyMC's sampler says {reason!r}") from error
+    if np.isnan(values[:, np.isfinite(given).all(axis=0)]).any():
+        raise invalid_parameters(noise)
+    return values

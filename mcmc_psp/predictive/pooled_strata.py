@@ -26,7 +26,7 @@ from scipy.special import ndtr
 
 from mcmc_psp._compiled.jit import compiled, inlined
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
-from mcmc_psp.predictive.stratify import inside_unit_interval, into_cells
+from mcmc_psp.predictive.uniforms import inside_unit_interval, into_cells
 
 Places = NDArray[np.uint32]
 """Compiled code looks up an unsigned index faster, since it cannot count from the end."""

@@ -13,7 +13,7 @@ from mcmc_psp._utils.progress import progress
 
 
 def sample_predictive(
-    data: Any,
+    data: Any = None,
     model: Any = None,
     *,
     var_names: str | Sequence[str] | None = None,
@@ -26,6 +26,9 @@ def sample_predictive(
     compile_kwargs: dict[str, Any] | None = None,
     random_seed: Seed = None,
     progressbar: bool | None = None,
+    trace: Any = None,
+    idata_kwargs: dict[str, Any] | None = None,
+    backend: str | None = None,
 ) -> Any:
     """Sample the posterior predictive, with far less error than independent noise leaves.
 
@@ -39,7 +42,8 @@ def sample_predictive(
     Parameters
     ----------
     data : InferenceData, DataTree, Dataset, dict of arrays or list of points
-        Posterior draws, thinned or not. Stacked draws stay stacked.
+        Posterior draws, thinned or not. Stacked draws stay stacked. After ``by=``, each element
+        of a variable must depend on one slice alone.
     model : pymc.Model, optional
         By default the model of the enclosing ``with`` block.
     var_names : str or list of str, optional
@@ -62,6 +66,9 @@ def sample_predictive(
         The same seed gives the same predictions.
     progressbar : bool, optional
         By default a bar appears when the work is long.
+    trace, idata_kwargs, backend : optional
+        As in PyMC: its name for ``data``; options for building the groups, such as ``dims``; and
+        the compiler, such as ``"numba"``.
 
     Returns
     -------
@@ -85,19 +92,22 @@ def sample_predictive(
     >>> bool(abs(y.mean("draw") - mu.mean()).max() < 0.02)
     True
     """
-    from mcmc_psp.adapters.pymc.forward import ForwardModel
+    from mcmc_psp.adapters.pymc.forward import ForwardModel, compile_options
     from mcmc_psp.predictive.stages import simulate
 
+    if (data is None) == (trace is None):
+        raise TypeError("Pass the posterior draws once: first, or as trace=.")
+    compile_kwargs = compile_options(backend, compile_kwargs)
     check_option("predictions", predictions, [False, True])
     check_option("extend_inferencedata", extend_inferencedata, [False, True])
     check_option("return_inferencedata", return_inferencedata, [False, True])
     rng = np.random.default_rng(check_seed(random_seed))
     choices = {"var_names": var_names, "sample_vars": sample_vars, "freeze_vars": freeze_vars}
-    forward = ForwardModel(data, model, sample_dims, choices)
+    forward = ForwardModel(trace if data is None else data, model, sample_dims, choices)
     if extend_inferencedata and return_inferencedata:
         forward.require_groups()
     with progress(progressbar, "Predicting") as advance, single_threaded_blas():
-        results = simulate(forward, rng, dict(compile_kwargs or {}), advance)
+        results = simulate(forward, rng, compile_kwargs, advance)
     if not return_inferencedata:
         return forward.as_arrays(results)
-    return forward.as_groups(results, predictions, extend_inferencedata)
+    return forward.as_groups(results, predictions, extend_inferencedata, idata_kwargs or {})

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,25 @@ from mcmc_psp.predictive.noise import draw_balanced
 _PARAMETER_BYTES = 2**28
 
 
+def open_graph(
+    forward: ForwardModel, rng: np.random.Generator, compile_kwargs: dict[str, Any]
+) -> tuple[NoiseGraph, Simulation]:
+    """The model's graph, cut at its noise; and a simulation of it that has no values yet."""
+    graph = NoiseGraph(forward.model, forward.inputs, forward.outputs, FAMILIES, DERIVED_FAMILIES)
+    names = {copy: var.name for copy, var in zip(graph.outputs, forward.outputs, strict=True)}
+    return graph, Simulation({}, names, forward.draws.count, rng, compile_kwargs)
+
+
+def each_pass(
+    forward: ForwardModel, graph: NoiseGraph, simulation: Simulation, advance: Advance
+) -> Iterator[tuple[dict[Hashable, int], Simulation, Advance]]:
+    """For each of the passes: its slices, a simulation with their draws, and its progress."""
+    passes = forward.passes()
+    for index in passes:
+        values = dict(zip(map(graph.placeholder, forward.inputs), forward.read(index), strict=True))
+        yield index, replace(simulation, values=values), portion(advance, 1 / len(passes))
+
+
 def simulate(
     forward: ForwardModel,
     rng: np.random.Generator,
@@ -30,27 +51,33 @@ def simulate(
     advance: Advance,
 ) -> list[np.ndarray]:
     """The (draws, ...) values of each of the outputs."""
-    model, draws = forward.model, forward.draws
-    graph = NoiseGraph(model, forward.inputs, forward.outputs, FAMILIES, DERIVED_FAMILIES)
-    values = {graph.placeholder(var): draws.read(model, var) for var in forward.inputs}
-    names = {copy: var.name for copy, var in zip(graph.outputs, forward.outputs, strict=True)}
-    simulation = Simulation(values, names, draws.count, rng, compile_kwargs)
+    graph, empty = open_graph(forward, rng, compile_kwargs)
     _warn_of_unbalanced(graph.unbalanced, "PyMC's own sampler drew it")
+    stages, results = graph.stages(graph.outputs), list[np.ndarray]()
+    for index, simulation, share in each_pass(forward, graph, empty, advance):
+        values = run_stages(stages, graph.outputs, simulation, share)
+        results = results or values
+        for k, result in enumerate(results if index else []):
+            np.copyto(result, values[k], where=forward.elements_at(index, k, result.shape[1:]))
+    ragged = [noise.name for noise in graph.noises if is_ragged(simulation.values[noise.value])]
+    _warn_of_unbalanced(ragged, "Its size differs between the draws, and each was made on its own")
+    return results
 
-    stages = graph.stages()
+
+def run_stages(
+    stages: list[list[Noise]], expressions: list[Any], simulation: Simulation, advance: Advance
+) -> list[np.ndarray]:
+    """Draw each stage's noise into the simulation, and then compute the expressions in each row."""
     inputs = [[var for noise in stage for var in noise.inputs] for stage in stages]
     share = portion(advance, 1 / (len(stages) + 1))
     for k, stage in enumerate(stages):
-        later = [var for others in [*inputs[k + 1 :], graph.outputs] for var in others]
+        later = [var for others in [*inputs[k + 1 :], expressions] for var in others]
         evaluator = Evaluator(inputs[k], later, simulation)
         _draw_stage(stage, evaluator, simulation, share)
-        values.update(evaluator.kept)
-    finish = Evaluator(graph.outputs, [], simulation)
-    _require_room(draws.count * sum(finish.new_bytes), draws.count)
-    results = finish.as_results({noise.value for noise in graph.noises}, share)
-    ragged = [noise.name for noise in graph.noises if is_ragged(values[noise.value])]
-    _warn_of_unbalanced(ragged, "Its size differs between the draws, and each was made on its own")
-    return results
+        simulation.values.update(evaluator.kept)
+    finish = Evaluator(expressions, [], simulation)
+    require_room(simulation.count * sum(finish.new_bytes), simulation.count)
+    return finish.as_results({noise.value for stage in stages for noise in stage}, share)
 
 
 def _warn_of_unbalanced(names: list[str], how: str) -> None:
@@ -74,7 +101,7 @@ def _draw_stage(
         np.clip(max(_PARAMETER_BYTES, 2.1 * result_bytes) // max(bytes_per_draw, 1), 1, count)
     )
     batches = spans(count, math.ceil(count / math.ceil(count / batch)))
-    _require_room(result_bytes + batch * bytes_per_draw, count)
+    require_room(result_bytes + batch * bytes_per_draw, count)
 
     for rows in batches:
         share = portion(advance, 0.5 / len(batches))
@@ -91,7 +118,15 @@ def _draw_stage(
             selector = None if selector is None or is_ragged(selector) else selector[rows]
             parameters = inputs[: len(noise.core_ndims)]
             part = portion(share, 1 / len(stage))
-            draw_balanced(noise, parameters, selector, drawn[rows], simulation.rng, part)
+            draw_balanced(
+                noise,
+                parameters,
+                selector,
+                drawn[rows],
+                simulation.rng,
+                part,
+                simulation.is_one_draw,
+            )
 
 
 def _for_each_noise(stage: list[Noise], arrays: list[np.ndarray]) -> list[list[np.ndarray]]:
@@ -129,7 +164,8 @@ def _reuse(spare: list[np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> 
     return np.empty(shape, dtype)
 
 
-def _require_room(needed: int, count: int) -> None:
+def require_room(needed: int, count: int) -> None:
+    """Refuse a prediction that needs more bytes than there are."""
     require_memory(
         needed,
         f"Predicting from {count:,} draws",

@@ -26,7 +26,7 @@ def squared_error(draws):
     return ((draws["x"].mean(DRAWS) - CENTRES) ** 2).mean("k")
 
 
-def test_each_slice_gets_the_target_that_it_has_alone():
+def test_each_slice_is_corrected_by_its_own_gradients():
     thinned = thin_psp(FULL, 300, by="time", gradients=GRADIENTS)
     assert squared_error(thinned).mean() < 0.1 * squared_error(FULL).mean()
     assert thinned["corrected"].values.tolist() == [1, 1, 1, 1]
@@ -113,6 +113,7 @@ def test_each_variable_aims_at_the_corrected_target():
     assert both["corrected"].all()
 
 
+@pytest.mark.slow
 def test_a_model_with_shared_and_transformed_parameters(rng):
     # The draws have their labels in another order than the model.
     shapes = xr.DataArray([3.0, 5, 8], {"time": [30, 10, 20]})

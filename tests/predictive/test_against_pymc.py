@@ -1,4 +1,4 @@
-"""``sample_predictive`` beside ``pm.sample_posterior_predictive``, on generated models.
+"""Our two ways to predict beside ``pm.sample_posterior_predictive``, on generated models.
 
 Set ``MCMC_PSP_GENERATED_MODELS=300``, and pass ``--slow``, for a longer run.
 """
@@ -12,7 +12,7 @@ import pytest
 from pytensor.compile.mode import Mode
 from scipy import stats
 
-from mcmc_psp import InputWarning, sample_predictive
+from mcmc_psp import InputWarning, predict, sample_predictive
 from tests.helpers import dataset
 from tests.predictive.generated_models import CALLS, COUNT, generate
 from tests.predictive.helpers import assert_like_pymcs
@@ -25,12 +25,12 @@ SEEDS = [
 ]
 
 
-def run(predict, seed):
+def run(sample, seed):
     model, idata, options = generate(seed)
     CALLS.clear()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = predict(
+        result = sample(
             idata, model, random_seed=seed, progressbar=False, compile_kwargs=dict(QUICK), **options
         )
     of_reuse = [w for w in caught if "implicitly frozen" in str(w.message)]
@@ -59,3 +59,35 @@ def test_a_generated_model_is_predicted_as_in_pymc(seed):
 
     a, b = (columns(predicted).round(9) for predicted in (expected, found))
     assert stats.ks_2samp(a, b, method="asymp").pvalue.min() > 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(len(SEEDS) // 2))
+def test_a_generated_model_has_pymcs_distribution(seed):
+    model, idata, options = generate(seed)
+    options = {"var_names": options.get("var_names"), "progressbar": False}
+    prediction = predict(idata, model, **options)
+    runs = [
+        pm.sample_posterior_predictive(
+            idata,
+            model,
+            random_seed=k,
+            return_inferencedata=False,
+            compile_kwargs=dict(QUICK),
+            **options,
+        )
+        for k in range(4)
+    ]
+    assert set(prediction.mean) == set(runs[0])
+    medians = prediction.quantile(0.5)
+    for name, median in medians.items():
+        sample = np.stack([run[name] for run in runs]).reshape(-1, *median.shape).astype(float)
+        # A simulator with noise of its own is run only once for each of the COUNT draws.
+        error = 6 / np.sqrt(COUNT if CALLS else 4 * COUNT)
+        assert (abs(prediction.mean[name] - sample.mean(0)) <= error * sample.std(0) + 1e-9).all()
+        limit = median.values + 1e-9
+        assert (
+            abs(prediction.probability(above={name: limit})[name] - (sample > limit).mean(0))
+            < error / 2
+        ).all()

@@ -9,7 +9,7 @@ from mcmc_psp.predictive.pooled_strata import (
     narrow,
     pooled_uniforms,
 )
-from mcmc_psp.predictive.stratify import stratified_uniforms
+from mcmc_psp.predictive.uniforms import stratified_uniforms
 
 GRID = np.arange(-8 * 128, 8 * 128 + 1) / 128
 TABLE = stats.norm.cdf(GRID)

@@ -173,10 +173,10 @@ def test_compare_says_how_to_judge_predictions(model, idata):
         (lambda d: d[["mu"]].rename(mu="other"), {}, "does not match.*other"),
         (lambda d: d.assign(theta=d["mu"]), {}, r"'theta' has shape \(\)"),
         (lambda d: d.assign(theta=d["theta"][..., :2].rename(school="k")), {}, r"model has \(3,\)"),
-        (lambda d: thin_psp(d, 40, by="school"), {}, "not joint"),
         (lambda d: thin_psp(d, 40, per_variable=True), {}, "not joint"),
         (lambda d: thin_psp(d, 8, method="mm", var_names="~theta"), {}, "no values for 'theta'"),
         (lambda d: d, {"var_names": "z"}, "'z', which the model lacks"),
+        (lambda d: d, {"var_names": pm.Normal.dist()}, "takes names"),
         (lambda d: d, {"extend_inferencedata": True}, "no groups to extend"),
         (lambda d: d, {"model": None}, "There is no model"),
         (lambda d: d, {"model": "model"}, "Pass a pymc.Model"),
@@ -211,3 +211,19 @@ def test_new_labels_of_the_same_length_count_as_a_change(rng):
         for predict in pm.sample_posterior_predictive, sample_predictive:
             y = predict(idata, model, progressbar=False)["posterior_predictive"]["y"]
             assert float(y.mean()) == pytest.approx(expected, abs=0.02)
+
+
+def test_pymcs_other_keywords():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu"), observed=[0.0, 1.0])
+    draws = {"mu": np.arange(4.0)}
+    idata_kwargs = {"dims": {"y": ["side"]}, "coords": {"side": ["left", "right"]}}
+    result = sample_predictive(trace=draws, model=model, idata_kwargs=idata_kwargs, backend="c")
+    assert result["posterior_predictive"]["y"].get_index("side").tolist() == ["left", "right"]
+    with pytest.raises(ValueError, match="backend"):
+        sample_predictive(draws, model, backend="c", compile_kwargs={"mode": "FAST_COMPILE"})
+    with pytest.raises(Exception, match="(?i)abacus"):
+        sample_predictive(draws, model, backend="abacus")
+    for arguments in {}, {"data": draws, "trace": draws}:
+        with pytest.raises(TypeError, match="draws once"):
+            sample_predictive(model=model, **arguments)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mcmc_psp import balanced_uniforms
-from mcmc_psp.predictive.stratify import stratified_uniforms
+from mcmc_psp.predictive.uniforms import stratified_uniforms
 
 
 @given(st.integers(1, 300), st.booleans(), st.integers(0, 2**32))

@@ -37,6 +37,7 @@ Groups = dict[str, xr.Dataset]
 
 RECORD_GROUP = "thinning"
 RECORD_NAMES = "source_chain", "source_draw", "point", "corrected"
+SLICED_BY = "thinned_by"  # The attribute in which a group of a tree repeats its record's ``by``.
 BARE = "/"
 UNNAMED = "x"
 

@@ -18,6 +18,7 @@ from mcmc_psp.adapters.inputs.alignment import align_slices, layout_like
 from mcmc_psp.adapters.inputs.containers import (
     BARE,
     RECORD_GROUP,
+    SLICED_BY,
     Container,
     DrawGroup,
     Groups,
@@ -169,7 +170,14 @@ def _leave_out(names: Iterable[Hashable], reason: str) -> None:
         warn(InputWarning, f"Left out, because {reason}: {listing(map(repr, names))}.")
 
 
-def _rebuild(container: Container, groups: Groups, record: xr.Dataset) -> Any:
+def _rebuild(main: DrawGroup, groups: Groups, record: xr.Dataset) -> Any:
+    """The user's type of object. A group that is not joint says so, as it may leave its record."""
+    container = main.container
+    if not container.is_bare:
+        marks = {"joint": 0} if not record.attrs["joint"] else {}
+        if record.attrs.get("by", "[]") != "[]":
+            marks[SLICED_BY] = record.attrs["by"]
+        groups[main.name].attrs |= marks
     return container.rebuild({g: groups[g] for g in container.groups if g in groups}, record)
 
 
@@ -186,7 +194,7 @@ def take_everywhere(
             settings = {**settings, "variable_dim": dim}
     else:
         groups |= _take_followers(main.container, followers, rows, grid)
-    return _rebuild(main.container, groups, write_record(main.layout, rows, grid, settings))
+    return _rebuild(main, groups, write_record(main.layout, rows, grid, settings))
 
 
 def select_everywhere(main: DrawGroup, rows: Integers, settings: Mapping[str, Any]) -> Any:
@@ -195,7 +203,7 @@ def select_everywhere(main: DrawGroup, rows: Integers, settings: Mapping[str, An
     for name, layout in (followers | {main.name: main.layout}).items():
         groups[name] = select_rows(main.container.groups[name], layout, rows)
     record = write_selection_record(groups[main.name], main.layout, rows, settings)
-    return _rebuild(main.container, groups, record)
+    return _rebuild(main, groups, record)
 
 
 def replace_with_points(
@@ -208,7 +216,7 @@ def replace_with_points(
     groups[main.name] = rebuild_dataset(dataset, main.layout, grid, reduced)
     lost = [name for name in dataset.data_vars if name not in groups[main.name]]
     _leave_out([*lost, *followers], "free points are not draws, and have no values there")
-    return _rebuild(main.container, groups, write_record(main.layout, None, grid, settings))
+    return _rebuild(main, groups, write_record(main.layout, None, grid, settings))
 
 
 def find_drawn_group(container: Container, previous: PreviousResult) -> DrawGroup:

@@ -20,6 +20,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Variable
 from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
@@ -80,7 +81,10 @@ def _check_names(model: Any, option: str, given: str | Sequence[str]) -> list[st
             f"{option} needs PyMC 6, and this is PyMC {pm.__version__}. Upgrade it, or leave "
             f"{option} out: this version draws anew all that is named in var_names."
         )
-    names = [given] if isinstance(given, str) else list(dict.fromkeys(given))
+    is_one = isinstance(given, str | Variable)
+    names: list[Any] = [given] if is_one else list(dict.fromkeys(given))
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"{option} takes names, and not variables. Pass 'y' or y.name for y.")
     if unknown := [name for name in names if name not in model]:
         raise ValueError(
             f"{option} has {listing(map(repr, unknown))}, which the model lacks. Choose from: "

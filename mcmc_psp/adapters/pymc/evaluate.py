@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,8 @@ class Simulation:
     """What all the passes over the draws share.
 
     ``values`` has (draws, ...) values for each variable that is known so far. ``outputs`` names
-    each variable that is returned in the end.
+    each variable that is returned in the end. With ``is_one_draw``, the rows are replicates of one
+    posterior draw. ``functions`` keeps what was compiled, for a pass that is made again.
     """
 
     values: dict[Any, np.ndarray]
@@ -35,6 +36,17 @@ class Simulation:
     count: int
     rng: np.random.Generator
     compile_kwargs: dict[str, Any]
+    is_one_draw: bool = False
+    functions: dict[tuple[Any, ...], Any] = field(default_factory=dict)
+
+    def compiled(self, inputs: list[Any], outputs: list[Any]) -> Any:
+        """The function from the inputs to the outputs."""
+        key = *inputs, None, *outputs
+        if key not in self.functions:
+            options = {"on_unused_input": "ignore", "accept_inplace": True} | self.compile_kwargs
+            seed = int(self.rng.integers(2**30))
+            self.functions[key] = compile_function(inputs, outputs, random_seed=seed, **options)
+        return self.functions[key]
 
     def require_one_shape(self, var: Any, stack: np.ndarray) -> None:
         """Stop at once if this is an output whose draws do not form an array."""
@@ -63,22 +75,16 @@ class Evaluator:
         self._inputs = [var for var in ancestors(self._computed, blockers=values) if var in values]
         self._made: list[np.ndarray] = []
         if self._computed:
-            options = {"on_unused_input": "ignore", "accept_inplace": True}
-            self._function = compile_function(
-                self._inputs,
-                self._computed,
-                random_seed=int(simulation.rng.integers(2**30)),
-                **options | simulation.compile_kwargs,
-            )
+            self._function = simulation.compiled(self._inputs, self._computed)
         self._first_results = self._call(0)
         first = self._first_results | {
             e: np.asarray(e.data) for e in expressions if isinstance(e, Constant)
         }
         self.first = [first[e] if e in first else value_at(values[e], 0) for e in expressions]
-        self._varies = [e in self._first_results and _varies(e, values) for e in expressions]
+        self._varies = [e in self._first_results and varies(e, values) for e in expressions]
         self.new_bytes = [
-            value.nbytes if varies else 0
-            for value, varies in zip(self.first, self._varies, strict=True)
+            value.nbytes if changes else 0
+            for value, changes in zip(self.first, self._varies, strict=True)
         ]
         self.kept = {var: stack_like(first[var], simulation.count, may_spill=True) for var in keep}
 
@@ -89,16 +95,17 @@ class Evaluator:
         """
         count = rows.stop - rows.start
         stacks = []
-        for expression, first, varies in zip(
+        for expression, first, changes in zip(
             self._expressions, self.first, self._varies, strict=True
         ):
-            if varies:
+            if changes:
                 stacks.append(stack_like(first, count))
             elif expression in self._simulation.values:
-                stacks.append(self._simulation.values[expression][rows])
+                stack = self._simulation.values[expression]
+                stacks.append(stack if len(stack) == 1 else stack[rows])
             else:
                 stacks.append(first[None])
-        varying = [k for k, varies in enumerate(self._varies) if varies]
+        varying = [k for k, changes in enumerate(self._varies) if changes]
         if varying or self.kept:
             for row in range(rows.start, rows.stop):
                 results = self._call(row) if row else self._first_results
@@ -152,7 +159,7 @@ class Evaluator:
         return dict(zip(self._computed, copies, strict=True))
 
 
-def _varies(expression: Any, known: Collection[Any]) -> bool:
+def varies(expression: Any, known: Collection[Any]) -> bool:
     """Whether an expression depends on the draw, on noise, or on an operation that may be noisy."""
     return any(
         var in known or (var.owner is not None and is_opaque(var.owner))

@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+import json
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.compile.mode import get_mode
 
+from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.warning_classes import InputWarning, warn
-from mcmc_psp.adapters.inputs.containers import describe_group, open_container, record_coords
+from mcmc_psp.adapters.inputs.containers import (
+    SLICED_BY,
+    describe_group,
+    open_container,
+    record_coords,
+)
 from mcmc_psp.adapters.inputs.layout import Dims, SampleDims, find_layout
 from mcmc_psp.adapters.inputs.unlabelled import mapping_to_dataset
 from mcmc_psp.adapters.names import free_name
@@ -20,10 +30,12 @@ from mcmc_psp.adapters.pymc.decisions import Names, ask_pymc
 from mcmc_psp.adapters.pymc.graph import ancestors
 from mcmc_psp.adapters.pymc.model import (
     find_model,
+    in_model_order,
     read_variable,
     require_overlap,
     require_own_draws,
 )
+from mcmc_psp.adapters.pymc.slices import NO_SLICE, smallest_labels
 
 
 class PredictiveDraws:
@@ -37,6 +49,10 @@ class PredictiveDraws:
             raise TypeError("A table does not hold a model's arrays. Pass a Dataset or an idata.")
         main = container.resolve("posterior")
         stored = container.groups[main]
+        marked = [
+            dim for dim in json.loads(stored.attrs.get(SLICED_BY, "[]")) if dim in stored.dims
+        ]
+        self.slice_dims = container.slice_dims or tuple(marked)
         self.dataset = self._flat = stored.drop_vars(record_coords(stored).values())
 
         if sample_dims is not None and not isinstance(sample_dims, str) and len(sample_dims) > 2:
@@ -53,9 +69,31 @@ class PredictiveDraws:
         self.count = layout.count
         self.shape = tuple(self.dataset.sizes[dim] for dim in self.dims)
 
-    def read(self, model: Any, var: Any) -> np.ndarray:
-        """The draws of one of the model's variables, as (draws, ...)."""
+    def repeated_dims(self, model: Any, var: Any) -> Dims:
+        """The dimensions of slices that a variable lacks, so that ``by=`` has repeated it."""
         inner = [dim for dim in self.dataset[var.name].dims if dim not in self.dims]
+        named = model.named_vars_to_dims.get(var.name, ())
+        surplus = [dim for dim in inner if dim not in named] if named else inner[var.ndim :]
+        return tuple(dim for dim in self.slice_dims if dim in surplus)
+
+    def slice_numbers(self, model: Any, var: Any, dim: Hashable) -> Floats:
+        """For each element of a variable, its position along one dimension of slices."""
+        repeated = dict.fromkeys(self.repeated_dims(model, var), 0)
+        array = self._flat[var.name].isel(repeated)
+        numbers = (
+            xr.Variable([dim], np.arange(array.sizes[dim]))
+            if dim in array.dims
+            else xr.Variable((), NO_SLICE)
+        )
+        array = in_model_order(
+            model, array.copy(deep=False, data=numbers.set_dims(array.sizes).data), self._layout
+        )
+        return np.array(array.isel(dict.fromkeys(self._layout.dims, 0)), float)
+
+    def read(self, model: Any, var: Any, index: Mapping[Hashable, int]) -> np.ndarray:
+        """A variable as (draws, ...). If it is repeated, these are its draws at ``index``."""
+        at = {dim: index[dim] for dim in self.repeated_dims(model, var)}
+        inner = [dim for dim in self.dataset[var.name].dims if dim not in (*self.dims, *at)]
         arrays = self.dataset.data_vars.values()
         added = [dim for dim in inner if all(dim in array.dims for array in arrays)]
         if added and len(inner) > var.ndim:
@@ -64,7 +102,7 @@ class PredictiveDraws:
                 f"the model. If {added[0]!r} counts draws too, pass "
                 f"sample_dims={[*self.dims, added[0]]}. Or else pass the model that was sampled."
             )
-        return read_variable(model, var, self._flat, self._layout, may_have_grown=True)
+        return read_variable(model, var, self._flat.isel(at), self._layout, may_have_grown=True)
 
 
 def _check_dims(dataset: xr.Dataset, dims: Dims) -> Dims:
@@ -99,7 +137,7 @@ class ForwardModel:
     def __init__(
         self, data: Any, model: Any, sample_dims: SampleDims, choices: dict[str, Names]
     ) -> None:
-        self.model, self._data = find_model(model), data
+        self.model, self.data = find_model(model), data
         self.draws = PredictiveDraws(data, sample_dims)
         self._container = self.draws.container
         require_overlap(self.model, self.draws.dataset)
@@ -117,10 +155,10 @@ class ForwardModel:
 
     def _require_joint(self, drawn_anew: list[Any]) -> None:
         settings = self._container.settings
-        if not self._container.is_joint:
+        if not (self.draws.dataset.attrs | settings).get("joint", 1):
             raise ValueError(
-                "These draws come from by= or per_variable=True, so they are not joint draws of "
-                "the model. Thin without that option, or simulate slices with balanced_uniforms."
+                "These draws come from per_variable=True, so they are not joint draws of the "
+                "model. Thin without that option."
             )
         lost = [var.name for var in drawn_anew if var in self.model.free_RVs]
         if lost and settings.get("method", "draws") != "draws":
@@ -129,11 +167,78 @@ class ForwardModel:
                 "drawn from the prior. Thin with the default method='draws'."
             )
 
+    @cached_property
+    def slices(self) -> dict[Hashable, list[Integers]]:
+        """For each dimension of slices and each output, every element's position along it.
+
+        An element that depends on no slice is given to the first.
+        """
+        if not (dims := self.draws.slice_dims):
+            return {}
+        first = dict.fromkeys(dims, 0)
+        draw = [self.draws.read(self.model, var, first)[0] for var in self.inputs]
+        smallest, positions = smallest_labels(self.inputs, self.outputs, draw), {}
+        for dim in dims:
+            numbers = [self.draws.slice_numbers(self.model, var, dim) for var in self.inputs]
+            lows = smallest(numbers)
+            highs = [-x for x in smallest([np.where(x == NO_SLICE, x, -x) for x in numbers])]
+            trios = zip(self.outputs, lows, highs, strict=True)
+            if mixed := [var.name for var, low, high in trios if (low < high).any()]:
+                raise ValueError(
+                    f"Each {dim!r} has its own draws, which are not joint with the others'. But "
+                    f"{listing(map(repr, mixed))} combines several of them in one element, or "
+                    "passes them together through an operation that may. Leave that out of "
+                    "var_names, or thin without by=."
+                )
+            positions[dim] = [np.where(low == NO_SLICE, 0, low).astype(np.int64) for low in lows]
+        return positions
+
+    def passes(self) -> list[dict[Hashable, int]]:
+        """The slices for which the model must be run anew.
+
+        One pass serves all slices, unless they share a parameter and each has its own draws of it.
+        """
+        repeated = {d for var in self.inputs for d in self.draws.repeated_dims(self.model, var)}
+        used = {
+            dim: np.unique(np.hstack([numbers.ravel() for numbers in positions])).tolist()
+            for dim, positions in self.slices.items()
+            if dim in repeated
+        }
+        return [dict(zip(used, at, strict=True)) for at in itertools.product(*used.values())]
+
+    def read(self, index: Mapping[Hashable, int]) -> list[np.ndarray]:
+        """The (draws, ...) values of each input, for one of the `passes`."""
+        return [self.draws.read(self.model, var, index) for var in self.inputs]
+
+    def elements_at(
+        self, index: Mapping[Hashable, int], output: int, shape: tuple[int, ...]
+    ) -> Mask:
+        """Which elements of an output belong to the slices at ``index``."""
+        mask = np.ones(shape, bool)
+        for dim, position in index.items():
+            mask &= self.slices[dim][output] == position
+        return mask
+
+    def stored_names(self, outputs: list[int]) -> list[str]:
+        """The stored variables that some of the outputs depend on."""
+        needed = set(ancestors([self.outputs[k] for k in outputs], blockers=self.inputs))
+        return [str(var.name) for var in self.inputs if var in needed]
+
+    def templates(self, shapes: list[tuple[int, ...]]) -> xr.Dataset:
+        """Zeros for each output, with the dimensions and the labels that PyMC would give it."""
+        zeros = {
+            var.name: np.zeros((1, 1, *shape))
+            for var, shape in zip(self.outputs, shapes, strict=True)
+        }
+        new = pm.predictions_to_inference_data(zeros, model=self.model)
+        dataset = open_container(new).groups["predictions"].isel(chain=0, draw=0, drop=True)
+        return dataset.drop_attrs()
+
     def require_groups(self) -> None:
         """Refuse to extend what has no groups, before any work is done."""
         if self._container.is_bare:
             raise TypeError(
-                f"A {type(self._data).__name__} has no groups to extend. Leave out "
+                f"A {type(self.data).__name__} has no groups to extend. Leave out "
                 "extend_inferencedata, or pass the whole InferenceData or DataTree."
             )
 
@@ -144,11 +249,18 @@ class ForwardModel:
             for var, values in zip(self.outputs, results, strict=True)
         }
 
-    def as_groups(self, results: list[np.ndarray], predictions: bool, extend: bool) -> Any:
+    def as_groups(
+        self,
+        results: list[np.ndarray],
+        predictions: bool,
+        extend: bool,
+        idata_kwargs: dict[str, Any],
+    ) -> Any:
         """PyMC's groups for the (draws, ...) values of each output."""
-        arrays, dims, data = self.as_arrays(results), self.draws.dims, self._data
+        arrays, dims, data = self.as_arrays(results), self.draws.dims, self.data
         coords = {dim: self.draws.dataset[dim] for dim in dims}
-        options = {"model": self.model, "coords": coords, "sample_dims": list(dims)}
+        options = {"model": self.model, "sample_dims": list(dims)} | idata_kwargs
+        options["coords"] = coords | (idata_kwargs.get("coords") or {})
         if predictions:
             new = pm.predictions_to_inference_data(arrays, **options)
         else:
@@ -169,3 +281,16 @@ class ForwardModel:
             ):
                 data[name] = dataset
         return data
+
+
+def compile_options(backend: str | None, compile_kwargs: dict[str, Any] | None) -> dict[str, Any]:
+    """The options for PyMC's compiler, with any ``backend`` as their mode."""
+    if hasattr(pm.pytensorf, "resolve_backend_compile_kwargs"):
+        return dict(pm.pytensorf.resolve_backend_compile_kwargs(backend, compile_kwargs))
+    options = dict(compile_kwargs or {})
+    if backend is None:
+        return options
+    # PyMC 5 has no such keyword, so the backend is passed as PyTensor's mode of that name.
+    if "mode" in options:
+        raise ValueError("backend= sets the mode of compile_kwargs. Pass only one of the two.")
+    return options | {"mode": get_mode("FAST_RUN" if backend == "c" else backend.upper())}

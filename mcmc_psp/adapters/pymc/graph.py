@@ -9,12 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.censored import CensoredRV
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph.basic import Apply, Constant
@@ -29,7 +30,15 @@ try:
 except ImportError:  # Before PyTensor 2.32.
     from pytensor.graph.basic import ancestors, io_toposort  # type: ignore[attr-defined,no-redef]
 
-__all__ = ["Noise", "NoiseGraph", "ancestors", "is_random", "nodes_between"]
+__all__ = [
+    "Compound",
+    "Noise",
+    "NoiseGraph",
+    "ancestors",
+    "calls_users_function",
+    "is_random",
+    "nodes_between",
+]
 
 _VECTOR_FAMILIES = "categorical", "multivariate_normal"
 # These call a user's function, whose elements may depend on one another.
@@ -100,6 +109,15 @@ class Noise:
         support = inputs[0].shape[-1:] if self.family == "multivariate_normal" else ()
         return (*np.broadcast_shapes(*shapes), *support)
 
+    def zeros(self) -> Any:
+        """An expression that has this variable's shape, and draws nothing."""
+        pairs = zip(self.inputs, self.core_ndims[: self.basic_parameter_count], strict=False)
+        elements = [var[(..., *[0] * core)] if core else var for var, core in pairs]
+        shape = list(self.inputs[-1] if self.is_sized else pt.broadcast_shape(*elements))
+        if self.family == "multivariate_normal":
+            shape.append(self.inputs[0].shape[-1])
+        return self.value.type.filter_variable(pt.zeros(shape, self.value.dtype))
+
     def sample(
         self, rng: np.random.Generator, parameters: list[np.ndarray], size: tuple[int, ...]
     ) -> np.ndarray:
@@ -108,12 +126,27 @@ class Noise:
         return np.asarray(self.op.rng_fn(rng, *typed, size))
 
 
+class Compound(NamedTuple):
+    """A distribution that was opened up, but has a closed form as a whole.
+
+    ``family`` is ``"mixture"`` or ``"multivariate_studentt"``. ``support`` counts the axes of one
+    value, and ``noises`` has the placeholders of the noise that it draws itself.
+    """
+
+    family: str
+    parameters: list[Any]
+    size: Any
+    support: int
+    noises: frozenset[Any]
+
+
 class NoiseGraph:
     """A copy of the graph from ``inputs`` to ``outputs``, with a placeholder for each `Noise`.
 
     ``invertible`` names the families whose distribution function is known, and ``derived`` the
     distributions that are built from one basic variable. A random variable that cannot be balanced
     stays in the copy, where PyMC's own sampler draws it. ``unbalanced`` has the names of those.
+    ``compounds`` has the `Compound` behind each variable of the copy that has one.
     """
 
     def __init__(
@@ -126,6 +159,7 @@ class NoiseGraph:
     ) -> None:
         self._derived = derived
         self.noises: list[Noise] = []
+        self.compounds: dict[Any, Compound] = {}
         self._invertible, self._copies = invertible, {var: var.type(var.name) for var in inputs}
         named = [var for var in model.basic_RVs if var not in inputs]
         # An unnamed variable, such as a mixture's component, is a part of the one that uses it.
@@ -139,10 +173,7 @@ class NoiseGraph:
         self._lazy = set(nodes_between(inputs, [var for n in branching for var in n.inputs]))
         self._left_to_pymc: dict[Any, str] = {}
         self.outputs = self._copy(inputs, outputs, self._copies, None)
-        used = set(ancestors(self.outputs))
-        for noise in reversed(self.noises):
-            if noise.value in used:
-                used.update(ancestors(noise.inputs))
+        used = set(ancestors(self.with_noise_inputs(self.outputs)))
         self.noises = [noise for noise in self.noises if noise.value in used]
         left = [name for var, name in self._left_to_pymc.items() if var in used]
         self.unbalanced = list(dict.fromkeys(left))
@@ -151,15 +182,40 @@ class NoiseGraph:
         """What stands for one of the inputs in the copy."""
         return self._copies[var]
 
-    def stages(self) -> list[list[Noise]]:
-        """The noises in groups, each of which needs only the groups before it."""
+    def with_noise_inputs(self, expressions: list[Any]) -> list[Any]:
+        """The expressions, and the inputs of all the noise that they depend on."""
+        expressions, used = list(expressions), set(ancestors(expressions))
+        for noise in reversed(self.noises):
+            if noise.value in used:
+                expressions += noise.inputs
+                used.update(ancestors(noise.inputs))
+        return expressions
+
+    def noise_in(self, expressions: list[Any]) -> set[Any]:
+        """The placeholders and the draws of PyMC's own sampler that the expressions depend on."""
+        placeholders = {noise.value for noise in self.noises}
+        used = ancestors(self.with_noise_inputs(expressions))
+        return {var for var in used if var in placeholders or (var.owner and is_random(var.owner))}
+
+    def noisy_variables(self, expressions: list[Any]) -> list[Any]:
+        """All that depends on noise, on the way to the expressions."""
+        noisy = dict.fromkeys(noise.value for noise in self.noises)
+        for node in nodes_between([], expressions):
+            if is_random(node) or any(var in noisy for var in node.inputs):
+                noisy.update(dict.fromkeys(node.outputs))
+        return list(noisy)
+
+    def stages(self, expressions: list[Any]) -> list[list[Noise]]:
+        """The expressions' noise in groups, each of which needs only the groups before it."""
+        used = self.noise_in(expressions)
+        noises = [noise for noise in self.noises if noise.value in used]
         depth: dict[Any, int] = {}
-        for noise in self.noises:
+        for noise in noises:
             before = [depth[var] for var in ancestors(noise.inputs) if var in depth]
             depth[noise.value] = 1 + max(before, default=-1)
         # Within a stage, a mixture's selector comes before its components.
-        selectors = {noise.selector for noise in self.noises}
-        ordered = sorted(self.noises, key=lambda noise: noise.value not in selectors)
+        selectors = {noise.selector for noise in noises}
+        ordered = sorted(noises, key=lambda noise: noise.value not in selectors)
         levels = sorted(set(depth.values()))
         return [[noise for noise in ordered if depth[noise.value] == k] for k in levels]
 
@@ -179,7 +235,8 @@ class NoiseGraph:
 
     def _copy_node(self, node: Any, inputs: list[Any], name: str) -> list[Any]:
         op = node.op
-        if not is_random(node):
+        # A censored variable draws no noise of its own, but is opened too, to show its bounds.
+        if not is_random(node) and not isinstance(op, CensoredRV):
             return _apply_again(node, inputs)
         if node in self._lazy or not (_has_named_dims(op) or self._can_balance(node)):
             drawn = _apply_again(node, [_own_generator(var) for var in inputs])
@@ -205,7 +262,18 @@ class NoiseGraph:
         kind = getattr(type(op), "name", "")
         if kind in self._derived and len(self.noises) == first + 1:
             _add_derived_parameters(self.noises[first], kind, op.dist_params(node), node, inputs)
-        if type(op).__module__ == pm.distributions.mixture.__name__:
+        is_mixture = type(op).__module__ == pm.distributions.mixture.__name__
+        if is_mixture or kind == "multivariate_studentt":
+            copy_of = dict(zip(node.inputs, inputs, strict=True))
+            size = None if is_mixture else op.size_param(node)
+            self.compounds[outputs[node.default_output().index]] = Compound(
+                "mixture" if is_mixture else kind,
+                [copy_of[var] for var in op.dist_params(node)],
+                None if size is None or isinstance(size.type, NoneTypeT) else copy_of[size],
+                op.ndim_supp,
+                frozenset(noise.value for noise in self.noises[first:]),
+            )
+        if is_mixture:
             _, weights, *components = inputs
             in_components = set(ancestors(components)) - set(ancestors([weights]))
             parts = [n for n in self.noises[:first] if n.value in in_components and n.name == name]
@@ -250,10 +318,7 @@ def _link_components(selector: Noise, components: list[Noise]) -> None:
     for noise in components:
         noise.selector = selector.value if noise.selector is None else noise.selector
         if not any(noise.core_ndims):
-            shape = noise.inputs[-1] if noise.is_sized else pt.broadcast_shape(*noise.inputs)
-            zeros[noise.value] = pt.zeros(
-                [shape[k] for k in range(noise.value.ndim)], noise.value.dtype
-            )
+            zeros[noise.value] = noise.zeros()
     selector.inputs = graph_replace(selector.inputs, zeros, strict=False)
 
 
@@ -261,6 +326,16 @@ def _apply_again(node: Any, inputs: list[Any]) -> list[Any]:
     """The outputs of the same operation on other inputs."""
     typed = [old.type.filter_variable(new) for old, new in zip(node.inputs, inputs, strict=True)]
     return list(Apply(node.op, typed, [var.type() for var in node.outputs]).outputs)
+
+
+def inlined(node: Any) -> list[Any]:
+    """The outputs of an operation that has an inner graph, as expressions of its own inputs."""
+    op = node.op
+    copies = dict(zip(op.inner_inputs, node.inputs, strict=True))
+    for inner in nodes_between(op.inner_inputs, op.inner_outputs):
+        outputs = _apply_again(inner, [copies.get(var, var) for var in inner.inputs])
+        copies.update(zip(inner.outputs, outputs, strict=True))
+    return [copies.get(var, var) for var in op.inner_outputs]
 
 
 def _is_rng(var: Any) -> bool:
@@ -288,10 +363,15 @@ def _has_named_dims(op: Any) -> bool:
     return type(op).__name__ == "XRV"
 
 
+def calls_users_function(op: Any) -> bool:
+    """Whether this random variable is drawn by a function of the user's."""
+    return bool(_USER_CLASSES & {cls.__name__ for cls in type(op).__mro__})
+
+
 def _is_basic(op: Any) -> bool:
     """Whether this is one of PyMC's own distributions, with independent elements or known ones."""
     is_builtin = type(op).__module__.split(".")[0] in ("pytensor", "pymc")
-    if not is_builtin or _USER_CLASSES & {cls.__name__ for cls in type(op).__mro__}:
+    if not is_builtin or calls_users_function(op):
         return False
     elementwise = op.ndim_supp == 0 and len(op.ndims_params) > 0 and not any(op.ndims_params)
     return bool(elementwise or op.name in _VECTOR_FAMILIES)

@@ -1,4 +1,4 @@
-"""What the operations of a model's graph may do: cost much, draw noise, or jump.
+"""What the operations of a model's graph may do: cost much, draw noise, jump, or move elements.
 
 An operation is *opaque* unless it is known to be PyTensor's plain arithmetic. A user's simulator is
 opaque: it may be costly, and may give another result each time. So is anything that draws noise.
@@ -14,12 +14,17 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.distributions.simulator import SimulatorRV
 from pytensor.compile import SharedVariable
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor import basic, subtensor
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from mcmc_psp.adapters.pymc.graph import is_random, nodes_between
 
@@ -61,6 +66,84 @@ def is_black_box(node: Any) -> bool:
         ("pytensor.", "pymc.logprob.", "pymc.math", "pymc.distributions.")
     )
     return is_random(node) or not from_pytensor or type(op).__name__ in _WRAPPERS_OF_USERS_CODE
+
+
+def runs_simulator(node: Any) -> bool:
+    """Whether this operation calls code of the user's that is more than a sampler of noise."""
+    op = getattr(node.op, "core_op", node.op)
+    if hasattr(op, "inner_outputs"):
+        return any(map(runs_simulator, nodes_between(op.inner_inputs, op.inner_outputs)))
+    return isinstance(op, SimulatorRV) or (is_black_box(node) and not is_random(node))
+
+
+def keeps_elements(node: Any) -> bool:
+    """Whether the result is the first input, at most with new leading axes or a wider type."""
+    op = node.op
+    if isinstance(op, DimShuffle):
+        kept = list(range(node.inputs[0].ndim))
+        return list(op.new_order) == ["x"] * (len(op.new_order) - len(kept)) + kept
+    if isinstance(op, Elemwise):
+        is_widened = isinstance(op.scalar_op, ps.Cast) and node.outputs[0].dtype == "float64"
+        return is_widened or isinstance(op.scalar_op, ps.Identity)
+    # The last two are how pymc.dims wraps and unwraps an array.
+    is_wrapper = type(op).__name__ in ("XTensorFromTensor", "TensorFromXTensor")
+    return isinstance(op, ViewOp | SpecifyShape | CheckAndRaise) or is_wrapper
+
+
+def rearranged_inputs(node: Any) -> list[Any]:
+    """The inputs whose elements an operation only selects, repeats or moves; none for any other."""
+    op = node.op
+    selections = subtensor.Subtensor, subtensor.AdvancedSubtensor, basic.ExtractDiag
+    if isinstance(op, (DimShuffle, Reshape, basic.Alloc, *selections)):
+        return [node.inputs[0]]
+    if isinstance(op, basic.Join):  # Its axis may be among the inputs.
+        return [var for var in node.inputs if var.ndim]
+    if getattr(op, "set_instead_of_inc", False):
+        return list(node.inputs[:2])
+    return list(node.inputs) if isinstance(op, basic.MakeVector) else []
+
+
+def rearrange(node: Any, replacements: dict[Any, Any]) -> Any:
+    """The same rearrangement, of other values for the `rearranged_inputs`."""
+    inputs = [replacements.get(var, var) for var in node.inputs]
+    return pt.stack(inputs) if isinstance(node.op, basic.MakeVector) else node.op(*inputs)
+
+
+def is_product(node: Any) -> bool:
+    """Whether this multiplies two matrices, or two stacks of them."""
+    op = getattr(node.op, "core_op", node.op)
+    return isinstance(op, Dot) and all(var.ndim >= 2 for var in node.inputs)
+
+
+def diagonal(matrix: Any) -> Any:
+    """The diagonal of a stack of square matrices, if possible without computing the rest.
+
+    A Gaussian process's covariance at k new points then costs of the order of k, and not k**2.
+    """
+    known: dict[Any, Any] = {}
+
+    def of(var: Any) -> Any:
+        if var not in known:
+            known[var] = find(var)
+        return known[var]
+
+    def find(var: Any) -> Any:
+        node = var.owner
+        if var.broadcastable[-2] or var.broadcastable[-1]:  # It is a row or a column, repeated.
+            return var[..., 0, :] if var.broadcastable[-2] else var[..., 0]
+        if node is not None and node.inputs and not is_opaque(node):
+            first = node.inputs[0]
+            if isinstance(node.op, Elemwise) and len(node.outputs) == 1:
+                return node.op(*map(of, node.inputs))
+            if is_product(node):
+                return (first * node.inputs[1].mT).sum(axis=-1)
+            if isinstance(node.op, basic.Eye) and getattr(node.inputs[2], "data", None) == 0:
+                return pt.ones(first, var.dtype)
+            if keeps_elements(node) and first.ndim >= 2 and not hasattr(first.type, "dims"):
+                return of(first)
+        return pt.diagonal(var, axis1=-2, axis2=-1)
+
+    return of(matrix)
 
 
 def _is_plain(op: Any) -> bool:

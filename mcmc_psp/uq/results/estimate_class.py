@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mcmc_psp._utils.array_types import Floats, Mask
+from mcmc_psp._utils.checks import check_levels
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.terminal import printable
 from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
@@ -140,7 +141,7 @@ class Estimate:
 
         Quantiles and chances are read from one distribution, so they agree with one another.
         """
-        levels = _checked_levels(q)
+        levels = check_levels(q)
         self._quantile_se(levels.ravel())  # For its warning.
         return self._by_level(levels, self._quantiles(levels.ravel()))
 
@@ -152,7 +153,7 @@ class Estimate:
         weight on the longer, and divided by 1.96. The result is infinite if the interval reaches
         infinite runs, and NaN if the quantile itself is infinite.
         """
-        levels = _checked_levels(q)
+        levels = check_levels(q)
         return self._by_level(levels, self._quantile_se(levels.ravel()))
 
     def _by_level(self, levels: Floats, rows: Floats) -> Any:
@@ -293,14 +294,6 @@ class Probability(Estimate):
             else:
                 names.append(f"{low:g} < {name} < {high:g}")
         return self.table.set_axis(names)
-
-
-def _checked_levels(q: ArrayLike) -> Floats:
-    levels = np.asarray(q)
-    is_numeric = levels.ndim <= 1 and levels.dtype.kind in "biuf"
-    if not (is_numeric and ((levels >= 0) & (levels <= 1)).all()):
-        raise ValueError(f"q={q!r} is not a level, or a list of them, between 0 and 1.")
-    return levels.astype(float)
 
 
 def _number(value: float) -> str:

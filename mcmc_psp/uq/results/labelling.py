@@ -115,7 +115,7 @@ def _row(outputs: Outputs, given: Mapping[Any, Any], default: float) -> Floats:
     row = []
     for name, array in outputs.template.items():
         try:
-            row.append(_lined_up(given.get(name, default), array).ravel())
+            row.append(lined_up(given.get(name, default), array).ravel())
         except (IndexError, TypeError, ValueError):
             raise ValueError(
                 f"A limit must be a number, or fit the values, and that for {name!r} does not fit "
@@ -124,7 +124,8 @@ def _row(outputs: Outputs, given: Mapping[Any, Any], default: float) -> Floats:
     return np.hstack(row)
 
 
-def _lined_up(limit: Any, array: xr.DataArray) -> Floats:
+def lined_up(limit: Any, array: xr.DataArray) -> Floats:
+    """A limit in the shape of an array, by any labels that it has; NaN where it lacks one."""
     if isinstance(limit, pd.Series):
         limit = limit.reindex(array.get_index(array.dims[-1])).to_numpy()
     if isinstance(limit, pd.DataFrame):
@@ -160,10 +161,10 @@ def to_dataset(
     }
     labels = {free_name(name, taken): (run, values) for name, values in record.about_runs().items()}
     dataset = xr.Dataset(variables, attrs={**outputs.template.attrs, **attrs}).assign_coords(labels)
-    return _storable(dataset)
+    return storable(dataset)
 
 
-def _storable(dataset: xr.Dataset) -> xr.Dataset:
+def storable(dataset: xr.Dataset) -> xr.Dataset:
     """With labels and attributes that netCDF has no type for as text, and zoned times in UTC."""
     stacked = [dim for dim in dataset.dims if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
     dataset = dataset.reset_index(stacked)

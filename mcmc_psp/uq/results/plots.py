@@ -19,10 +19,10 @@ from mcmc_psp.uq.runs.label_matching import label_values
 from mcmc_psp.uq.runs.output_labels import Outputs
 
 _MAX_NAMED = 12  # More labels on one axis cannot be read.
-_MAX_PANELS = 11  # With that of the sensitivities, they fill four rows.
+_MAX_PANELS = 12  # They fill four rows.
 _PANELS_IN_A_ROW = 3
 _MAX_SPLIT = 6  # Up to this many named elements get a panel each, as their scales may differ.
-_FIGURE = "__figure__"
+FIGURE = "__figure__"
 _BAND, _BAR = "90% of the posterior", "mean ± 2 se"
 
 
@@ -32,12 +32,18 @@ def overview(
     """``figures`` has rows for mean, se and sd; and for low and high, unless these are chances."""
     rows = np.vstack([*figures.values(), runs])
     names = [*figures, *["run"] * len(runs)]
-    dataset = outputs.as_dataset(np.where(np.isfinite(rows), rows, np.nan), {_FIGURE: names})
-    panels = [
-        panel for name, array in dataset.items() for panel in _panels(array, _title(name, array))
-    ]
-    left_out, panels = len(panels) - _MAX_PANELS, panels[:_MAX_PANELS]
-    panels.append(partial(_draw_effects, effects))
+    dataset = outputs.as_dataset(np.where(np.isfinite(rows), rows, np.nan), {FIGURE: names})
+    panels = [panel for name, array in dataset.items() for panel in _panels(name, array)]
+    return arrange(panels, [partial(_draw_effects, effects)])
+
+
+Panel = Callable[[Axes], None]
+
+
+def arrange(panels: list[Panel], last: list[Panel]) -> Figure:
+    """A figure with as many of the panels as fit, and then with those that come ``last``."""
+    room = _MAX_PANELS - len(last)
+    left_out, panels = len(panels) - room, panels[:room] + last
     columns = 2 if len(panels) == 4 else min(len(panels), _PANELS_IN_A_ROW)
     figure, grid = new_figure(columns, 4.8 * columns, rows=math.ceil(len(panels) / columns))
     for axes, draw in zip(grid, panels, strict=False):
@@ -49,30 +55,42 @@ def overview(
     return figure
 
 
-def _panels(array: xr.DataArray, title: str) -> Iterator[Callable[[Axes], None]]:
+def split(
+    array: xr.DataArray, title: str, max_curves: int = 1
+) -> Iterator[tuple[xr.DataArray, str]]:
+    """Numbers, curves or fields with their titles. The array's first axis has what is drawn.
+
+    A field of at most ``max_curves`` rows gives a curve for each.
+    """
     dims = array.dims[1:]
     for dim in dims:
         labels = array.get_index(dim)
         named = len(labels) <= _MAX_SPLIT and all(isinstance(label, str) for label in labels)
-        if named or len(labels) == 1 or (len(dims) > 2 and len(labels) == min(array.shape[1:])):
+        is_shortest = len(labels) == min(array.shape[1:])
+        is_no_map = len(dims) > 2 or (len(dims) == 2 and len(labels) <= max_curves)
+        if named or len(labels) == 1 or (is_shortest and is_no_map):
             for k, label in enumerate(labels):
                 part = label if named else f"{dim} = {label}"
                 heading = title if len(labels) == 1 and not named else f"{title}, {part}"
-                yield from _panels(
-                    array.isel({dim: k}), plain_text(heading.removeprefix("output, "))
-                )
+                heading = plain_text(heading.removeprefix("output, "))
+                yield from split(array.isel({dim: k}), heading, max_curves)
             return
-    if not dims:
-        yield partial(_draw_number, array, title)
-    elif len(dims) == 1:
-        yield partial(_draw_curve, array, title)
-    else:
-        yield partial(_draw_map, array, title, "mean")
-        yield partial(_draw_map, array, title, "se" if _is_chance(array) else "sd")
+    yield array, title
+
+
+def _panels(name: Hashable, whole: xr.DataArray) -> Iterator[Panel]:
+    for array, title in split(whole, _title(name, whole)):
+        if array.ndim == 1:
+            yield partial(_draw_number, array, title)
+        elif array.ndim == 2:
+            yield partial(_draw_curve, array, title)
+        else:
+            yield partial(draw_map, array, title, "mean")
+            yield partial(draw_map, array, title, "se" if _is_chance(array) else "sd")
 
 
 def _is_chance(array: xr.DataArray) -> bool:
-    return "low" not in array.get_index(_FIGURE)
+    return "low" not in array.get_index(FIGURE)
 
 
 def _title(name: Hashable, array: xr.DataArray) -> str:
@@ -84,7 +102,7 @@ def _with_units(text: str, array: xr.DataArray) -> str:
 
 
 def _values(array: xr.DataArray, figure: str) -> Floats:
-    rows = array.values[array.get_index(_FIGURE) == figure]
+    rows = array.values[array.get_index(FIGURE) == figure]
     return rows if figure == "run" else rows[0]
 
 
@@ -113,7 +131,7 @@ def _draw_number(array: xr.DataArray, title: str, axes: Axes) -> None:
 
 
 def _draw_curve(array: xr.DataArray, title: str, axes: Axes) -> None:
-    array, (at,) = _along_axes(array, axes, "x")
+    array, (at,) = along_axes(array, axes, "x")
     mean, bar = _values(array, "mean"), 2 * _values(array, "se")
     is_curve = len(at) > _MAX_SPLIT and not isinstance(
         array.get_index(array.dims[1]), pd.MultiIndex
@@ -133,9 +151,9 @@ def _draw_curve(array: xr.DataArray, title: str, axes: Axes) -> None:
     axes.legend(fontsize="small", framealpha=1)
 
 
-def _draw_map(array: xr.DataArray, title: str, figure: str, axes: Axes) -> None:
+def draw_map(array: xr.DataArray, title: str, figure: str, axes: Axes) -> None:
     """The first dimension runs upward, as in xarray's own plots."""
-    array, (y, x) = _along_axes(array, axes, "yx")
+    array, (y, x) = along_axes(array, axes, "yx")
     colours = "viridis" if figure == "mean" else "magma"
     mesh = axes.pcolormesh(x, y, _values(array, figure), shading="nearest", cmap=colours)
     name = "probability" if figure == "mean" and _is_chance(array) else figure
@@ -143,7 +161,7 @@ def _draw_map(array: xr.DataArray, title: str, figure: str, axes: Axes) -> None:
     axes.set_title(f"{title}: {name}")
 
 
-def _along_axes(
+def along_axes(
     array: xr.DataArray, axes: Axes, which: str
 ) -> tuple[xr.DataArray, list[np.ndarray]]:
     """Label an axis for each dimension. Returns the array in the order of its places, and those."""
