@@ -4,6 +4,7 @@ import pytest
 from examples import quickstart, solver
 from examples.benchmarks import (
     answers,
+    bands,
     diagnostics,
     error_bars,
     files,
@@ -69,6 +70,14 @@ def test_gradients_beat_the_chain():
         worth[how, 200, "model="] for how in ("sample_predictive", "sample_posterior_predictive")
     )
     assert balanced > 5 * plain
+
+
+def test_bands_keep_the_gain():
+    worth = bands.main(quick=True)
+    assert worth.loc["thin_psp, predict", "y"] > 10 * worth.loc["stride, PyMC", "y"]
+    assert (
+        worth.loc["thin_psp, predict(full=)", "curve"] > 2 * worth.loc["thin_psp, predict", "curve"]
+    )
 
 
 def test_the_other_benchmarks(capsys):
