@@ -63,7 +63,10 @@ def test_the_notebook_agrees_with_brute_force(tmp_path, monkeypatch):
     NotebookClient(notebook, timeout=1200, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     shown = [output.get("data", {}) for output in outputs]
-    assert sum("image/png" in data for data in shown) == 2
+    assert sum("image/png" in data for data in shown) == 3
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert int(re.search(r"bands hold (\d+) of the 30 values", printed)[1]) >= 24
+    assert "CorrectionWarning" not in printed
     assert any("<b>OK" in data.get("text/html", "") for data in shown)
     assert not any("PrecisionWarning" in output.get("text", "") for output in outputs)
 

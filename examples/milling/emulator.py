@@ -15,6 +15,8 @@ import numba
 import numpy as np
 import xarray as xr
 
+from mcmc_psp import Prediction
+
 LOG_TAU_MEAN, LOG_TAU_SD = 0.5, 0.6
 SHAPE, SCALE = 2.0, 1.0
 NUGGET = 1e-8
@@ -124,6 +126,5 @@ class Emulator:
 
 def band(predicted: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     """The centre and half-width of a 95% band, from the moments of the mixture of draws."""
-    draws = "chain", "draw"
-    variance = predicted["variance"].mean(draws) + predicted["prediction"].var(draws)
-    return predicted["prediction"].mean(draws), 1.96 * variance**0.5
+    prediction = Prediction.from_normal(predicted["prediction"], predicted["variance"] ** 0.5)
+    return prediction.mean["prediction"], 1.96 * prediction.sd["prediction"]

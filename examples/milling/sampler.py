@@ -53,6 +53,18 @@ def _collapse(
 
 
 @compiled
+def _log_density(
+    state: np.ndarray, eta: float, sigma2: float, log_tau: np.ndarray, runs: int
+) -> float:
+    """That of (eta, sigma2, tau) up to a constant, from the rows of `_collapse`."""
+    of_log_tau, mean, precision, scale = state
+    shape = SHAPE + runs / 2
+    of_sigma2 = shape * np.log(scale) - (shape + 1) * np.log(sigma2) - scale / sigma2
+    of_eta = np.log(precision / sigma2) / 2 - precision * (eta - mean) ** 2 / (2 * sigma2)
+    return of_log_tau - log_tau.sum() + of_sigma2 + of_eta
+
+
+@compiled
 def _run(
     design: np.ndarray,
     responses: np.ndarray,
@@ -61,9 +73,9 @@ def _run(
     length: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """(LANES, length, 8) draws of eta, sigma2 and log(tau). ``log_tau`` is left at the last."""
+    """(LANES, length, 9): eta, sigma2, log(tau) and lp. ``log_tau`` is left at the last draw."""
     runs, inputs = design.shape
-    draws = np.empty((LANES, length, 2 + inputs))
+    draws = np.empty((LANES, length, 3 + inputs))
     work = np.empty((runs + 2, runs, LANES))
     state = _collapse(design, responses, log_tau, work)
     for step in range(length):
@@ -82,21 +94,27 @@ def _run(
             draws[lane, step, 0], draws[lane, step, 1] = eta, sigma2
             for d in range(inputs):
                 draws[lane, step, 2 + d] = log_tau[d, lane]
+            draws[lane, step, -1] = _log_density(
+                state[:, lane], eta, sigma2, log_tau[:, lane], runs
+            )
     return draws
 
 
 def sample(emulator: Emulator, steps: Sequence[int], draws: int, seed: int = 0) -> xr.DataTree:
-    """The posterior at some time steps, with ``draws`` draws in all over four chains."""
+    """The posterior at some time steps, with ``draws`` draws in all over four chains.
+
+    ``lp`` has each step's own log density.
+    """
     batches = [steps[i : i + STEPS_AT_ONCE] for i in range(0, len(steps), STEPS_AT_ONCE)]
     parts = [_sample_batch(emulator, batch, draws // CHAINS, seed) for batch in batches]
     values = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    np.exp(values[..., 2:], out=values[..., 2:])
+    np.exp(values[..., 2:-1], out=values[..., 2:-1])
     values, dims = np.moveaxis(values, 0, 2), ("chain", "draw", "time")
     posterior = xr.Dataset(
         {
             "eta": (dims, values[..., 0]),
             "sigma2": (dims, values[..., 1]),
-            "tau": ((*dims, "input"), values[..., 2:]),
+            "tau": ((*dims, "input"), values[..., 2:-1]),
         },
         {
             "chain": range(CHAINS),
@@ -105,7 +123,8 @@ def sample(emulator: Emulator, steps: Sequence[int], draws: int, seed: int = 0) 
             "input": list(RANGES),
         },
     )
-    return xr.DataTree.from_dict({"posterior": posterior})
+    statistics = xr.Dataset({"lp": (dims, values[..., -1])}, posterior["eta"].coords)
+    return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})
 
 
 def _sample_batch(emulator: Emulator, steps: Sequence[int], length: int, seed: int) -> np.ndarray:
@@ -116,7 +135,7 @@ def _sample_batch(emulator: Emulator, steps: Sequence[int], length: int, seed: i
     log_tau = rng.normal(LOG_TAU_MEAN, LOG_TAU_SD, (inputs, LANES))
     proposal = np.tile(0.15 * np.eye(inputs), (LANES, 1, 1))
     for warmup in _WARMUP:
-        recent = _run(design, responses, log_tau, proposal, warmup, rng)[:, warmup // 2 :, 2:]
+        recent = _run(design, responses, log_tau, proposal, warmup, rng)[:, warmup // 2 :, 2:-1]
         recent = (recent - recent.mean(axis=1, keepdims=True)).reshape(STEPS_AT_ONCE, -1, inputs)
         covariance = recent.mT @ recent / recent.shape[1] + 1e-4 * np.eye(inputs)
         proposal = (2.38 / np.sqrt(inputs) * np.linalg.cholesky(covariance)).repeat(CHAINS, axis=0)

@@ -6,6 +6,7 @@ from scipy.stats import qmc
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF
 
+from examples.milling import corrected
 from examples.milling.__main__ import run
 from examples.milling.design import maxpro_criterion, maxpro_design
 from examples.milling.emulator import NUGGET, Emulator
@@ -72,6 +73,28 @@ def test_the_sampler_agrees_with_nuts(emulator):
     z = (ours.mean(DRAWS) - nuts.mean(DRAWS)) / np.sqrt(az.mcse(ours) ** 2 + az.mcse(nuts) ** 2)
     assert abs(z).to_dataarray().max() < 4
     assert abs(ours.std(DRAWS) / nuts.std(DRAWS) - 1).to_dataarray().max() < 0.2
+
+
+@pytest.mark.slow
+def test_the_stored_log_density_is_the_models(emulator):
+    chain = sample(emulator, [7], 400).isel(chain=1, draw=slice(0, 100, 20))
+    log_density = build_model(emulator, [7]).compile_logp(jacobian=False, mode="FAST_COMPILE")
+    draws = dataset(chain)
+    expected = [
+        log_density(
+            {
+                "eta": d["eta"].values,
+                **{f"{k}_log__": np.log(d[k].values) for k in ("tau", "sigma2")},
+            }
+        )
+        for d in (draws.isel(draw=k) for k in range(5))
+    ]
+    assert np.ptp(chain["sample_stats"]["lp"].values.ravel() - expected) < 1e-3
+
+
+@pytest.mark.slow
+def test_the_corrected_study_runs():
+    assert (corrected.main(quick=True) < 300).all(axis=None)
 
 
 @pytest.mark.slow
