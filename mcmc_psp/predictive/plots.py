@@ -64,4 +64,5 @@ def _draw_band(array: xr.DataArray, title: str, axes: Axes) -> None:
             axes.vlines(at, rows[low], rows[high], BLUE, alpha=alpha, linewidth=8, label=label)
     axes.plot(at, rows["median"], "-" if is_curve else "o", color=BLUE, label="median")
     axes.set(title=title, ylabel=plain_text(array.attrs.get("units", "")))
-    axes.legend(fontsize="small", framealpha=1)
+    axes.margins(y=0.15)  # This leaves a strip at the top, where the legend hides nothing.
+    axes.legend(fontsize="small", frameon=False, ncols=3, loc="upper center")
