@@ -29,6 +29,8 @@ def test_the_readme_runs_when_pasted(tmp_path):
 
 # Kriging by NumPy at every draw of the chain, with the emulator's error integrated out.
 BRUTE_FORCE = """
+from scipy.stats import norm
+
 def matern(a, b, length):
     r = np.sqrt(5 * np.sum(((a[:, None] - b) / length) ** 2, axis=-1))
     return (1 + r + r**2 / 3) * np.exp(-r)
