@@ -85,7 +85,8 @@ def test_a_generated_model_has_pymcs_distribution(seed):
         sample = np.stack([run[name] for run in runs]).reshape(-1, *median.shape).astype(float)
         # A simulator with noise of its own is run only once for each of the COUNT draws.
         error = 6 / np.sqrt(COUNT if CALLS else 4 * COUNT)
-        assert (abs(prediction.mean[name] - sample.mean(0)) <= error * sample.std(0) + 1e-9).all()
+        unseen = 5 / len(sample)  # A rare count may be 0 throughout, and then its sd is 0 too.
+        assert (abs(prediction.mean[name] - sample.mean(0)) <= error * sample.std(0) + unseen).all()
         limit = median.values + 1e-9
         assert (
             abs(prediction.probability(above={name: limit})[name] - (sample > limit).mean(0))
