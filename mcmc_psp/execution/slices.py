@@ -96,22 +96,17 @@ class _Slicer:
             results.append(outcome.result)
             corrected.append(is_corrected)
             advance(1 / labels.size)
-        return np.reshape(results, labels.shape + results[0].shape), np.reshape(
-            corrected, labels.shape
-        )
+        shape = labels.shape
+        return np.reshape(results, shape + results[0].shape), np.reshape(corrected, shape)
 
     def _reduce(
         self, label: str, arrays: list[np.ndarray], refusals: Refusals
     ) -> tuple[Outcome, bool]:
         keep = arrays.pop() if self.keeps else None
-        arrays, count = (
-            [as_rows(array, self.layout) for array in arrays],
-            len(self.columns.variables),
-        )
-        matrix, weights = (
-            self.columns.join(arrays[:count]),
-            arrays[count] if self.weighted else None,
-        )
+        arrays = [as_rows(array, self.layout) for array in arrays]
+        count = len(self.columns.variables)
+        matrix = self.columns.join(arrays[:count])
+        weights = arrays[count] if self.weighted else None
         reduction = self.reduction.spawn(seed_key(label))
         try:
             if self.correction_data is not None:
