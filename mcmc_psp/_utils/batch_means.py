@@ -30,6 +30,13 @@ def batch_numbers_by_time(chain: Integers, batches: int = BATCHES) -> Integers:
     return (np.arange(len(chain)) - starts) * min(batches, int(lengths.max())) // lengths
 
 
+def batch_sums(batch: Integers, weights: Floats, series: Floats) -> Floats:
+    """(batches, columns): the weighted sums of (draws, columns) over each batch."""
+    from scipy.sparse import csr_array  # It is slow to import.
+
+    return np.asarray(csr_array((weights, (batch, np.arange(len(batch))))) @ series)
+
+
 def batch_variance(parts: Floats) -> Floats:
     """The Monte Carlo variance of each column's mean.
 

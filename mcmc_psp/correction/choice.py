@@ -28,11 +28,13 @@ CorrectionData = Gradients | Densities
 class Correction(Protocol):
     """Weights for some ``rows`` of the draws, under which they stand for the posterior.
 
-    ``kind`` names it in the record of a result.
+    ``kind`` names it in the record of a result. ``mass_beyond`` has, for each of the rows, the
+    probability that is known to lie further out than it, where the chain has no draw.
     """
 
     kind: str
     rows: Integers
+    mass_beyond: Floats
 
     def weights(self) -> Floats:
         """A weight for every row; 0 outside ``rows``. They add up to 1."""

@@ -215,7 +215,7 @@ class Extension:
         chain, count = self._chain, len(self._chain.rows)
         slices = [(chain, self._rows, np.arange(kept.shape[1]))]
         kriging = len(kept) <= _MAX_KRIGING_DRAWS
-        groups = OutputGroups(kept, Outputs.of(kept[0]), slices, even=False, kriging=kriging)
+        groups = OutputGroups(kept, Outputs.of(kept[0]), slices, kriging=kriging)
         (runs,), mean, sd = groups.parts, groups.means().mean, groups.sds()
         # Draws of neighbouring rank get errors that lie far apart, so the errors add little noise.
         errors = ndtri((0.5 + _GOLDEN_SECTION * np.arange(count)) % 1)

@@ -97,12 +97,8 @@ def estimate(
     request.check(weighted=weights is not None)
     matrix, like_values = read_values(values, given.subset, thinned, by)
     outputs = like_values.outputs
-    groups = OutputGroups(
-        matrix,
-        outputs,
-        _slices(given, request, outputs),
-        even=given.is_whole_result,
-    )
+    slices = _slices(given, request, outputs)
+    groups = OutputGroups(matrix, outputs, slices, is_representative=given.is_representative)
     rows = None if by else given.subset.arrange(given.rows.values).ravel()
     record = RunRecord(
         groups,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Iterator
 from functools import partial
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -38,15 +39,22 @@ def read_chains(
     Draws without slices have the one index ``{}``.
     """
     source, refusals = find_correction_data(draws, request, silent), Refusals()
+    chains = draws.layout.chain_of(np.arange(draws.layout.count))
     for index in indexes:
         data = None if source is None else source.read(draws.layout, index)
         label = describe_slice({dim: draws.dataset.get_index(dim)[k] for dim, k in index.items()})
-        chain = Chain(*draws.read(index), data, advance, partial(refusals.fit, label))
+        chain = Chain(*draws.read(index), data, advance, partial(refusals.fit, label), chains)
         if chain.valid.nonfinite.any():
             names = listing(map(repr, draws.columns.owners(chain.valid.nonfinite)))
             warn(
                 InputWarning,
                 f"Columns that hold NaN or infinity were not used for the surrogate, in: {names}.",
+            )
+        if chain.batches.is_sorted and chain.has_equal_weights:
+            warn(
+                InputWarning,
+                "The rows seem to be sorted, so the error bar takes them for independent draws, as "
+                "a nested sampler's are. If they come from MCMC, pass them in the sampler's order.",
             )
         yield chain
     refusals.tell()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.inputs.alignment import layout_like
 from mcmc_psp.adapters.inputs.columns import Columns, numeric_names
@@ -36,9 +37,18 @@ class GivenRuns:
 
     @property
     def is_whole_result(self) -> bool:
-        """Whether the subset is all of a result of ``thin_psp``, and so is known to be even."""
+        """Whether the subset is all of a result of ``thin_psp``, and so was chosen to be even."""
         settings = self.subset.settings
-        return settings.get("n") == self.subset.layout.count and not settings.get("focused")
+        is_aimed = settings.get("focused") or "aimed" in settings
+        return settings.get("n") == self.subset.layout.count and not is_aimed
+
+    @property
+    def is_representative(self) -> Mask:
+        """All the runs, but for those that ``propagate`` has recorded as aimed."""
+        settings, marks = self.subset.settings, np.ones(self.subset.layout.count, bool)
+        if settings.get("n") == len(marks):
+            marks[json.loads(settings.get("aimed", "[]"))] = False
+        return marks
 
 
 def find_runs(full: Any, thinned: Any, options: ReadOptions, group: str | None) -> GivenRuns:

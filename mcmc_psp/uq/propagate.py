@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import numbers
 import os
 from collections.abc import Callable, Hashable
@@ -14,6 +15,7 @@ import xarray as xr
 from mcmc_psp._utils.array_types import Integers
 from mcmc_psp._utils.checks import Seed, check_option, check_size
 from mcmc_psp._utils.progress import counter, progress
+from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
 from mcmc_psp.adapters.inputs.columns import VarNames
 from mcmc_psp.adapters.inputs.containers import record_coords
 from mcmc_psp.adapters.inputs.draws import Draws, ReadOptions, open_draws
@@ -26,13 +28,14 @@ from mcmc_psp.correction.choice import Request
 from mcmc_psp.reduction.run import Reduction
 from mcmc_psp.thinning import describe_result
 from mcmc_psp.uq.full_draws import draw_labels, read_chains
+from mcmc_psp.uq.results.cautions import chain_cautions
 from mcmc_psp.uq.results.estimate_class import Estimate
 from mcmc_psp.uq.results.labelling import RunRecord
 from mcmc_psp.uq.rounds import run_rounds
-from mcmc_psp.uq.runs.checkpoint import Checkpoint, digest, given_digests
+from mcmc_psp.uq.runs.checkpoint import OUTSKIRTS, Checkpoint, digest, given_digests
 from mcmc_psp.uq.runs.execute import Runs
 from mcmc_psp.uq.runs.output_labels import DrawLayout
-from mcmc_psp.uq.runs.planning import DEFAULT_MAX_RUNS, Planner
+from mcmc_psp.uq.runs.planning import DEFAULT_MAX_RUNS, Planner, planned_rows
 from mcmc_psp.uq.runs.run_table import RunTable
 
 
@@ -64,7 +67,8 @@ def propagate(
     """Push the posterior through an expensive function, in as few runs as will do.
 
     The runs are made in rounds. If the function turns out to depend on few of the parameters, the
-    later draws are chosen for those.
+    later draws are chosen for those. A few go to the outskirts of the chain, so the runs are no
+    fair sample of it.
 
     Parameters
     ----------
@@ -79,7 +83,7 @@ def propagate(
     tolerance : float, optional
         Stop once the thinning's standard error is below this share of each output's posterior sd.
     tail : {"upper", "lower", "both"}, optional
-        Spend up to 40% of the runs where that tail of the outputs is in doubt. ``tolerance`` then
+        Spend a third of the runs where that tail of the outputs is in doubt. ``tolerance`` then
         applies to the 99% or the 1% quantile too.
     var_names, filter_vars, weights, model, gradients, log_density
         As in `estimate`.
@@ -143,6 +147,8 @@ def propagate(
     layout = draws.layout
     with progress(progressbar if request else False, "Correcting") as advance:
         (whole,) = read_chains(draws, request, [{}], advance)
+    for line in chain_cautions(whole, draws.columns.labels(draws.dataset)):
+        warn(PrecisionWarning, line)  # The user should hear of it before any run is spent.
     n = min(len(whole.rows), DEFAULT_MAX_RUNS if n is None else check_size(n))
     reduction = Reduction.checked(n, "draws", None, "balanced", random_seed)
     given = draws.dataset.drop_vars(record_coords(draws.dataset).values())
@@ -154,16 +160,19 @@ def propagate(
         """The thinned object of sorted rows, and what lays a matrix of values out like it."""
         outputs, grid = runs.table.outputs(), make_grid(layout, len(rows), 1)
         attrs = describe_result(replace(reduction, n=len(rows), correction=whole.correction), draws)
-        if any(plan.get("tail") for plan in stored.rounds):
+        if any(planned.tail not in (None, OUTSKIRTS) for planned in stored.rounds):
             attrs["focused"] = 1
+        planned, is_even = planned_rows(stored.rounds, n)
+        if len(aimed := np.flatnonzero(np.isin(rows, planned[~is_even]))):
+            attrs["aimed"] = json.dumps(aimed.tolist())
         chosen = xr.DataArray(rows, dims=KEPT)
         thinned = take_everywhere(draws, chosen, grid, attrs)
         return thinned, DrawLayout(outputs, {"draw": rows} if outputs.kind == "array" else grid)
 
     try:
         with counter(progressbar, "Running", n) as report:
-            planner = Planner(reduction, whole, draws.columns.weights(), tolerance, stored)
-            rows, groups = run_rounds(planner, runs, tail, report)
+            planner = Planner(reduction, whole, draws.columns.weights(), tolerance, tail)
+            rows, groups = run_rounds(planner, stored, runs, report)
         thinned, like_values = collect(rows)
         record = RunRecord(
             groups,

@@ -4,51 +4,44 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from mcmc_psp._utils.array_types import Integers, Mask
+from mcmc_psp._utils.array_types import Integers
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
+from mcmc_psp.uq.results.fitted_runs import Block
+from mcmc_psp.uq.results.kinds import could_be_cancellation
 from mcmc_psp.uq.results.output_groups import OutputGroups
+from mcmc_psp.uq.runs.checkpoint import OUTSKIRTS, Checkpoint
 from mcmc_psp.uq.runs.execute import Runs
-from mcmc_psp.uq.runs.planning import Planner
-from mcmc_psp.uq.surrogate.focusing import SIDES, focused_runs
+from mcmc_psp.uq.runs.planning import Lessons, Planner, planned_rows
+from mcmc_psp.uq.surrogate.focusing import SIDES
 
-EVEN_SHARE = 0.6  # With ``tail=``, this share of the runs is spread evenly over the chain.
-MIN_EVEN_RUNS = 16  # Fewer would give no reliable error bar.
-TAIL_ROUNDS = 3  # The other runs come in this many rounds, each of which learns from the last.
 MIN_TAIL_ROUNDS = 2  # This many rounds follow the first, before a tolerance can end the study.
-MAX_FOCUSED_OUTPUTS = 32  # About this many outputs of a field choose the tail's runs, for speed.
+MAX_WATCHED_OUTPUTS = 32  # About this many outputs of a field aim the runs, for speed.
 
 
 def run_rounds(
-    planner: Planner, runs: Runs, tail: str | None, report: Callable[[int, str], None]
+    planner: Planner, stored: Checkpoint, runs: Runs, report: Callable[[int, str], None]
 ) -> tuple[Integers, OutputGroups]:
     """The sorted rows that were run, and their answer."""
-    rows, is_even, groups, status = np.empty(0, np.int64), np.empty(0, bool), None, ""
-    waiting, tolerance = list(planner.stored.rounds), planner.tolerance
-    rounds_done = 0
-    runs.load([row for stored in waiting for row in stored["rows"]][: planner.n])
+    tolerance, tail, status = planner.tolerance, planner.tail, ""
+    runs.load(planned_rows(stored.rounds, planner.n)[0].tolist())
+    if not stored.rounds:
+        stored.add_rounds(planner.next_rounds([], None))
 
     def show() -> None:
         report(len(runs.table), status)
 
     while True:
-        plan = waiting.pop(0) if waiting else _plan_round(planner, tail, rows, is_even, groups)
-        new = np.array(plan["rows"][: planner.n - len(rows)], np.int64)
-        runs.run(new, show)
-        rounds_done += 1
-        rows = np.hstack([rows, new])
-        is_even = np.hstack([is_even, [not plan.get("tail")] * len(new)])
+        rows, is_even = planned_rows(stored.rounds, planner.n)
+        runs.run(rows, show)
         order = np.argsort(rows, kind="stable")
         rows, is_even, is_last = rows[order], is_even[order], len(rows) == planner.n
-        if waiting and not is_last and all(row in runs.table for row in waiting[0]["rows"]):
-            continue  # Runs that are stored cost nothing, so they are all used.
         values = runs.table.matrix(rows.tolist())
         slices = [(planner.chain, rows, np.arange(values.shape[1]))]
-        # Screening alone plans the next even round, and that needs no kriging.
+        # The plain surrogate alone plans the next round, unless that may go to a tail.
         kriging = is_last or tolerance is not None or tail is not None
         outputs = runs.table.outputs()
         groups = OutputGroups(values, outputs, slices, is_representative=is_even, kriging=kriging)
@@ -58,10 +51,14 @@ def run_rounds(
         status = f"error {np.hypot(thinning, chain_error):.3f} sd"
         show()
         # Even runs alone may look precise and still have missed a cliff in the tail.
-        tail_is_due = tail is not None and rounds_done <= MIN_TAIL_ROUNDS
+        tails = [planned.tail for planned in stored.rounds if planned.tail != OUTSKIRTS]
+        tail_is_due = tail is not None and len(tails) <= MIN_TAIL_ROUNDS
         if is_last or (tolerance is not None and thinning < tolerance and not tail_is_due):
             break
-    if tail is not None and is_even.all() and len(rows) < len(planner.chain.rows):
+        with single_threaded_blas():
+            lessons = _lessons(groups, planner.chain.valid.sample.matrix.shape[1])
+        stored.add_rounds(planner.next_rounds(stored.rounds, lessons))
+    if tail is not None and not any(tails) and len(rows) < len(planner.chain.rows):
         warn(
             PrecisionWarning,
             "No run was aimed at the tail, so a rare way to fail may have been missed. Either the "
@@ -84,50 +81,22 @@ def run_rounds(
     return rows, groups
 
 
-def _plan_round(
-    planner: Planner, tail: str | None, rows: Integers, is_even: Mask, groups: OutputGroups | None
-) -> dict[str, Any]:
-    """Choose the next round and store it. ``is_even`` marks the rows that were spread evenly."""
-    even, focused = int(is_even.sum()), int((~is_even).sum())
-    n = most_even = planner.n - focused
-    if tail is not None:
-        most_even = min(n, max(math.ceil(EVEN_SHARE * planner.n), MIN_EVEN_RUNS))
-        if groups is not None and (count := _tail_size(planner, even, focused, most_even)):
-            if len(new := _focused_rows(groups, tail, planner, rows, count)):
-                planner.stored.add_round(planner.n, new.tolist(), False, tail)
-                return planner.stored.rounds[-1]
-            # The surrogate cannot find the tail yet, but may after one more even round.
-            most_even = min(n, even + count)
-    width = planner.chain.valid.sample.matrix.shape[1]
-    relevance = None if groups is None else groups.relevance(width)
-    # The even runs are always a part of the best n, so that they can go on to be all of it.
-    planner.next_round(rows[is_even], relevance, n, planner.next_size(even, most_even))
-    return planner.stored.rounds[-1]
-
-
-def _tail_size(planner: Planner, even: int, focused: int, most_even: int) -> int:
-    """How many runs the tail should get now; 0 if it is the turn of even ones."""
-    left, ratio = planner.n - even - focused, 1 / EVEN_SHARE - 1
-    size = math.ceil(ratio * even / TAIL_ROUNDS)
-    if even >= most_even:
-        return min(size, left)
-    # A study that may stop at its tolerance cannot leave the tail until the end.
-    return min(size, left) if planner.tolerance is not None and focused < ratio * even else 0
-
-
-def _focused_rows(
-    groups: OutputGroups, tail: str, planner: Planner, rows: Integers, count: int
-) -> Integers:
-    chain, fits = planner.chain, []
-    step = math.ceil(groups.values.shape[1] / MAX_FOCUSED_OUTPUTS)
+def _lessons(groups: OutputGroups, width: int) -> Lessons:
+    """From some of the outputs, for draws with ``width`` columns."""
+    step = math.ceil(groups.values.shape[1] / MAX_WATCHED_OUTPUTS)
     variables = groups.variables
     # Each variable's first output is among them, or a long field would hide a number beside it.
     watched = (np.arange(len(variables)) % step == 0) | (np.diff(variables, prepend=-1) != 0)
-    with single_threaded_blas():
-        for part in groups.parts:
-            if watched[part.columns].any():
-                fits.append(part.surrogate.fit(np.flatnonzero(watched[part.columns])))
-        return chain.rows[focused_runs(chain, fits, tail, chain.positions(rows), count)]
+    fits, surprise = [], dict[int, float]()
+    for part in groups.parts:
+        if watched[part.columns].any():
+            block = Block(part, np.flatnonzero(watched[part.columns]))
+            fits.append(block.fit)
+            squares = block.residuals**2
+            ratios = np.mean(squares / squares.mean(0).clip(1e-300), axis=1)
+            for row, ratio in zip(part.chain.rows[part.positions].tolist(), ratios, strict=True):
+                surprise[row] = max(surprise.get(row, 0), ratio)
+    return Lessons(groups.relevance(width), surprise, fits)
 
 
 def _relative_errors(groups: OutputGroups, tail: str | None) -> tuple[float, float]:
@@ -137,7 +106,11 @@ def _relative_errors(groups: OutputGroups, tail: str | None) -> tuple[float, flo
     """
     means, sds = groups.finite_means, np.full(groups.values.shape[1], np.nan)
     for part in groups.parts:
-        sds[part.columns] = part.values[part.is_representative].std(0)
+        sds[part.columns] = part.y[part.is_representative].std(0) * part.scale
+        # Rounding error that no parameter explains would never reach the tolerance.
+        if len(tiny := np.flatnonzero(could_be_cancellation(part.values))):
+            is_noise = part.surrogate.fit(tiny).unexplained > 0.5
+            sds[part.columns[tiny[is_noise]]] = 0
     if np.isnan(sds).all():
         return np.inf, np.inf
     # An output that has not varied yet has no sd to be measured in, and holds up no other.

@@ -4,6 +4,7 @@ import pytest
 from examples import quickstart, solver
 from examples.benchmarks import (
     answers,
+    awkward,
     bands,
     diagnostics,
     error_bars,
@@ -81,6 +82,6 @@ def test_bands_keep_the_gain():
 
 
 def test_the_other_benchmarks(capsys):
-    for benchmark in scaling, slices, diagnostics, files, predictive, error_bars:
+    for benchmark in scaling, slices, diagnostics, files, predictive, error_bars, awkward:
         benchmark.main(quick=True)
     assert len(capsys.readouterr().out.splitlines()) == 13

@@ -152,14 +152,18 @@ def test_slices(normal):
 def test_what_cannot_be_trusted_is_said(normal, rng):
     thinned = thin_psp(normal, 40)
     values = smooth(thinned)
-    for rare, remedy in (
-        (lambda: estimate(normal, thinned, values).probability(above=50), "sample for longer"),
-        (lambda: estimate(normal, thinned, values > 50), "return the number behind it"),
+    for rare, remedy, draws in (
+        (
+            lambda: estimate(normal, thinned, values).probability(above=50),
+            "sample for longer",
+            2000,
+        ),
+        (lambda: estimate(normal, thinned, values > 50), "return the number behind it", 40),
     ):
         with pytest.warns(UserWarning, match=f"None of the 40 runs saw the event.*{remedy}"):
             result = rare()
         assert result.mean == 0
-        assert result.se > 0.01
+        assert 0.9 < result.se * draws < 4
     with pytest.warns(UserWarning, match="heavy tail"):
         estimate(normal, thinned, stats.lognorm(3).rvs(40, random_state=rng))
     with pytest.warns(UserWarning, match="10 of 40 runs gave NaN"):

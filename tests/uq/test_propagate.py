@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from mcmc_psp import estimate, propagate, thin_psp
-from tests.helpers import DRAWS
+from tests.helpers import DRAWS, sources
 from tests.uq.helpers import FULL, Counted, sparse
 
 pytestmark = pytest.mark.filterwarnings("ignore:The runs show a heavy tail")
@@ -49,14 +49,16 @@ def test_later_draws_are_chosen_for_the_parameters_that_matter(rng):
     assert 10 * np.median([error(adapted(seed)) for seed in range(9)]) < np.mean(plain)
 
 
-def test_where_all_parameters_matter_it_is_estimate():
-    def dense(draw):
-        return np.tanh(draw["x"].values.sum(axis=-1) / 3)
+def test_estimate_gives_the_same_answer_from_its_runs():
+    result = propagate(sparse, FULL, 60)
+    again = estimate(FULL, result.draws, result.values)
+    assert (result.mean, result.se) == pytest.approx((again.mean, again.se))
 
-    thinned = thin_psp(FULL, 80, combined=True)
-    result, expected = propagate(dense, FULL, 80), estimate(FULL, thinned, dense(thinned)[0])
-    xr.testing.assert_equal(result.draws, thinned)
-    assert (result.mean, result.se) == pytest.approx((expected.mean, expected.se))
+
+def test_where_all_parameters_matter_the_even_runs_are_those_of_thin_psp():
+    result = propagate(lambda draw: np.tanh(draw["x"].values.sum() / 3), FULL, 80)
+    even = thin_psp(FULL, 80 - 8, combined=True)
+    assert set(sources(even)) < set(sources(result.draws))
 
 
 def test_tolerance():

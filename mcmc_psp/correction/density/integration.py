@@ -150,17 +150,29 @@ def with_tail_mass(integral: Integral, fold: Integers) -> Integral:
     return replace(integral, fold_weights=integral.fold_weights * factors)
 
 
-def outer_strips(integral: Integral, fold: Integers) -> tuple[Integers, Floats]:
-    """For each side of the bounding box: the draw on it, and the mass that some fold missed.
+_STRIPS = 8  # The way from a parameter's median to the side of the box is cut into this many.
+_MAX_DECAY = (
+    0.8  # From one to the next, even a Cauchy tail falls by more. The side is else a bound.
+)
 
-    That mass is slight at a bound, which every fold comes close to, and larger in a tail.
+
+def mass_beyond_draws(integral: Integral, fold: Integers) -> Floats:
+    """For each draw on a side of the bounding box, the mass that lies beyond it; 0 for the rest.
+
+    q's mass is taken to go on falling as it does over the last two strips. But no more can have
+    been missed by the whole chain than by the fold that came least far, which is little at a bound.
     """
-    weights, outermost, masses = integral.node_weights(), [], []
+    weights, masses = integral.node_weights(), np.zeros(len(fold))
     for sign in 1, -1:
         points, nodes = sign * integral.draws.points, sign * integral.nodes.points
-        outermost.append(points.argmax(0))
-        masses.append(weights @ (nodes > _sorted_fold_maxima(points, fold)[0]))
-    return np.hstack(outermost), np.hstack(masses)
+        maxima = _sorted_fold_maxima(points, fold)
+        width = (maxima[-1] - np.median(points, axis=0)) / _STRIPS
+        last, last_two = (weights @ (nodes > maxima[-1] - k * width) for k in (1, 2))
+        decay = last / (last_two - last).clip(1e-300)
+        decay[decay > _MAX_DECAY] = 0
+        beyond = np.minimum(last * decay / (1 - decay), weights @ (nodes > maxima[0]))
+        np.add.at(masses, points.argmax(0), beyond)
+    return masses
 
 
 def _sorted_fold_maxima(points: Floats, fold: Integers) -> Floats:

@@ -29,10 +29,6 @@ from mcmc_psp.preprocess.whiten import Whitening
 MAX_FEATURES = 700  # The time grows as the square of this.
 _DRAWS_PER_FEATURE = 8  # Distinct draws needed for each feature.
 _BIAS_ALLOWANCE = 0.1  # Batches cannot show a bias, so error bars keep this share of the chain's.
-# Error bars allow for an unseen mass beyond each side of the draws' bounding box. With less, they
-# miss the variance of a skewed parameter too often.
-_UNSEEN_SHARE_OF_STRIP = 0.8
-MAX_UNSEEN_MASS = 0.0012
 
 
 def calibrated_correction(
@@ -69,11 +65,9 @@ def calibrated_correction(
     targets = _weighted_sums(matrix, draws.weights * retained) + node_sums.sum(0)
     calibration = calibrate(matrix, draws.weights, targets, features.ridges, advance)
 
-    outermost, strip_masses = integration.outer_strips(integral, draws.fold)
-    unseen = np.minimum(_UNSEEN_SHARE_OF_STRIP * strip_masses, MAX_UNSEEN_MASS)
-    return DensityCorrection(
-        len(others), rows, draws, calibration, retained, node_sums, draws.rows[outermost], unseen
-    )
+    beyond = np.zeros(len(rows))
+    beyond[draws.rows] = integration.mass_beyond_draws(integral, draws.fold)
+    return DensityCorrection(len(others), rows, draws, calibration, retained, node_sums, beyond)
 
 
 @dataclass
@@ -86,8 +80,7 @@ class DensityCorrection:
     calibration: Calibration
     retained: Floats  # 1 - b r at each distinct draw.
     node_sums: Floats  # (batches of nodes, features): the nodes' part of the targets.
-    outermost_rows: Integers  # The draw on each side of the bounding box,
-    unseen_masses: Floats  # and the mass that may lie beyond it.
+    mass_beyond: Floats
     kind: str = "log_density"
 
     def weights(self) -> Floats:
@@ -119,8 +112,6 @@ class DensityCorrection:
             draw_errors = _weighted_sums(self.calibration.features, np.array(by_batch))
             response = self.calibration.response(draw_errors + node_errors)
         parts = member * weights + self._by_row(response)
-        # Beyond each side of the box lies an unknown mass, for which the outermost draw stands.
-        np.add.at(parts, (batch[self.outermost_rows], self.outermost_rows), self.unseen_masses)
         parts -= parts.sum(axis=1, keepdims=True) * weights
         return weights, parts - parts.mean(0)
 

@@ -107,6 +107,7 @@ class SteinCorrection:
     def __init__(self, gradients: Gradients, others: np.ndarray, rows: Integers) -> None:
         self._gradients, self._others = gradients, others
         self._size, self.rows = len(gradients.points), rows
+        self.mass_beyond: Floats = np.zeros(len(rows))  # Gradients do not tell.
         self._held = np.empty((len(rows), 0))
         if gradients.discrete is not None:
             self._held = held_features(gradients.discrete[rows])

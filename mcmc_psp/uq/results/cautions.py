@@ -10,14 +10,15 @@ from scipy.stats import hypergeom
 from mcmc_psp._utils.array_types import Floats, Mask
 from mcmc_psp._utils.checks import listing
 from mcmc_psp.uq.results.labelling import RunRecord
-from mcmc_psp.uq.results.output_groups import MIN_EXPLAINED, Means, OutputGroups
-from mcmc_psp.uq.results.standard_errors import RARE_RUNS, Z_95
+from mcmc_psp.uq.results.output_groups import MIN_EXPLAINED, Means, OutputGroups, QuantileErrors
+from mcmc_psp.uq.results.standard_errors import Z_95
 from mcmc_psp.uq.runs.output_labels import Outputs
+from mcmc_psp.uq.surrogate.chain import Chain
 
 MIN_RUNS = 16  # With fewer runs, a standard error is itself too uncertain.
 MAX_KURTOSIS = 7  # Runs with a higher kurtosis have a heavy tail. Normal ones have 3.
-MAX_IMBALANCE = 3  # Runs with a higher `Chain.imbalance` are lopsided. A random sample has 1.
-MIN_TAIL_DRAWS = 2  # With fewer independent draws in a tail, even a corrected bar is unreliable.
+MAX_IMBALANCE = 5  # Runs with a higher `Chain.imbalance` are lopsided. A random sample has 1.
+MAX_REMOTE_SHARE = 0.003  # If more of the chain is remote from the runs, it gets a warning.
 WELL_EXPLAINED = 0.7  # Sensitivities get a warning if they divide less of the variance than this.
 MIN_CURVE_LENGTH = 8  # Along an axis of this length, equal values at either end get no warning.
 CLUSTER_P_VALUE = 0.05  # Failed runs count as clustered at this level of significance.
@@ -26,22 +27,17 @@ _MORE_RUNS = (
     "Make more runs, with tail=; and if your function returns a yes or a no, return the number "
     "behind it."
 )
-_LONGER_CHAIN = (
-    "By the surrogate, no draw of the chain crosses the limit either. More runs can only find a "
-    "cliff that it missed; if your function has none, sample for longer."
-)
+
+
+def _chain_remedy(groups: OutputGroups) -> str:
+    """What would lower the chain's own error."""
+    if any(part.chain.fault is not None for part in groups.parts):
+        return "Use a chain that has converged"
+    return "Sample for longer"
 
 
 def _names(labels: list[str], mask: Mask) -> str:
     return listing([labels[j] for j in np.flatnonzero(mask)], most=4)
-
-
-def _smallest_probabilities(groups: OutputGroups) -> Floats:
-    """For each output, the least probability that its chain has enough independent draws for."""
-    smallest = np.full(groups.values.shape[1], np.nan)
-    for part in groups.parts:
-        smallest[part.columns] = MIN_TAIL_DRAWS * part.chain.inverse_ess
-    return smallest
 
 
 def mean_cautions(
@@ -51,8 +47,7 @@ def mean_cautions(
 
     ``values`` are those of ``groups``, or say whether each of them passed a limit.
     """
-    known, lines = ~np.isnan(values), []
-    runs, is_infinite = known.sum(0), np.isinf(values).any(axis=0)
+    runs, is_infinite, lines = np.sum(~np.isnan(values), axis=0), np.isinf(values).any(axis=0), []
     # An output that no run has, as on a map's masked land, is plainly NaN in the answer.
     too_few = (runs > 0) & ~is_infinite & ((runs < MIN_RUNS) | np.isnan(means.mean))
     if too_few.any():
@@ -66,40 +61,51 @@ def mean_cautions(
             "finite. Chances and quantiles count those runs. If infinity marks a failed run, "
             "return NaN instead."
         )
-    filled = np.where(np.isfinite(values), values, 0.0)
-    totals = filled.sum(0)
+    lines += _rare_events(values, means, labels, is_event, _chain_remedy(groups))
     # Where the chain's own error is the larger, an unreliable thinning error matters little.
-    matters = means.thinning_se > means.chain_se / 2
-
-    # An event is judged by its rarer side: the runs that saw that, and its probability.
-    seen, rarer = np.minimum(totals, runs - totals), np.minimum(means.mean, 1 - means.mean)
-    rough = (matters & (4 * means.thinning_se > rarer)) | ((rarer == 0) & (means.se != 0))
-    rare = is_event & (runs > 0) & (seen < RARE_RUNS) & rough
-    # The surrogate can rule an event out only if it has a varying number to go by.
-    has_margin = ~groups.kinds.is_yes_or_no & ~groups.kinds.is_constant
-    unreached = rare & (seen == 0) & (rarer == 0) & has_margin
-    for which, remedy in (rare & ~unreached, _MORE_RUNS), (unreached, _LONGER_CHAIN):
-        if which.any():
-            lines.append(
-                f"{_how_few(totals[which], runs[which])} runs saw the event in "
-                f"{_names(labels, which)}, so its chance is rough, and the standard error is only "
-                f"a bound. {remedy}"
-            )
-    too_small = (rarer > 0) & (rarer < _smallest_probabilities(groups))
-    if (thin := is_event & ~rare & (too_small | (~matters & (2 * means.se > rarer)))).any():
-        lines.append(
-            f"The chain has too few draws on one side of the event in {_names(labels, thin)}, so "
-            "the chance and its standard error are rough, and the rarer side may be many times "
-            "likelier. More runs cannot help: sample for longer."
-        )
-
-    scaled = known * (filled - totals / runs.clip(1)) / np.ptp(filled, axis=0).clip(1e-300)
-    kurtosis = runs * np.sum(scaled**4, axis=0) / (np.sum(scaled**2, axis=0) ** 2).clip(1e-300)
-    if (heavy := ~is_event & matters & (kurtosis > MAX_KURTOSIS)).any():
+    matters = ~is_event & (means.thinning_se > means.chain_se)
+    if (heavy := matters & (_kurtosis(values[groups.is_representative]) > MAX_KURTOSIS)).any():
         lines.append(
             f"The runs show a heavy tail in {_names(labels, heavy)}. Draws that were not run may "
             "move the mean by more than its standard error. Make more runs, or use quantiles or a "
             "logarithm."
+        )
+    return lines
+
+
+def _kurtosis(values: Floats) -> Floats:
+    """Of the finite values in each column; 0 if they are all equal."""
+    is_finite = np.isfinite(values)
+    counts, filled = is_finite.sum(0), np.where(is_finite, values, 0.0)
+    centred = is_finite * (filled - filled.sum(0) / counts.clip(1))
+    squares = (centred / np.abs(centred).max(0).clip(1e-300)) ** 2
+    return np.asarray(counts * np.sum(squares**2, axis=0) / squares.sum(0).clip(1) ** 2)
+
+
+def _rare_events(
+    values: Floats, means: Means, labels: list[str], is_event: Mask, of_chain: str
+) -> list[str]:
+    """A line for each reason why the interval of a chance reaches 0 or 1, with its remedy."""
+    runs, totals = np.sum(~np.isnan(values), axis=0), np.sum(values == 1, axis=0)
+    rarer = np.minimum(means.mean, 1 - means.mean)
+    rough = is_event & (2 * means.se > rarer)
+    by_runs = rough & (means.thinning_se > means.chain_se)
+    unreached = rough & ~by_runs & (rarer == 0)
+    if_unreached = (
+        "By the surrogate, no draw of the chain crosses the limit either, and more runs can only "
+        f"find a cliff that it missed. If the limit can be crossed at all, {of_chain.lower()}."
+    )
+    lines = [
+        f"{_how_few(totals[which], runs[which])} runs saw the event in {_names(labels, which)}, "
+        f"so its chance is rough, and the standard error is only a bound. {remedy}"
+        for which, remedy in ((by_runs, _MORE_RUNS), (unreached, if_unreached))
+        if which.any()
+    ]
+    if (by_chain := rough & ~by_runs & ~unreached).any():
+        lines.append(
+            f"The chain has too few draws on one side of the event in {_names(labels, by_chain)}, "
+            "so the chance and its standard error are rough, and the rarer side may be many times "
+            f"likelier. More runs cannot help: {of_chain.lower()}."
         )
     return lines
 
@@ -115,19 +121,16 @@ def _how_few(seen: Floats, runs: Floats) -> str:
     return f"Either very few or nearly all of the {total}"
 
 
-def quantile_cautions(
-    levels: Floats, errors: Floats, groups: OutputGroups, labels: list[str]
-) -> list[str]:
-    """A line if a quantile's interval reaches the end of its distribution.
-
-    ``errors`` is `QuantileErrors.level_errors`.
-    """
-    reach = np.maximum(Z_95 * np.hypot(*errors), _smallest_probabilities(groups))
-    beyond = ~groups.kinds.is_constant & (reach > np.minimum(levels, 1 - levels)[:, None])
+def quantile_cautions(levels: Floats, errors: QuantileErrors, record: RunRecord) -> list[str]:
+    """A line if a quantile's interval reaches the end of its distribution."""
+    # A quantile without any error lies on a value that many runs share, such as a bound.
+    beyond = (Z_95 * np.hypot(*errors.level_errors) > np.minimum(levels, 1 - levels)[:, None]) & (
+        errors.se != 0
+    )
     if not beyond.any():
         return []
-    remedy = "Sample for longer"
-    if (errors[0] > errors[1])[beyond].any():
+    labels, remedy = record.outputs.labels(), _chain_remedy(record.groups)
+    if np.greater(*errors.level_errors)[beyond].any():
         remedy = "Make more runs, with tail="
     return [
         f"The quantile at {listing(f'{q:g}' for q in levels[beyond.any(axis=1)])} of "
@@ -173,7 +176,25 @@ def run_cautions(record: RunRecord) -> list[str]:
             "The runs do not cover the chain evenly, so the surrogate must extrapolate. The bar "
             "was widened, and may still be too narrow. Add runs from the rest of the chain."
         )
-    return lines
+    elif (
+        remote := max((part.remote_share for part in groups.parts), default=0)
+    ) > MAX_REMOTE_SHARE:
+        lines.append(
+            f"About {remote:.1%} of the chain lies far from every run, as a small mode or a heavy "
+            "tail does. The bar was widened, but the function may do anything there. Add runs "
+            "from those draws, as propagate does."
+        )
+    # Slices may have the same fault, and one line says enough.
+    chains = (chain_cautions(part.chain, record.parameters) for part in groups.parts)
+    return lines + next(filter(None, chains), [])
+
+
+def chain_cautions(chain: Chain, parameters: list[str]) -> list[str]:
+    """A line if the chain has not converged. ``parameters`` names the columns of its matrix."""
+    if chain.fault is None:
+        return []
+    seen = chain.fault.message.format(parameters[chain.columns[chain.fault.column]])
+    return [f"The chain has not converged, so any answer may miss its error bar: {seen}."]
 
 
 def _fixed_edges(constant: Mask, outputs: Outputs) -> Mask:

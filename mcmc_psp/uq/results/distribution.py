@@ -28,12 +28,13 @@ class Distribution:
     """``levels`` has the probability of a value at or below each of the rising ``knots``.
 
     An atom is a knot, and so is the float just below it. In a count, each whole number has the
-    probability of the values that round to it.
+    probability of the values that round to it. ``end_masses`` are those of the outermost draws.
     """
 
     knots: Floats
     levels: Floats
     is_count: bool
+    end_masses: tuple[float, float] = (0, 0)
 
     def between(self, low: float, high: float) -> float:
         """The probability of a value strictly between two limits."""
@@ -45,7 +46,11 @@ class Distribution:
         return float(ends[1] - ends[0])
 
     def quantiles(self, levels: Floats) -> Floats:
-        """The least values at which the function reaches these levels."""
+        """The least values at which the function reaches these levels.
+
+        As in NumPy, the levels 0 and 1 are at the outermost draws, half way up their steps.
+        """
+        levels = self.end_masses[0] / 2 + levels * (1 - sum(self.end_masses) / 2)
         upper = np.searchsorted(self.levels, levels.clip(1e-300, 1))
         low, high = self.knots[upper - 1], self.knots[upper]
         part = (levels - self.levels[upper - 1]) / (self.levels[upper] - self.levels[upper - 1])
@@ -64,8 +69,10 @@ class OutputPredictions:
         The predictive mean and sd at each draw of the chain.
     values, loo_means, loo_sds
         The representative runs, and the leave-one-out predictive mean and sd at each.
-    atoms, unexplained
-        See `Ties` and `Fit`.
+    atoms
+        See `Ties`.
+    unexplained
+        The share of those runs' variance that is left in their residuals.
     """
 
     means: Floats
@@ -95,10 +102,13 @@ def predictions(block: Block) -> list[OutputPredictions]:
     """Those of each output."""
     runs, fit, centre, scale = block.runs, block.fit, block.centre, block.scale
     predicted = fit.predict()
-    on_chain = centre + scale * predicted, scale * fit.predictive_sd(predicted)
-    at_runs = block.values, centre + scale * block.loo, scale * fit.loo_sd()[runs.point_of_run]
+    sds = fit.predictive_sd(predicted)
+    on_chain = centre + scale * predicted, scale * sds
+    at_runs = block.values, centre + scale * block.loo, scale * block.loo_sds(sds)
     matrices = [*on_chain, *(matrix[runs.is_representative] for matrix in at_runs)]
-    outputs = zip(*(m.T for m in matrices), block.ties.atoms, fit.unexplained, strict=True)
+    squares = np.mean(block.residuals[runs.is_representative] ** 2, axis=0)
+    unexplained = np.minimum(squares / block.y[runs.is_representative].var(0).clip(1e-300), 1)
+    outputs = zip(*(m.T for m in matrices), block.ties.atoms, unexplained, strict=True)
     return [OutputPredictions(*fields) for fields in outputs]
 
 
@@ -112,7 +122,8 @@ def distributions(block: Block, means: Floats) -> dict[int, Distribution]:
             result[column] = Distribution(knots, np.array([0, no, no, 1]), is_count=True)
         else:
             knots, levels = _distribution_function(block.runs, output, block.values[:, j])
-            result[column] = Distribution(knots, levels, block.kinds.is_count[j])
+            ends = block.runs.chain.weights[[output.means.argmin(), output.means.argmax()]].clip(0)
+            result[column] = Distribution(knots, levels, block.kinds.is_count[j], tuple(ends))
     return result
 
 
@@ -125,20 +136,22 @@ def _distribution_function(
     means, sds, masses = _binned(*(np.delete(a, run) for a in (output.means, output.sds, weights)))
     knots = _knots(means, sds, values, output.atoms)
 
-    def indicator(seen: Floats) -> Floats:
-        """(knots, runs). A run at a knot counts half, so that only an atom makes a jump."""
-        tied = np.where(np.isin(seen, output.atoms), 1, 0.5)
-        return np.asarray((seen < knots[:, None]) + (seen == knots[:, None]) * tied)
+    def mass_below(seen: Floats, masses: Floats) -> Floats:
+        """At each knot. A run at a knot counts half, so that only an atom makes a jump."""
+        order = np.argsort(seen)
+        totals = np.append(0, np.cumsum(masses[order]))
+        under = totals[np.searchsorted(seen[order], knots, "left")]
+        up_to = totals[np.searchsorted(seen[order], knots, "right")]
+        return np.where(np.isin(knots, output.atoms), up_to, (under + up_to) / 2)
 
     p = ndtr((knots[:, None] - means) / sds)
-    levels = p @ masses + indicator(values[first]) @ weights[run]
-    expected = ndtr((knots[:, None] - output.loo_means) / output.loo_sds)
-    residual = np.mean(indicator(output.values) - expected, axis=1)
+    levels = p @ masses + mass_below(values[first], weights[run])
+    shares = np.full(len(output.values), 1 / len(output.values))
+    loo_means, loo_sds, loo_masses = _binned(output.loo_means, output.loo_sds, shares)
+    expected = ndtr((knots[:, None] - loo_means) / loo_sds) @ loo_masses
+    residual = mass_below(output.values, shares) - expected
     residual_weight = output.residual_weight(knots, (p * (1 - p)) @ masses)
     levels += residual_weight * runs.finite_population * residual
-    if not len(output.atoms):
-        # The least draw is then at 0 and the greatest at 1, as in NumPy's quantiles.
-        levels = (levels * len(weights) - 0.5) / (len(weights) - 1)
     levels = isotonic_regression(levels).x.clip(0, 1)
     levels[0], levels[-1] = 0, 1
     return knots, levels
@@ -170,5 +183,10 @@ def _knots(centres: Floats, sds: Floats, values: Floats, atoms: Floats) -> Float
         high = min(high, seen.max() / 2)
     low = values.min() if values.min() in atoms else low
     high = values.max() if values.max() in atoms else high
-    knots = np.hstack([seen, np.linspace(low, high, 32)]).clip(low, high)
+    # Where the outermost draws are further apart than the surrogate's error, each has its own step.
+    ordered, half_width = np.unique(seen), REACH * np.median(sds if len(sds) else np.inf)
+    gaps = np.flatnonzero(np.diff(ordered) > 2 * half_width)
+    gaps = gaps[(gaps < SINGLE_DRAWS) | (gaps >= len(ordered) - SINGLE_DRAWS)]
+    steps = ordered[gaps] + half_width, ordered[gaps + 1] - half_width
+    knots = np.hstack([seen, *steps, np.linspace(low, high, 32)]).clip(low, high)
     return np.unique(np.hstack([knots, np.nextafter([low, *atoms], -np.inf)]))

@@ -168,9 +168,8 @@ class Estimate:
 
     def _quantile_se(self, levels: Floats) -> Floats:
         """With a warning for any quantile that lies too far out."""
-        groups, labels = self._record.groups, self._record.outputs.labels()
-        errors = groups.quantile_errors(levels)
-        _warn_of(cautions.quantile_cautions(levels, errors.level_errors, groups, labels))
+        errors = self._record.groups.quantile_errors(levels)
+        _warn_of(cautions.quantile_cautions(levels, errors, self._record))
         return errors.se
 
     def probability(self, *, above: Any = None, below: Any = None) -> Estimate:
@@ -235,6 +234,8 @@ class Estimate:
             lines.append(f"More runs would lower the error{share}.")
         elif (table["se"] > 0).any():
             lines.append("The chain's own error is now the limit: more runs would gain little.")
+        if any(part.chain.correction == "log_density" for part in self._record.groups.parts):
+            lines.append("The bar assumes that the log density is the posterior's, with its prior.")
         if len(leading := importance[importance > 0.005][:5]):
             shares = ", ".join(f"{name} ({share:.0%})" for name, share in leading.items())
             lines.append(f"The parameters that matter most: {shares}.")

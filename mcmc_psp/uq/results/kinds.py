@@ -87,13 +87,20 @@ def _is_rounding(values: Floats, spread: Floats) -> Mask:
         fits_float32 = (values.astype(np.float32) == values).all(axis=0)
     is_single = fits_float32 & (values % 1 != 0).any(axis=0)
     eps = np.where(is_single, 4 * np.finfo(np.float32).eps, ROUNDING_ULPS * np.finfo(float).eps)
-    # What is left when two equal sums cancel is tiny, and has only a few binary digits.
+    return np.asarray(spread <= eps * size)
+
+
+def could_be_cancellation(values: Floats) -> Mask:
+    """The columns that look like what is left of two equal sums: tiny, and of few binary digits.
+
+    A small count in small units looks the same, so no answer may rest on this.
+    """
     few_digits = (np.frexp(values)[0] * 1024 % 1 == 0).all(axis=0)
-    return np.asarray((spread <= eps * size) | (few_digits & (size < 1e-9)))
+    return np.asarray(few_digits & (np.abs(values).max(0) < 1e-9))
 
 
 class Ties(NamedTuple):
-    """Three measures of equal values among the runs. They disagree where the ties are few.
+    """Values that several runs share.
 
     Attributes
     ----------
@@ -101,22 +108,20 @@ class Ties(NamedTuple):
         For each output, the values that enough distinct runs share. Its distribution jumps there.
     plateaus
         (2, outputs): the least and the greatest value, if it stands for infinity or two distinct
-        runs share it, and else NaN. Its edge sets a lower bound on a probability's error.
-    modal_share
-        The share of the runs that gave the commonest value. It widens the error of a mean.
+        runs share it, and else NaN. Its edge adds to a probability's error.
     """
 
     atoms: list[Floats]
     plateaus: Floats
-    modal_share: Floats
 
-    def take(self, columns: slice) -> Ties:
+    def take(self, columns: slice | Integers) -> Ties:
         """Those of some outputs."""
-        return Ties(self.atoms[columns], self.plateaus[:, columns], self.modal_share[columns])
+        numbers = np.arange(len(self.atoms))[columns]
+        return Ties([self.atoms[j] for j in numbers], self.plateaus[:, numbers])
 
 
-def find_ties(values: Floats, y: Floats, distinct: Integers, kinds: Kinds) -> Ties:
-    """Of finite (runs, outputs). ``y`` is the same in the surrogate's units."""
+def find_ties(values: Floats, distinct: Integers, kinds: Kinds) -> Ties:
+    """Of finite (runs, outputs)."""
     at_distinct = values[distinct]
     enough = min(max(MIN_ATOM_RUNS, MIN_ATOM_SHARE * len(values)), len(distinct))
     tallies = (np.unique(column, return_counts=True) for column in at_distinct.T)
@@ -126,7 +131,4 @@ def find_ties(values: Floats, y: Floats, distinct: Integers, kinds: Kinds) -> Ti
     counts = np.sum(at_distinct[:, None] == extremes, axis=0)
     is_plateau = np.isfinite([kinds.lower, kinds.upper]) | (counts > 1)
     has_edge = is_plateau & (counts < len(distinct)) & ~kinds.is_yes_or_no
-
-    # A common value is all but sure to be among 16 of the runs.
-    shares = [np.mean(y == run, axis=0) for run in y[:: max(1, len(y) // 16)]]
-    return Ties(atoms, np.where(has_edge, extremes, np.nan), np.max(shares, axis=0))
+    return Ties(atoms, np.where(has_edge, extremes, np.nan))

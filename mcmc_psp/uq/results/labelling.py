@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -106,9 +107,19 @@ def limits(outputs: Outputs, above: Any, below: Any) -> tuple[Floats | None, Flo
 def _by_variable(outputs: Outputs, limit: Any) -> Mapping[Any, Any]:
     if limit is None:
         return {}
-    if isinstance(limit, dict) and outputs.kind == "Series" and set(limit) != set(outputs.template):
-        limit = pd.Series(limit)
-    return limit if isinstance(limit, Mapping) else dict.fromkeys(outputs.template, limit)
+    if not isinstance(limit, Mapping):
+        return dict.fromkeys(outputs.template, limit)
+    names = list(outputs.template)
+    by_label = isinstance(limit, dict) and outputs.kind == "Series" and list(limit) != names
+    known = (
+        list(outputs.template.get_index(outputs.template[names[0]].dims[0])) if by_label else names
+    )
+    if unknown := [key for key in limit if key not in known]:
+        raise ValueError(
+            f"There is a limit for {listing(map(repr, unknown))}, but no such output. The outputs "
+            f"are {listing(map(repr, known))}."
+        )
+    return {names[0]: pd.Series(limit)} if by_label else limit
 
 
 def _row(outputs: Outputs, given: Mapping[Any, Any], default: float) -> Floats:
@@ -154,11 +165,17 @@ def to_dataset(
     for name, (dim, along, rows) in stacks.items():
         layout = outputs.without_attributes() if name == "sensitivity" else outputs
         parts[name] = layout.as_dataset(rows, {free_name(dim, taken): along})
-    variables = {
-        f"{name}_{figure}": part[name]
-        for name in outputs.template
-        for figure, part in parts.items()
-    }
+    variables: dict[str, xr.DataArray] = {}
+    owners = {_plain_name(label): label for label in taken if label not in outputs.template}
+    for name, figure in product(outputs.template, parts):
+        key = _plain_name(f"{name}_{figure}")
+        if key in owners:
+            raise ValueError(
+                f"{name!r} and {owners[key]!r} would both be saved as {key!r}. Rename one of them "
+                "in this result's .values, and pass that with its .draws to estimate, which makes "
+                "no new run."
+            )
+        variables[key], owners[key] = parts[figure][name], name
     labels = {free_name(name, taken): (run, values) for name, values in record.about_runs().items()}
     dataset = xr.Dataset(variables, attrs={**outputs.template.attrs, **attrs}).assign_coords(labels)
     return storable(dataset)

@@ -29,6 +29,7 @@ from mcmc_psp.uq.surrogate.sensitivity import Shapley
 
 # Between these shares of unexplained variance, the runs take over the sd from the surrogate.
 SD_FROM_RUNS = 0.001, 0.02
+MAX_PATTERNS = 8  # With more patterns of missing runs, the gaps are filled, and one fit serves all.
 MIN_EXPLAINED = 0.15  # If the surrogate explains less of the variance, sensitivities are NaN.
 MAX_SHAPLEY_INPUTS = 100  # Of more inputs, only the likeliest get a share.
 SHAPLEY_POINTS = 2**13, 2**15  # The surrogate is asked at fewer points if it has many outputs.
@@ -71,8 +72,8 @@ class OutputGroups:
     Outputs that are missing in the same runs of one slice share a `FittedRuns`, among ``parts``.
     An output with under two distinct runs is in none, and its answers are NaN.
 
-    ``is_representative`` marks the runs that were not aimed at a tail, and ``even`` says that those
-    were spread evenly. Without ``kriging``, only the plain surrogate is fitted, which is quick.
+    ``is_representative`` marks the runs that were not aimed at a tail or at the outskirts. Without
+    ``kriging``, only the plain surrogate is fitted, which is quick.
     """
 
     def __init__(
@@ -82,7 +83,6 @@ class OutputGroups:
         slices: Iterable[tuple[Chain, Integers, Integers]],
         *,
         is_representative: Mask | None = None,
-        even: bool = True,
         kriging: bool = True,
     ) -> None:
         if is_representative is None:
@@ -92,13 +92,8 @@ class OutputGroups:
         self.kinds, finite_values = classify(values, outputs)
         self.parts: list[FittedRuns] = []
         for chain, rows, slice_columns in slices:
-            patterns: dict[bytes, list[int]] = {}
-            for j in slice_columns.tolist():
-                patterns.setdefault(self.known[:, j].tobytes(), []).append(j)
-            for columns in map(np.array, patterns.values()):
-                runs = self.known[:, columns[0]]
-                if runs.sum() < 2:
-                    continue
+            for columns in self._sharing_a_fit(slice_columns):
+                runs = self.known[:, columns].any(axis=1)
                 positions = chain.positions(rows[runs])
                 if np.ptp(chain.scales[0][positions], axis=0).any():
                     part = FittedRuns(
@@ -109,10 +104,22 @@ class OutputGroups:
                         self.kinds.take(columns),
                         variables=self.variables[columns],
                         is_representative=is_representative[runs],
-                        even=even,
                         kriging=kriging,
                     )
                     self.parts.append(part)
+
+    def _sharing_a_fit(self, columns: Integers) -> list[Integers]:
+        """Groups of outputs that are missing in the same runs; or one, if there would be many."""
+        columns = columns[self.known[:, columns].sum(0) >= 2]
+        patterns: dict[bytes, list[int]] = {}
+        for j in columns.tolist():
+            patterns.setdefault(self.known[:, j].tobytes(), []).append(j)
+        if len(patterns) > MAX_PATTERNS:
+            # Whole variables keep their own fit, since a field's gaps could only harm it.
+            has_gaps = (self.known[:, columns] != self.known.any(axis=1)[:, None]).any(axis=0)
+            is_gappy = np.isin(self.variables[columns], self.variables[columns[has_gaps]])
+            return [group for group in (columns[~is_gappy], columns[is_gappy]) if len(group)]
+        return [np.array(group) for group in patterns.values()]
 
     def quantiles(self, levels: Floats) -> Floats:
         """(levels, outputs)."""
@@ -228,24 +235,24 @@ class OutputGroups:
 
 
 def _mean_and_errors(block: Block) -> Floats:
-    # The plain surrogate is good for a mean only if all the runs are evenly spread.
-    fit = block.fit.for_means() if block.runs.is_representative.all() else block.fit
+    # The plain surrogate is good for a mean only if nearly all the runs are evenly spread.
+    fit = block.fit.for_means() if block.runs.is_representative.mean() > 0.75 else block.fit
     averages = fit.averages()
-    mean = (averages[0] + block.runs.mean_residual(fit)) * block.scale + block.centre
+    mean = (averages[0] + block.mean_residual(fit)) * block.scale + block.centre
     mean = np.where(block.kinds.is_yes_or_no, mean.clip(0, 1), mean)
-    return np.vstack([mean, mean_errors(block, averages[1:])])
+    return np.vstack([mean, mean_errors(block, averages)])
 
 
 def _sd(block: Block) -> Floats:
     """The surrogate's variance over the chain, plus what the runs show it to lack."""
     runs, fit = block.runs, block.fit
     predicted, weights = fit.predict(), runs.chain.weights
-    mean = weights @ predicted + runs.mean_residual(fit)
+    mean = weights @ predicted + block.mean_residual(fit)
     y, loo = block.y[runs.is_representative], block.loo[runs.is_representative]
     excess = np.mean((y - mean) ** 2 - (loo - mean) ** 2, axis=0)
     # For a good surrogate, that excess has more noise in it than the error that it mends.
     share = np.interp(fit.unexplained, SD_FROM_RUNS, (0, 1))
-    excess = share * excess + (1 - share) * (runs.shares @ fit.fit_residuals**2)
+    excess = share * excess + (1 - share) * (runs.shares[runs.fitted] @ fit.fit_residuals**2)
     variance = weights @ (predicted - mean) ** 2 + excess
     return np.asarray(np.sqrt(np.where(variance > 0, variance, y.var(0))) * block.scale)
 

@@ -1,17 +1,23 @@
-"""The error bars of means, probabilities and quantiles.
+"""The one error model, for means, probabilities and quantiles.
 
-Each standard error has two parts, which add in quadrature: the thinning's, which more runs would
-lower, and the chain's own Monte Carlo error. Arrays of errors have those two along the first axis.
+Every answer is the mean of some g: the output itself, or the indicator of an event. It is estimated
+by the surrogate's mean of g over the chain, plus w times the runs' mean residual of g. Its error
+has three parts, whose variances add:
 
-- A mean is the surrogate's mean over the chain plus the runs' mean residual, so its errors are
-  those of these two terms: `_sampling_errors`, as called by `mean_errors`.
-- A probability is the mean of an indicator. `probability_errors` blends the runs' sampling error
-  with the surrogate's own error, by the weight that the runs' residual has in the estimate.
-- A quantile's error is that of the probability of exceeding it, carried over to the output's units
-  by the distribution function: `quantile_se`.
+1. `chain_variance`: the chain is not the posterior.
+2. `surrogate_variance`: the surrogate is not the function, even among the runs.
+3. What lies beyond both: `variance_beyond_runs`, and `variance_beyond_chain`.
+
+A mean and a probability differ only in the `Evidence` that they bring. A quantile's error is that
+of the probability of exceeding it, carried over to the output's units: `quantile_se`.
+
+Users see two sums: the thinning's error, which more runs would lower, and the chain's.
+``examples/benchmarks/error_bars.py`` shows what goes wrong without each term.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -21,9 +27,232 @@ from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.batch_means import batch_variance
 from mcmc_psp.uq.results.distribution import Distribution, OutputPredictions, predictions
 from mcmc_psp.uq.results.fitted_runs import Block, FittedRuns
+from mcmc_psp.uq.surrogate.chain import Chain
 
 Z_95 = 1.96  # A 95% interval reaches this many standard errors to each side.
-RARE_RUNS = 5  # An outcome that fewer runs than this have seen is rare.
+UNSEEN_DRAWS = 3  # The rule of three: what N draws all missed has a probability below 3 / N.
+TAIL_DRAWS = 20  # This many independent draws at an end of the chain show how its tail goes on.
+
+
+class Evidence(NamedTuple):
+    """What is known of several g, which lie along the last axis.
+
+    Attributes
+    ----------
+    batch_errors
+        Each batch's part of the error in the surrogate's mean of g.
+    residuals
+        The leave-one-out residuals of g, at the representative runs.
+    residual_weight
+        w. It is 1 for a mean; for a probability, see `OutputPredictions.residual_weight`.
+    indicator_variance
+        The chain's mean of p (1 - p), where p is a draw's probability of the event; 0 for a mean.
+    misjudged_runs
+        Runs can miss a rare outcome by luck. So they count as if this many were wrong by 1.
+    edge_error
+        From values that are not known between the runs: at a plateau's edge, or in a field's gaps.
+    departure
+        How far g is known to depart from its mean.
+    unseen_shift
+        How far the answer would move, if one more independent draw lay beyond the chain's ends.
+    """
+
+    batch_errors: Floats
+    residuals: Floats
+    residual_weight: Floats | float
+    indicator_variance: Floats | float
+    misjudged_runs: Floats
+    edge_error: Floats | float
+    departure: Floats
+    unseen_shift: Floats
+
+
+def standard_errors(runs: FittedRuns, g: Evidence) -> Floats:
+    """(2, columns): the thinning's error, and the chain's."""
+    of_thinning = surrogate_variance(runs, g) + variance_beyond_runs(runs, g)
+    of_chain = chain_variance(runs, g) + variance_beyond_chain(runs, g)
+    return np.sqrt([of_thinning * runs.finite_population, of_chain])
+
+
+def chain_variance(runs: FittedRuns, g: Evidence) -> Floats:
+    """That of the surrogate's mean, by batch means; plus the residuals' variance over the ESS."""
+    variance, if_independent = batch_variance(g.batch_errors), np.sum(g.batch_errors**2, axis=0)
+    # Batches that are correlated count as fewer.
+    freedom = _freedom(g.batch_errors) * np.minimum(if_independent / variance.clip(1e-300), 1)
+    of_residuals = _residual_variance(g) * runs.chain.inverse_ess
+    return np.asarray(variance * _student(freedom) + of_residuals)
+
+
+def surrogate_variance(runs: FittedRuns, g: Evidence) -> Floats:
+    """The sampling variance of the runs' mean residual; and, where w < 1, the surrogate's own.
+
+    The first is that of a random sample, or more if the runs are less balanced than one. The second
+    takes the surrogate's errors near a limit to be all alike. If they have the sd s, and the
+    output the density f, the probability is then off by f s, and p (1 - p) has the mean f s / √π.
+    """
+    # Repeated runs at one point share their error, and so count as one run of greater weight.
+    with_repeats = np.sum(runs.sums_by_point(g.residuals) ** 2, axis=0) / len(g.residuals)
+    of_runs = np.maximum(_residual_variance(g), with_repeats) / len(g.residuals)
+    of_runs *= max(runs.imbalance, 1) * _student(_freedom(g.residuals))
+    v, w = g.indicator_variance, g.residual_weight
+    of_surrogate = np.pi * v**2
+    return np.asarray(w**2 * of_runs + (1 - w) ** 2 * of_surrogate)
+
+
+def variance_beyond_runs(runs: FittedRuns, g: Evidence) -> Floats:
+    """From the draws of which the runs say nothing: remote ones, and those at an unknown edge.
+
+    Two standard errors cover a whole departure at all the remote ones.
+    """
+    remote_error = runs.remote_share * g.departure / 2
+    return np.asarray(remote_error**2 + g.edge_error**2)
+
+
+def variance_beyond_chain(runs: FittedRuns, g: Evidence) -> Floats:
+    """From the part of the posterior that no draw has reached, and that no correction can reach.
+
+    Two standard errors cover `UNSEEN_DRAWS` independent draws beyond each end of the chain.
+    """
+    return np.asarray((UNSEEN_DRAWS / 2 * g.unseen_shift) ** 2)
+
+
+def _residual_variance(g: Evidence) -> Floats:
+    """The residuals' mean square; or what is expected of them, if by luck they show less."""
+    expected = np.maximum(g.indicator_variance, g.misjudged_runs / len(g.residuals))
+    return np.asarray(np.maximum(np.mean(g.residuals**2, axis=0), expected))
+
+
+def _freedom(terms: Floats) -> Floats:
+    """Satterthwaite's degrees of freedom for a sum of squares: few, if a few terms rule it."""
+    squares = (terms / np.abs(terms).max(0).clip(1e-300)) ** 2
+    kurtosis = len(terms) * np.sum(squares**2, axis=0) / np.sum(squares, axis=0).clip(1) ** 2
+    return np.asarray(len(terms) * 3 / kurtosis.clip(3))  # Normal terms have a kurtosis of 3.
+
+
+def _student(freedom: Floats) -> Floats:
+    """The factor on a variance by which a normal interval becomes Student's."""
+    return np.asarray((stdtrit(freedom.clip(2), 0.975) / Z_95) ** 2)
+
+
+def mean_errors(block: Block, averages: Floats) -> Floats:
+    """(2, outputs), from the surrogate's `Chain.average`."""
+    runs, is_yes_or_no = block.runs, block.kinds.is_yes_or_no
+    evidence = Evidence(
+        batch_errors=averages[1:],
+        residuals=block.residuals[runs.is_representative],
+        residual_weight=1,
+        indicator_variance=0,
+        misjudged_runs=is_yes_or_no.astype(float),
+        edge_error=block.imputation_error,
+        departure=np.where(is_yes_or_no, 1, np.abs(block.y - averages[0]).max(0)),
+        unseen_shift=_unseen_shift_of_mean(block, averages[0]),
+    )
+    return np.asarray(standard_errors(runs, evidence) * block.scale)
+
+
+_TAIL_SAMPLE = 4096  # The ends of a longer chain are sought in a sample of this size, for speed.
+
+
+def _unseen_shift_of_mean(block: Block, mean: Floats) -> Floats:
+    """A tail goes on by as much as its last draw passes the mean of its last `TAIL_DRAWS`.
+
+    That is slight at a bound, and large in a heavy tail. And what is lost at the two ends cancels
+    only as far as they are equally far from the mean. A log density may show that more than one
+    draw's mass is lost.
+    """
+    chain, count = block.runs.chain, len(block.runs.chain.rows)
+    sample = np.random.default_rng(0).permutation(count)[:_TAIL_SAMPLE]
+    sample = np.union1d(sample, np.flatnonzero(chain.mass_beyond))
+    series = block.fit.predict(chain.points(sample))
+    time = chain.tail_autocorrelation_time(series, sample)
+    sizes = (TAIL_DRAWS * np.maximum(time * len(sample) / count, 1)).clip(max=len(sample) / 2)
+    is_outer = np.arange(len(sample))[:, None] < sizes
+    order, excesses, losses = np.argsort(series, axis=0), [], []
+    for inwards in order, order[::-1]:
+        values = np.take_along_axis(series, inwards, axis=0)
+        outermost = sample[inwards[:TAIL_DRAWS]]
+        draw_mass = time * chain.valid.sample.weights[outermost].mean(0)
+        draw_mass = np.maximum(draw_mass, chain.mass_beyond[outermost].sum(0))
+        excesses.append(draw_mass * (values[0] - values.mean(0, where=is_outer)))
+        losses.append(draw_mass * (values[0] - mean))
+    return np.asarray(np.linalg.norm([*excesses, sum(losses)], axis=0))
+
+
+def _unseen_shift_of_event(
+    chain: Chain, series: Floats, lower: Floats, upper: Floats, p: Floats
+) -> Floats:
+    """The same for indicators, whose means at each draw are p.
+
+    It is the mass of one draw near the limit, and fades to 0 as the rarer side gets `TAIL_DRAWS`.
+    """
+    time = chain.tail_autocorrelation_time(series[:, None], np.arange(len(series)))
+    weights, masses = chain.valid.sample.weights, np.zeros(len(lower))
+    for k, limits in enumerate(zip(lower, upper, strict=True)):
+        for limit in filter(np.isfinite, limits):
+            near = np.argpartition(np.abs(series - limit), min(TAIL_DRAWS, len(series) - 1))
+            masses[k] = max(masses[k], time[0] * weights[near[:TAIL_DRAWS]].mean())
+    probability = chain.weights @ p
+    masses -= np.minimum(probability, 1 - probability).clip(0) / TAIL_DRAWS
+    return np.asarray(np.maximum(masses, np.abs(chain.mass_beyond @ (p - probability))))
+
+
+def probability_errors(block: Block, lower: Floats, upper: Floats) -> Floats:
+    """(2, events, outputs), for the events of lying between these (events, outputs) limits."""
+    errors = [
+        standard_errors(block.runs, _event_evidence(block, j, output, lower[:, j], upper[:, j]))
+        for j, output in enumerate(predictions(block))
+    ]
+    return np.stack(errors, axis=-1)
+
+
+def _event_evidence(
+    block: Block, j: int, output: OutputPredictions, lower: Floats, upper: Floats
+) -> Evidence:
+    """For the block's output j."""
+    runs, chain, weights = block.runs, block.runs.chain, np.abs(block.runs.chain.weights)
+
+    def happens(values: Floats) -> Floats:
+        return ((values[:, None] > lower) & (values[:, None] < upper)).astype(float)
+
+    def probability(means: Floats, sds: Floats) -> Floats:
+        high, low = ((limit - means[:, None]) / sds[:, None] for limit in (upper, lower))
+        return np.asarray(ndtr(high) - ndtr(low))
+
+    p = probability(output.means, output.sds)
+    averages, variance = chain.average(p), weights @ (p * (1 - p))
+    w = np.maximum(*(output.residual_weight(limit, variance) for limit in (lower, upper)))
+
+    return Evidence(
+        batch_errors=averages[1:],
+        residuals=happens(output.values) - probability(output.loo_means, output.loo_sds),
+        residual_weight=w,
+        indicator_variance=variance,
+        misjudged_runs=w,
+        edge_error=_plateau_error(block, j, happens(block.values[runs.distinct, j])),
+        departure=np.ones(len(lower)),
+        unseen_shift=_unseen_shift_of_event(chain, output.means, lower, upper, p),
+    )
+
+
+PLATEAU_NEIGHBOURS = 4  # This many runs beside a plateau show the values just beyond its edge.
+
+
+def _plateau_error(block: Block, j: int, happened: Floats) -> Floats:
+    """The error from not knowing where a plateau of output j, such as 999 or inf, ends.
+
+    The edge lies somewhere in a gap between the n runs, which holds about 1 / n of the chain. A
+    surrogate can join those runs smoothly, so its residuals do not show how little is known.
+    """
+    runs = block.runs
+    values, changed = block.values[runs.distinct, j], np.zeros(happened.shape[1])
+    for level in block.ties.plateaus[:, j]:
+        if (on_plateau := values == level).any():
+            points = runs.chain.scales[0][runs.positions[runs.distinct]]
+            distances = cdist(points[~on_plateau], points[on_plateau]).min(axis=1)
+            nearest = np.argsort(distances, kind="stable")[:PLATEAU_NEIGHBOURS]
+            # The edge matters to an event as far as the runs beside it have the other outcome.
+            changed += np.mean(happened[~on_plateau][nearest] != happened[on_plateau][0], axis=0)
+    return np.asarray(np.sqrt(changed) / len(values))
 
 
 def quantile_interval(distribution: Distribution, levels: Floats, level_se: Floats) -> list[Floats]:
@@ -41,142 +270,3 @@ def quantile_se(middle: Floats, low: Floats, high: Floats) -> Floats:
     """
     longer = np.maximum(middle - low, high - middle)
     return np.asarray((longer + (high - low) / 2) / (2 * Z_95))
-
-
-# The surrogate's errors near a limit are correlated, so they do not average out over the chain.
-# They leave a standard error of this times v, the mean over the N draws of p (1 - p), where p is a
-# draw's probability of the event. The errors that are independent add sqrt(v / N).
-CORRELATED_ERROR = 1.5
-
-
-def probability_errors(block: Block, lower: Floats, upper: Floats) -> Floats:
-    """(2, events, outputs), for the events of lying between these (events, outputs) limits."""
-    each_output = zip(predictions(block), lower.T, upper.T, strict=True)
-    errors = np.stack([_event_errors(block.runs, *output) for output in each_output], axis=-1)
-    errors[0] = np.maximum(errors[0], _plateau_se(block, lower, upper))
-    return errors
-
-
-def _event_errors(
-    runs: FittedRuns, output: OutputPredictions, lower: Floats, upper: Floats
-) -> Floats:
-    """(2, events), for one output."""
-
-    def probability(means: Floats, sds: Floats) -> Floats:
-        high, low = ((limit - means[:, None]) / sds[:, None] for limit in (upper, lower))
-        return np.asarray(ndtr(high) - ndtr(low))
-
-    p, weights = probability(output.means, output.sds), np.abs(runs.chain.weights)
-    conditional_variance = weights @ (p * (1 - p))
-    happened = (output.values[:, None] > lower) & (output.values[:, None] < upper)
-    residuals = np.zeros((len(runs.values), len(lower)))
-    residuals[runs.is_representative] = happened - probability(output.loo_means, output.loo_sds)
-    residual_weight = np.maximum(
-        *(output.residual_weight(limit, conditional_variance) for limit in (lower, upper))
-    )
-    # The runs may by luck show no residual. So their variance is at least what the surrogate
-    # expects; and, unless it is nearly exact, that of one misjudged run.
-    misjudged_runs = min(10 * np.sqrt(output.unexplained), 1) * residual_weight
-    variance_floor = np.maximum(conditional_variance, misjudged_runs / len(happened))
-    # If neither the runs nor the surrogate reach the event, only the runs' number bounds it.
-    rarer_side = np.minimum(weights @ p, weights @ (1 - p))
-    unseen = (happened == happened[0]).all(axis=0) & (rarer_side < 0.5 / len(p))
-    variance_floor[unseen], residual_weight[unseen] = 1 / len(happened), 1
-
-    runs_se, chain_se = _sampling_errors(runs, residuals, variance_floor, runs.chain.average(p)[1:])
-    # As far as the runs' residual is not added to the estimate, the surrogate's error remains.
-    surrogate_se = CORRELATED_ERROR * conditional_variance + np.sqrt(conditional_variance / len(p))
-    surrogate_se *= runs.finite_population
-    thinning_se = np.hypot(residual_weight * runs_se, (1 - residual_weight) * surrogate_se)
-    return np.array([thinning_se, chain_se])
-
-
-PLATEAU_SE_FACTOR = 0.8  # A plateau's probability has an error of at least this over the run count.
-PLATEAU_NEIGHBOURS = 4  # This many runs beside a plateau show the values just beyond its edge.
-
-
-def _plateau_se(block: Block, lower: Floats, upper: Floats) -> Floats:
-    """(events, outputs): the error from not knowing where a plateau, such as 999 or inf, ends.
-
-    The output may jump anywhere between the runs on either side. A surrogate can join those runs
-    smoothly and predict each of them well, so its residuals do not show how little is known.
-    """
-    runs, plateaus = block.runs, block.ties.plateaus
-    values, changed = block.values[runs.distinct], np.zeros(lower.shape)
-    points = runs.chain.scales[0][runs.positions[runs.distinct]]
-    for side, j in np.argwhere(~np.isnan(plateaus)):
-        is_inside = (values[:, j, None] > lower[:, j]) & (values[:, j, None] < upper[:, j])
-        on_plateau = values[:, j] == plateaus[side, j]
-        distances = cdist(points[~on_plateau], points[on_plateau]).min(axis=1)
-        nearest = np.argsort(distances, kind="stable")[:PLATEAU_NEIGHBOURS]
-        # The edge matters to an event as far as the runs beside it have the other outcome.
-        changed[:, j] += np.mean(
-            is_inside[~on_plateau][nearest] != is_inside[on_plateau][0], axis=0
-        )
-    return np.sqrt(changed * runs.finite_population) * PLATEAU_SE_FACTOR / len(values)
-
-
-# Evenly spread runs cancel smooth residuals better than a random sample does. As the unexplained
-# share of the variance goes through the first pair, the design effect goes through the second.
-DESIGN_EFFECT = (0.2, 1.0), (0.45, 1.0)
-# Leaving one run out overstates the error less as the runs grow. As their number goes through the
-# first pair, the design effect is multiplied by the second.
-MANY_RUNS_FACTOR = (64, 160), (1, 1.5)
-STEP_SHARE = 0.25  # If more of the runs share one value, the output is taken to have a step.
-STEP_DESIGN_EFFECT = 0.75  # The residuals of a step are not smooth, and get at least this.
-CORRECTION_BIAS = 0.01  # Batches miss the bias of a correction's ridge: this of the chain's error.
-
-
-def mean_errors(block: Block, batch_errors: Floats) -> Floats:
-    """(2, outputs). ``batch_errors`` is the surrogate's, as `Chain.average` gives them."""
-    runs, y, modal_share = block.runs, block.y, block.ties.modal_share
-    residuals, count = y - block.loo, len(y)
-    # If nearly all runs gave one value, the next might have been the first of another.
-    could_differ = (np.ptp(y, axis=0) > 0) | block.kinds.is_yes_or_no
-    variance_floor = (could_differ & (modal_share > 1 - RARE_RUNS / count)) / count
-
-    unexplained = np.minimum(np.mean(residuals**2, axis=0) / y.var(0).clip(1e-300), 1)
-    design_effect = np.interp(unexplained, *DESIGN_EFFECT) * np.interp(count, *MANY_RUNS_FACTOR)
-    design_effect = design_effect.clip(np.where(modal_share > STEP_SHARE, STEP_DESIGN_EFFECT, 0), 1)
-
-    errors = _sampling_errors(runs, residuals, variance_floor, batch_errors, design_effect)
-    if runs.chain.correction:
-        bias = CORRECTION_BIAS * np.sqrt(y.var(0) * runs.chain.inverse_ess)
-        errors[1] = np.hypot(errors[1], bias)
-    return np.asarray(errors * block.scale)
-
-
-# The surrogate is chosen by its residuals, so they understate the variance of uneven runs.
-UNEVEN_DESIGN_EFFECT = 1.4
-NORMAL_KURTOSIS = 3  # With this factor, n normal residuals have n degrees of freedom.
-
-
-def _sampling_errors(
-    runs: FittedRuns,
-    residuals: Floats,
-    variance_floor: Floats,
-    batch_errors: Floats,
-    design_effect: Floats | float = 1.0,
-) -> Floats:
-    """(2, columns), for the surrogate's mean over the chain plus the runs' mean residual.
-
-    With s**2 the mean square of the n leave-one-out ``residuals``, the thinning's variance is
-    s**2 / n, times the design effect (the variance over that of a random sample) and the finite
-    population correction. It is widened for repeated runs, and by Student's t. Uneven runs ignore
-    ``design_effect``, and get one from their imbalance. The chain's variance is that of the
-    surrogate's mean, by batch means, plus s**2 / ESS.
-    """
-    squares = residuals[runs.is_representative] ** 2
-    mean_square = np.maximum(squares.mean(0), variance_floor)
-    if not runs.is_even:
-        design_effect = UNEVEN_DESIGN_EFFECT * max(runs.imbalance, 1)
-    # Repeated runs at one point share their error, and so count as one run of greater weight.
-    with_repeats = runs.shares**2 @ runs.merged(residuals) ** 2
-    thinning_variance = np.maximum(with_repeats, mean_square / len(squares)) * design_effect
-    # A few large residuals give a poor estimate of their variance. Satterthwaite's degrees of
-    # freedom say how poor, and the bar is widened as Student's t would widen an interval.
-    freedom = squares.sum(0) ** 2 / np.sum(squares**2, axis=0).clip(1e-300)
-    freedom = np.clip(NORMAL_KURTOSIS * freedom, 2, max(len(runs.distinct) - 1, 2))
-    thinning_variance *= runs.finite_population * (stdtrit(freedom, 0.975) / Z_95) ** 2
-    chain_variance = batch_variance(batch_errors) + mean_square * runs.chain.inverse_ess
-    return np.sqrt([thinning_variance, chain_variance])

@@ -8,7 +8,7 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from zipfile import BadZipFile
 
 import numpy as np
@@ -26,6 +26,22 @@ _INDEX, _UNFINISHED = "checkpoint.json", ".partial"
 _HISTORY = re.compile(r"created_at|sampling_time|history|sample_dims|.*_(version|library|language)")
 
 
+OUTSKIRTS = "outskirts"
+
+
+class Round(NamedTuple):
+    """Some rows of the draws, to be run together.
+
+    ``tail`` is what they were aimed at: a tail's name, `OUTSKIRTS`, or None for even ones. Those
+    are a part of the best set of ``n``, which was ``adapted`` if few parameters mattered.
+    """
+
+    n: int
+    rows: list[int]
+    adapted: bool
+    tail: str | None = None
+
+
 class Checkpoint:
     """The plan and the runs so far. With no folder, nothing is stored.
 
@@ -36,7 +52,7 @@ class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str] | None, identity: dict[str, Any]) -> None:
         self._folder = None if folder is None else Path(folder).expanduser()
         self._identity = identity
-        self.rounds: list[dict[str, Any]] = []
+        self.rounds: list[Round] = []
         self._begun_in_format_1 = self._has_plain_arrays = self._index_is_current = False
         if self._folder is None:
             return
@@ -54,7 +70,7 @@ class Checkpoint:
             index = json.loads(path.read_text())
             version = int(index["format_version"])
             if version <= FORMAT_VERSION:
-                stored, self.rounds = dict(index["identity"]), list(index["rounds"])
+                stored, self.rounds = dict(index["identity"]), [Round(**r) for r in index["rounds"]]
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"{path} is damaged. Restore it, or name another folder.") from None
         if version > FORMAT_VERSION:
@@ -71,9 +87,9 @@ class Checkpoint:
                 "estimate with the longer one."
             )
 
-    def add_round(self, n: int, rows: list[int], adapted: bool, tail: str | None = None) -> None:
+    def add_rounds(self, rounds: list[Round]) -> None:
         """Store the rows that are to be run next, before any of them is."""
-        self.rounds.append({"n": n, "rows": rows, "adapted": adapted, "tail": tail})
+        self.rounds += rounds
         self._write_index()
 
     def _write_index(self) -> None:
@@ -81,7 +97,7 @@ class Checkpoint:
             "format_version": FORMAT_VERSION,
             "begun_in_format_1": self._begun_in_format_1,
             "identity": self._identity,
-            "rounds": self.rounds,
+            "rounds": [planned._asdict() for planned in self.rounds],
         }
         self._write(_INDEX, json.dumps(index).encode())
         self._index_is_current = True

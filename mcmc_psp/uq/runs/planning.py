@@ -1,17 +1,26 @@
-"""Which draws `propagate` runs next, given what the runs so far have shown."""
+"""Which draws a study runs next, given what the runs so far have shown.
+
+There are three kinds of round. *Even* ones stand for the whole chain. The others are *aimed*: at
+the outskirts, which even runs leave empty, or at a tail of the outputs.
+"""
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from mcmc_psp._utils.array_types import Floats, Integers
+from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.progress import silent
 from mcmc_psp.reduction.run import Reduction
-from mcmc_psp.uq.runs.checkpoint import Checkpoint
+from mcmc_psp.uq.runs.checkpoint import OUTSKIRTS, Round
+from mcmc_psp.uq.surrogate.blend import Fit
 from mcmc_psp.uq.surrogate.chain import Chain
+from mcmc_psp.uq.surrogate.focusing import focused_runs
+from mcmc_psp.uq.surrogate.outskirts import outskirts_runs
 
 DEFAULT_MAX_RUNS = 1000  # The limit of a study that has a tolerance and no n.
 # The first round's runs, and the factor by which each further round raises the total. Smaller
@@ -21,10 +30,32 @@ GROWTH = 1.8
 GROWTH_WITH_TOLERANCE = 1.4
 MIN_EXPLAINED = 0.7  # Draws are chosen for a few parameters once those explain this share.
 BACKGROUND_WEIGHT = 0.1  # This much weight is then spread over all, in case one was missed.
+MIN_EVEN_RUNS = 16  # Fewer would give no reliable error bar.
+EVEN_SHARE = 0.64  # With ``tail=``, even runs get this share of what the outskirts leave.
+TAIL_ROUNDS = 3  # The tail's runs come in this many rounds, each of which learns from the last.
+
+
+class Lessons(NamedTuple):
+    """What the runs so far have shown.
+
+    ``relevance`` has the share of the outputs' variance that each column of the draws explains.
+    ``surprise`` has each run's squared residual over the usual one, by its row.
+    """
+
+    relevance: Floats
+    surprise: dict[int, float]
+    fits: list[Fit]
+
+
+def planned_rows(rounds: list[Round], n: int) -> tuple[Integers, Mask]:
+    """The first n rows of some rounds, and which of those are even."""
+    rows = [row for planned in rounds for row in planned.rows]
+    is_even = [planned.tail is None for planned in rounds for _ in planned.rows]
+    return np.array(rows[:n], np.int64), np.array(is_even[:n], bool)
 
 
 class Planner:
-    """Chooses the rows of each round, and stores them before they are run."""
+    """Chooses the rounds of a study of at most ``reduction.n`` runs."""
 
     def __init__(
         self,
@@ -32,29 +63,90 @@ class Planner:
         chain: Chain,
         column_weights: Floats,
         tolerance: float | None,
-        stored: Checkpoint,
+        tail: str | None,
     ) -> None:
-        self.chain, self.n, self.tolerance, self.stored = chain, reduction.n, tolerance, stored
+        self.chain, self.n, self.tolerance, self.tail = chain, reduction.n, tolerance, tail
         self._reduction, self._column_weights = reduction, column_weights
         self._last_best: tuple[tuple[int, bytes, bytes], Integers] | None = None
 
-    def next_size(self, done: int, n: int) -> int:
+    def next_rounds(self, rounds: list[Round], lessons: Lessons | None) -> list[Round]:
+        """One or two rounds that can be run together, after ``rounds`` have been."""
+        even, outskirts, focused = _counts(rounds)
+        left, reserve = self.n - even - outskirts - focused, self._outskirts_size(self.n)
+        best_size = most_even = self.n - focused - max(reserve, outskirts)
+        if self.tail is not None:
+            share = math.ceil(EVEN_SHARE * (self.n - reserve))
+            most_even = min(best_size, max(share, MIN_EVEN_RUNS))
+
+        if lessons is not None:
+            aimed = (
+                self._outskirts(rounds, lessons, reserve - outskirts) if even >= most_even else []
+            )
+            tail_size = self._tail_size(even, focused, most_even)
+            aimed += self._focused(rounds + aimed, lessons, tail_size)
+            if aimed:
+                return aimed
+            if tail_size or even >= most_even:
+                # There is nothing to aim at yet, but there may be after one more even round.
+                most_even = even + min(tail_size or left, left)
+
+        size = self._next_size(even, most_even)
+        # The even runs are always a part of the best set, so that they can go on to be all of it.
+        new = [self._even(rounds, lessons, max(best_size, size), size)]
+        if self.tolerance is not None:  # The study may stop after any round.
+            return new + self._outskirts(
+                rounds + new, lessons, self._outskirts_size(size) - outskirts
+            )
+        if size == most_even:  # The other half of the outskirts' runs will learn from these.
+            return new + self._outskirts(rounds + new, lessons, math.ceil(reserve / 2) - outskirts)
+        return new
+
+    def _outskirts_size(self, runs: int) -> int:
+        """How many of some runs go to the outskirts: the square root of their number."""
+        if runs >= len(self.chain.rows):
+            return 0
+        return min(math.isqrt(runs), max(runs - MIN_EVEN_RUNS, 0))
+
+    def _tail_size(self, even: int, focused: int, most_even: int) -> int:
+        """How many runs the tail should get now; 0 if it is the turn of even ones."""
+        ratio = 1 / EVEN_SHARE - 1
+        # A study that may stop at its tolerance cannot leave the tail until the end.
+        is_due = even >= most_even or (self.tolerance is not None and focused < ratio * even)
+        return math.ceil(ratio * even / TAIL_ROUNDS) if self.tail is not None and is_due else 0
+
+    def _next_size(self, done: int, most: int) -> int:
         """How many even runs there should be after the next round."""
         growth = GROWTH if self.tolerance is None else GROWTH_WITH_TOLERANCE
-        size = max(FIRST_RUNS, 0 if self.tolerance else n // 3, int(growth * done))
-        return n if size > 0.9 * n else size
+        size = max(FIRST_RUNS, 0 if self.tolerance else most // 3, int(growth * done))
+        return most if size > 0.9 * most else size
 
-    def next_round(self, done: Integers, relevance: Floats | None, n: int, size: int) -> None:
-        """Store the rows that bring the even runs from ``done`` to ``size``, on the way to n.
+    def _outskirts(self, rounds: list[Round], lessons: Lessons | None, count: int) -> list[Round]:
+        rows, chain = planned_rows(rounds, self.n)[0], self.chain
+        if (count := min(count, self.n - len(rows))) <= 0:
+            return []
+        known = {} if lessons is None else lessons.surprise
+        surprise = np.array([known.get(row, 0.0) for row in rows.tolist()])
+        new = chain.rows[outskirts_runs(chain, chain.positions(rows), surprise, count)]
+        return [Round(self.n, new.tolist(), False, OUTSKIRTS)] if len(new) else []
+
+    def _focused(self, rounds: list[Round], lessons: Lessons, count: int) -> list[Round]:
+        rows, chain = planned_rows(rounds, self.n)[0], self.chain
+        if self.tail is None or (count := min(count, self.n - len(rows))) <= 0:
+            return []
+        new = chain.rows[focused_runs(chain, lessons.fits, self.tail, chain.positions(rows), count)]
+        return [Round(self.n, new.tolist(), False, self.tail)] if len(new) else []
+
+    def _even(self, rounds: list[Round], lessons: Lessons | None, n: int, size: int) -> Round:
+        """The rows that bring the even runs to ``size``, on the way to n.
 
         A round is a part of the best set of n, which is chosen anew if few parameters matter.
-        ``relevance`` has the share of the outputs' variance that each column explains so far.
         """
-        rounds = [r for r in self.stored.rounds if not r.get("tail")]
-        focus = None if relevance is None else self._focus(relevance)
-        adapted = focus is not None or any(r["adapted"] for r in rounds)
+        rows, is_even = planned_rows(rounds, self.n)
+        done, rounds = np.sort(rows[is_even]), [r for r in rounds if r.tail is None]
+        focus = None if lessons is None else self._focus(lessons.relevance)
+        adapted = focus is not None or any(r.adapted for r in rounds)
         # Until then the best set stays the same, and is what `thin_psp` would have chosen.
-        fixed = [row for r in rounds if adapted or r["n"] != n for row in r["rows"]]
+        fixed = [row for r in rounds if adapted or r.n != n for row in r.rows]
         weights = self._column_weights if focus is None else focus
         best = self._best(n, weights, np.array(fixed, np.int64))
         if len(_without(done, best)):  # Another processor may have chosen the stored rounds.
@@ -65,7 +157,16 @@ class Planner:
             part = replace(self._reduction, n=size, column_weights=weights)
             chosen = part.run(matrix[pool], silent, None, np.arange(len(done))).result
             rest = pool[chosen[len(done) :]]
-        self.stored.add_round(n, rest.tolist(), adapted)
+        return Round(n, self._apart_from(rows[~is_even], rest, done).tolist(), adapted, None)
+
+    def _apart_from(self, aimed: Integers, new: Integers, done: Integers) -> Integers:
+        """``new``, with the nearest unused draw in place of any that an aimed round has run."""
+        chain, new = self.chain, new.copy()
+        for k in np.flatnonzero(np.isin(new, aimed)):
+            unused = np.flatnonzero(~np.isin(chain.rows, np.hstack([aimed, new, done])))
+            gaps = chain.scales[-1][unused] - chain.scales[-1][chain.positions(new[[k]])]
+            new[k] = chain.rows[unused[np.sum(gaps**2, axis=1).argmin()]]
+        return new
 
     def _best(self, n: int, column_weights: Floats, keep: Integers) -> Integers:
         """The best set of n. Rounds that have learnt nothing new ask for the same one again."""
@@ -97,3 +198,9 @@ class Planner:
 def _without(rows: Integers, others: Integers) -> Integers:
     """``rows`` less one copy of each of ``others``. With weights, a row can stand several times."""
     return np.array(list((Counter(rows.tolist()) - Counter(others.tolist())).elements()), np.int64)
+
+
+def _counts(rounds: list[Round]) -> tuple[int, int, int]:
+    """How many runs are even, at the outskirts, and in a tail."""
+    counts = Counter(planned.tail for planned in rounds for _ in planned.rows)
+    return counts[None], counts[OUTSKIRTS], counts.total() - counts[None] - counts[OUTSKIRTS]

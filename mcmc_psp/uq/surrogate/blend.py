@@ -23,7 +23,7 @@ from mcmc_psp.uq.surrogate.kernel_ridge import SHARPNESS, KernelRidge, RidgeFit
 # gain is no real one.
 KRIGING_MARGIN = 1.5
 MIN_WEIGHT = 0.02  # A candidate with less than this share of the best one's weight is left out.
-BULK_SHARE = 0.92  # The share of the runs, with the smallest residuals, that counts as the bulk.
+BULK_SHARE = 0.85  # The share of the runs, with the smallest residuals, that counts as the bulk.
 MAX_SCREENED_OUTPUTS = 512  # Screening looks at no more outputs than this, for speed.
 
 
@@ -61,15 +61,20 @@ class Surrogate:
             if len(shared):
                 members += [Member(emulator, *columns) for emulator in candidates]
         plain = self.ridge.fit(y)
-        errors = np.full((1 + len(members), y.shape[1]), np.inf)
-        errors[0] = np.mean(plain.loo_residuals**2, axis=0)
-        for row, member in zip(errors[1:], members, strict=True):
-            residuals = member.emulator.loo_residuals[:, member.emulator_columns]
-            row[member.fit_columns] = KRIGING_MARGIN * np.mean(residuals**2, axis=0)
+        errors = KRIGING_MARGIN * _loo_errors(members, y.shape[1])
+        errors = np.vstack([np.mean(plain.loo_residuals**2, axis=0), errors])
         logs = -len(y) * SHARPNESS * np.log(errors.clip(1e-300))
         weights = np.exp(logs - logs.max(0))
         weights[weights < MIN_WEIGHT] = 0
         return Fit(y, self.ridge, plain, members, weights / weights.sum(0))
+
+
+def _loo_errors(members: list[Member], width: int) -> Floats:
+    """(members, outputs): the mean squared residuals; infinite for an output that one lacks."""
+    errors = np.full((len(members), width), np.inf)
+    for row, (emulator, fit_columns, emulator_columns) in zip(errors, members, strict=True):
+        row[fit_columns] = np.mean(emulator.loo_residuals[:, emulator_columns] ** 2, axis=0)
+    return errors
 
 
 class Fit:
@@ -116,6 +121,18 @@ class Fit:
         residuals, y = (np.take_along_axis(a, bulk, axis=0) for a in (self.loo_residuals, self._y))
         share = np.mean(residuals**2, axis=0) / y.var(0).clip(1e-300)
         return np.asarray(np.minimum(share, self.unexplained))
+
+    def guides(self) -> list[tuple[Member, Floats]]:
+        """``members``, with the plain surrogate's weight given to each output's best emulator.
+
+        Only kriging can say what a further run would teach, even where it predicts less well.
+        """
+        if not self._candidates:
+            return []
+        weights, outputs = self._weights[1:].copy(), np.arange(self._y.shape[1])
+        weights[_loo_errors(self._candidates, len(outputs)).argmin(0), outputs] += self._weights[0]
+        pairs = zip(self._candidates, weights, strict=True)
+        return [(member, row[member.fit_columns]) for member, row in pairs if row.any()]
 
     def for_means(self) -> Fit:
         """The same with more of the plain surrogate, in inverse proportion to the two errors.

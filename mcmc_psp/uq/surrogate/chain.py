@@ -8,17 +8,20 @@ from functools import cached_property
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers
-from mcmc_psp._utils.batch_means import batch_numbers, batch_variance
+from mcmc_psp._utils.batch_means import batch_sums, batch_variance
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans
 from mcmc_psp._utils.progress import Advance, silent
 from mcmc_psp.correction.choice import CorrectionData, FitCorrection, fit_correction
 from mcmc_psp.correction.stein.target import warn_of_fallback
+from mcmc_psp.preprocess.batches import find_batches
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.preprocess.whiten import whitening_matrix
+from mcmc_psp.uq.surrogate.convergence import Fault, find_fault
 
 _MAX_SIGNS = 64  # The parameters whose signs `Chain.inverse_ess` averages over.
 _PROBES = 64  # The random cosines that `Chain.imbalance` averages over.
+_TAIL_SHARE = 0.05  # The draws at each end that count as a tail, as in ArviZ's tail ESS.
 
 Points = list[Floats]
 """Some points, as a (points, columns) matrix on each of a chain's ``scales``."""
@@ -37,8 +40,12 @@ class Chain:
         Equal, or the user's, or those of the corrected target, which may be negative.
     has_equal_weights
         Whether they were equal before any correction.
-    correction
-        The kind of correction; empty if there is none.
+    correction, mass_beyond
+        The kind of correction, which is empty if there is none; and see `Correction`.
+    batches
+        Those from which the Monte Carlo errors come.
+
+    ``chains`` numbers the chain of each row of the matrix. Without it, all are of one chain.
     """
 
     def __init__(
@@ -48,6 +55,7 @@ class Chain:
         correction_data: CorrectionData | None,
         advance: Advance = silent,
         fit: FitCorrection = fit_correction,
+        chains: Integers | None = None,
     ) -> None:
         require_memory(
             48 * matrix.size,
@@ -64,10 +72,13 @@ class Chain:
             self.scales.append(self._standardized(values))
 
         count = len(sample)
-        self._batch = batch_numbers(count)
+        self._chains = np.zeros(count, np.int64) if chains is None else chains[self.rows]
+        self.batches = find_batches(self.scales[0], self.weights, self._chains)
+        self._batch = self.batches.numbers
         self._batch_weights = np.bincount(self._batch, self.weights)
         self._batch_errors: Floats | None = None
         self.correction, self.has_equal_weights = "", bool(np.ptp(self.weights) == 0)
+        self.mass_beyond: Floats = np.zeros(count)
         data = None if correction_data is None else correction_data.take(self.rows)
         if (correction := fit(data, self.scales[0], advance)) is None:
             return
@@ -75,7 +86,7 @@ class Chain:
             warn_of_fallback(f"The gradients are missing at {missing} of the draws")
             return
         self.weights, self._batch_errors = correction.weights_and_batch_errors(self._batch)
-        self.correction = correction.kind
+        self.correction, self.mass_beyond = correction.kind, correction.mass_beyond
 
     def _standardized(self, values: Floats) -> Floats:
         centred = values - self.weights @ values
@@ -90,6 +101,11 @@ class Chain:
             return None
         equal, rng = np.ones(standard.shape[1]), np.random.default_rng(0)
         return whitening_matrix(valid.sample, valid.standardizer(), equal, rng)
+
+    @cached_property
+    def fault(self) -> Fault | None:
+        """The sign, if there is one, that the chain has not converged."""
+        return find_fault(self.scales[0], self.valid.sample.weights, self._chains, self.batches)
 
     def points(self, positions: slice | Integers) -> Points:
         """Some of the valid draws."""
@@ -132,19 +148,35 @@ class Chain:
         """
         standard = self.scales[0][:, :: math.ceil(self.scales[0].shape[1] / _MAX_SIGNS)]
         weights = self.valid.sample.weights
-        parts = np.zeros((len(self._batch_weights), standard.shape[1]))
         signs = np.sign(standard)
-        np.add.at(parts, self._batch, weights[:, None] * (signs - weights @ signs))
-        return float(max(np.mean(batch_variance(parts)), np.sum(self.weights**2)))
+        parts = batch_sums(self._batch, weights, signs - weights @ signs)
+        return float(max(np.mean(batch_variance(parts)), np.sum(weights**2)))
 
-    def imbalance(self, positions: Integers) -> float:
+    def tail_autocorrelation_time(self, series: Floats, positions: Integers) -> Floats:
+        """How many draws are worth one independent draw, at the stickier end of each column.
+
+        The (draws, columns) are at ``positions``, which may be a random sample of the chain's.
+        A sampler lingers in a heavy tail, so this can be far longer than in the bulk.
+        """
+        weights, times = self.valid.sample.weights[positions], []
+        low, high = np.quantile(series, [_TAIL_SHARE, 1 - _TAIL_SHARE], axis=0)
+        for is_outer in series <= low, series >= high:
+            centred = is_outer - weights @ is_outer / weights.sum()
+            variance = batch_variance(batch_sums(self._batch[positions], weights, centred))
+            times.append(variance / (weights**2 @ centred**2).clip(1e-30))
+        # A sample has only its own share of each draw's neighbours.
+        return np.asarray(1 + (np.max(times, axis=0) - 1).clip(0) * len(self.rows) / len(series))
+
+    def imbalance(self, positions: Integers, relevance: Floats) -> float:
         """The squared error of some draws' means of smooth functions, over a random sample's.
 
         It is far below 1 for draws that were thinned, and above 1 for a short stretch of a sticky
-        chain or for draws from one corner.
+        chain or for draws from one corner. The functions depend on each column by its share of
+        ``relevance``, and on all columns alike by the share that is left.
         """
         standard, rng = self.scales[-1], np.random.default_rng(0)
-        directions = rng.normal(size=(standard.shape[1], _PROBES)) / np.sqrt(standard.shape[1])
+        shares = relevance + max(1 - relevance.sum(), 0) / len(relevance)
+        directions = rng.normal(size=(len(shares), _PROBES)) * np.sqrt(shares)[:, None]
         probes = np.cos(standard @ directions + rng.uniform(0, 2 * np.pi, _PROBES))
         probes -= self.weights @ probes
         variances = (self.valid.sample.weights @ probes**2).clip(1e-300)

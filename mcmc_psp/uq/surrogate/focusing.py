@@ -22,9 +22,7 @@ BANDS = 0.93, 0.97, 0.985, 0.995, 0.999  # The quantile levels that cut a tail i
 # better.
 MAX_UNEXPLAINED = 0.25
 CANDIDATES = 500  # Runs are picked from this many draws of the tail, and as many of the bulk.
-MAX_GOALS = (
-    4  # The regressions whose variance is lowered. Each priorities a covariance of candidates.
-)
+MAX_GOALS = 4  # The regressions whose variance is lowered. Each needs a covariance of candidates.
 
 
 def tail_weights(chain: Chain, fit: Fit, tail: str) -> Floats:
@@ -43,13 +41,13 @@ def focused_runs(chain: Chain, fits: list[Fit], tail: str, done: Integers, count
     # Each goal is a regression, with its priority and its weight at each draw of the chain.
     goals: list[tuple[float, Kriging, Floats]] = []
     for fit in fits:
-        if not fit.members:
+        if not (guides := fit.guides()):
             continue
         weights = tail_weights(chain, fit, tail)
         # Outputs that are known less well need the runs more, unless they are mostly noise.
         is_learnt = fit.unexplained_in_bulk() < MAX_UNEXPLAINED
         urgency = np.sqrt(fit.unexplained) * is_learnt
-        for (emulator, fit_columns, emulator_columns), blend_weights in fit.members:
+        for (emulator, fit_columns, emulator_columns), blend_weights in guides:
             priorities = blend_weights * urgency[fit_columns]
             errors = emulator.errors[:, emulator_columns]
             for part, share in zip(emulator.parts, errors / errors.sum(0), strict=True):

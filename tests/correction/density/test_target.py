@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from mcmc_psp import CorrectionWarning, InputWarning
 from mcmc_psp._utils.batch_means import batch_numbers, batch_variance
@@ -166,20 +167,14 @@ def test_walkers_that_take_turns_in_one_chain_may_stay_in_their_modes(rng):
     assert weights @ (flat[0, :, 0] > 6) == pytest.approx(0.5, abs=0.08)
 
 
-def test_the_error_of_a_long_tail_is_allowed_for(skewed, monkeypatch):
-    draws, values = skewed
-    x = draws.reshape(-1, draws.shape[-1])
-    series = np.column_stack([x[:, 0] ** 3, x[:, 0] > np.median(x[:, 0])])
-
-    def standard_errors():
-        parts = correct(draws, values).weights_and_batch_errors(batch_numbers(len(x)))[1]
-        return np.sqrt(batch_variance(parts @ series))
-
-    allowed = standard_errors()
-    monkeypatch.setattr("mcmc_psp.correction.density.weights.MAX_UNSEEN_MASS", 0)
-    of_cube, of_half = allowed / standard_errors()
-    assert of_cube > 1.5
-    assert of_half < 1.15
+def test_the_mass_beyond_the_draws_is_found_in_a_heavy_tail_and_not_at_a_bound(rng):
+    heavy = stats.t(3)
+    x = np.column_stack([heavy.rvs(3000, random_state=rng), rng.random(3000)])
+    x = x[np.abs(x[:, 0]) < 5]
+    beyond = correct(x[None], heavy.logpdf(x[None, :, 0])).mass_beyond
+    for row in x[:, 0].argmin(), x[:, 0].argmax():
+        assert 0.0003 < beyond[row] < heavy.sf(5)
+    assert beyond[[x[:, 1].argmin(), x[:, 1].argmax()]].max() == 0
 
 
 def test_the_tail_beyond_the_draws_is_not_lost():

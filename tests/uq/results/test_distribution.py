@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from examples.benchmarks import tails
+from examples.benchmarks import awkward, tails
 from mcmc_psp import PrecisionWarning, estimate, propagate, thin_psp
 from tests.helpers import DRAWS
 
@@ -33,13 +33,14 @@ def test_chances_and_quantiles_are_one_distribution(name):
     cuts = result.quantile(levels).values
     over = np.array([result.probability(above=cut).mean for cut in cuts])
     under = np.array([result.probability(below=cut).mean for cut in cuts])
-    assert (over <= 1 - levels + 1e-9).all()
-    assert (under <= levels + 1e-9).all()
+    half_a_draw = 0.5 / RAW[0].size  # NumPy's quantiles lie up to this much further in.
+    assert (over <= 1 - levels + half_a_draw).all()
+    assert (under <= levels + half_a_draw).all()
     # The distribution may end in an atom, and only there can a level fall within a jump.
     inner = (cuts > result.quantile(0).values) & (cuts < result.quantile(1).values)
     assert inner[1:-1].all()
-    np.testing.assert_allclose(over[inner], 1 - levels[inner])
-    np.testing.assert_allclose(under[inner], levels[inner])
+    np.testing.assert_allclose(over[inner], 1 - levels[inner], atol=half_a_draw)
+    np.testing.assert_allclose(under[inner], levels[inner], atol=half_a_draw)
     limits = np.linspace(cuts[0] - 1, cuts[-1] + 1, 15)
     chances = np.array([result.probability(above=limit).mean for limit in limits])
     assert (np.diff(chances) <= 0).all()
@@ -146,6 +147,7 @@ def test_limits_of_each_kind():
         assert result.probability(**limit).table.loc["a", ["mean", "se"]].tolist() == [chance, 0]
     for limit, message in (
         ({"a": 1}, "no limit for 'b'"),
+        ({"a": 1, "b": 1, "A": 1}, "limit for 'A', but no such output"),
         (np.nan, "NaN"),
         ([1, 2], "once for each"),
     ):
@@ -153,14 +155,23 @@ def test_limits_of_each_kind():
             result.probability(above=limit)
 
 
-def test_a_tail_with_hardly_an_independent_draw_gets_a_warning(monkeypatch):
-    result = of(lambda d: d["a"])
-    limit = float(result.quantile(0.99))
-    result.probability(above=limit)
-    # With a correction, a sticky chain's bar can be as narrow as this independent one's.
-    sticky = of(lambda d: d["a"])
-    monkeypatch.setattr(sticky._record.groups.parts[0].chain, "inverse_ess", 1 / 100)
+def test_a_limit_for_no_label_of_a_series_is_refused():
+    result = propagate(lambda d: pd.Series({"a": d["a"].item(), "b": d["b"].item()}), FULL, 20)
+    assert result.probability(above={"b": 1, "a": 1.1}).mean.index.tolist() == ["a", "b"]
+    with pytest.raises(ValueError, match="limit for 'c', but no such output"):
+        result.probability(above={"a": 1, "b": 1, "c": 1})
+
+
+def test_a_tail_with_hardly_an_independent_draw_gets_a_warning():
+    x = awkward.sticky(np.random.default_rng(0), 4, 300, 0.9)
+    full = xr.Dataset({"x": ((*DRAWS, "k"), x)})
+    # With a correction, the batches of so sticky a chain can show hardly any error.
+    result = propagate(lambda draw: draw["x"].values[0], full, 20, gradients=-full)
     with pytest.warns(PrecisionWarning, match="too few draws on one side"):
-        sticky.probability(above=limit)
+        result.probability(above=np.quantile(x[..., 0], 0.997))
     with pytest.warns(PrecisionWarning, match="further out"):
-        sticky.quantile(0.99)
+        result.quantile(0.997)
+
+
+def test_a_quantile_on_a_bound_that_many_runs_met_gets_no_warning():
+    assert of(lambda d: np.maximum(d["a"] - 1, 0), 60).quantile(0.0001) == 0

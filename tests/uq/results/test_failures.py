@@ -46,7 +46,7 @@ def test_a_function_that_always_fails_gets_one_round():
     function = Counted(lambda draw: np.nan)
     with pytest.warns(PrecisionWarning, match="there is no answer"):
         assert np.isnan(propagate(function, SMALL, tolerance=0.05).mean)
-    assert len(function.calls) == 32
+    assert len(function.calls) == 37  # The first 32 even runs, and 5 at the outskirts.
 
 
 def test_whole_runs_outvote_a_majority_that_was_cut_short(tmp_path):

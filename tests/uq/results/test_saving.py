@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from mcmc_psp import propagate
+from mcmc_psp import estimate, propagate
 from tests.uq.helpers import SMALL
 
 
@@ -53,3 +53,12 @@ def test_each_output_has_its_own_panel_with_its_units(result):
     np.testing.assert_array_equal(
         panels["heat: mean"].collections[0].get_array(), result.mean["heat"]
     )
+
+
+@pytest.mark.parametrize("names", [("wall", "wall_thinning"), ("m/s", "m_per_s"), (1, "1")])
+def test_names_that_would_overwrite_one_another_are_refused(names):
+    result = propagate(lambda d: dict(zip(names, (d["a"], d["b"]), strict=True)), SMALL, 20)
+    with pytest.raises(ValueError, match="would both be saved as.*makes no new run"):
+        result.to_dataset()
+    renamed = estimate(SMALL, result.draws, result.values.rename({names[1]: "other"}))
+    assert renamed.to_dataset()["other_mean"] == pytest.approx(float(result.mean[names[1]]))

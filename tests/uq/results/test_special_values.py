@@ -72,6 +72,46 @@ def test_an_output_that_is_constant_but_for_rounding_holds_up_no_other(dtype):
         a, b = dtype(draw["a"]) / 9, dtype(draw["b"]) / 9
         return {"stress": a + b, "mass": (dtype(0.7) - a - b) + a + b}
 
-    with pytest.warns(PrecisionWarning, match="All 32 runs gave the same value of mass"):
+    with pytest.warns(PrecisionWarning, match="All 37 runs gave the same value of mass"):
         result = propagate(function, SMALL, tolerance=0.1)
-    assert result.table["runs"].tolist() == [32, 32]
+    assert result.table["runs"].tolist() == [37, 37]
+
+
+@pytest.mark.parametrize("unit", [2.0**-40, 2.0**-80, 1e-150, 1e150])
+def test_the_answer_does_not_depend_on_the_unit(unit):
+    runs = thin_psp(SMALL, 30)
+    count = np.rint(20 + 4 * runs["a"])
+    plain, scaled = (estimate(SMALL, runs, values) for values in (count, count * unit))
+    for name in "mean", "se", "sd":
+        assert getattr(scaled, name).item() / unit == pytest.approx(
+            getattr(plain, name).item(), rel=0.02
+        )
+
+
+@pytest.mark.filterwarnings("ignore::mcmc_psp.PrecisionWarning")
+def test_what_is_left_of_a_cancellation_holds_up_no_tolerance():
+    def function(draw):
+        a, b = draw["a"].item() / 3, draw["b"].item() / 7
+        return {"stress": a + b, "balance": (a + b) - a - b}
+
+    assert len(propagate(function, SMALL, 200, tolerance=0.1).values["draw"]) < 80
+
+
+ODD_CURVES = {
+    "a fixed start": lambda a, t: 0.3 * np.exp(a * t),
+    "a start at 0": lambda a, t: a * t,
+    "one run differs": lambda a, t: 0.1 + t * (a == a.max()),
+    "a fixed start and gaps": lambda a, t: np.where(np.sin(40 * a * t) > 0.9, np.nan, 0.7 + a * t),
+    "many magnitudes": lambda a, t: np.exp(60 * a * t),
+    "infinities": lambda a, t: np.where(a * t > 1.5, np.inf, 0.1 + a * t),
+}
+
+
+@pytest.mark.filterwarnings("ignore::mcmc_psp.PrecisionWarning")
+@pytest.mark.parametrize("name", ODD_CURVES)
+def test_no_warning_of_numpy_leaks(name):
+    runs = thin_psp(SMALL, 30)
+    values = ODD_CURVES[name](runs["a"].values.reshape(-1, 1), np.linspace(0, 1, 12))
+    result = estimate(SMALL, runs, values)
+    assert np.isfinite(result.to_dataset()["output_mean"][0])
+    assert np.isfinite(result.probability(above=0.5).se).all()

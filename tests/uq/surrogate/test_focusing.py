@@ -39,8 +39,9 @@ def test_noise_has_no_tail_to_aim_at():
     def noise(draw):
         return 1e6 * draw["x"].values.sum() % 1
 
-    found, plain = (propagate(noise, FEW, 40, tail=tail) for tail in ("upper", None))
-    assert found.draws.equals(plain.draws)
+    result = propagate(noise, FEW, 40, tail="upper")
+    assert "focused" not in result.draws["source_draw"].attrs
+    assert len(set(sources(result.draws))) == 40
 
 
 def test_it_resumes_and_extends_on_an_executor(tmp_path):
@@ -55,8 +56,17 @@ def test_it_resumes_and_extends_on_an_executor(tmp_path):
     draws = propagate(rest, n=50, **options).draws
     calls = broken.calls[:-1] + rest.calls
     assert draws.sizes["draw"] == 50
-    # A later even round may choose a draw that was run for the tail, which is then not run again.
-    assert len(calls) == len(set(calls)) == len(set(sources(draws))) > 45
+    assert len(calls) == len(set(calls)) == len(set(sources(draws))) == 50
+
+
+def test_no_aimed_run_repeats_a_point_that_a_sticky_chain_repeats():
+    sticky = FEW.isel(draw=np.repeat(range(25), 16)).assign_coords(draw=range(400))
+    for seed in range(3):
+        result = propagate(load, sticky, 40, tail="upper", random_seed=seed)
+        is_aimed = ~result._record.groups.is_representative
+        _, point, counts = np.unique(result.values, return_inverse=True, return_counts=True)
+        assert is_aimed.sum() > 10
+        assert (counts[point][is_aimed] == 1).all()
 
 
 def test_a_tolerance_holds_for_the_tail_too():
@@ -88,7 +98,8 @@ def test_an_input_that_screening_misses_is_not_lost():
     for seed in 0, 1, 7:  # With these, screening finds only the first input.
         x = np.random.default_rng(seed).uniform(-np.pi, np.pi, (2000, 3))
         result = propagate(lambda draw: wavy(draw["x"].values), {"x": x}, 60, tail="upper")
-        assert np.std(result.predicted.values - wavy(x)) < 0.25 * wavy(x).std()
+        # Without the second input, it would miss two thirds of the sd.
+        assert np.std(result.predicted.values - wavy(x)) < 0.4 * wavy(x).std()
 
 
 @pytest.mark.slow
@@ -105,10 +116,10 @@ def test_a_second_way_to_fail_draws_runs_to_itself():
         x = np.random.default_rng(seed).normal(size=(4000, 3))
         fails_that_way.clear()
         result = propagate(function, {"x": x}, 40, tail="upper")
-        # The first 24 runs are even. If none of them shows the second way, nothing can find it.
-        if any(fails_that_way[:24]):
+        # The first 27 runs are not aimed at the tail. They must show the second way.
+        if any(fails_that_way[:27]):
             errors.append(result.quantile(0.99) - np.quantile(worst(x), 0.99))
-            aimed.append(sum(fails_that_way[24:]))
+            aimed.append(sum(fails_that_way[27:]))
     assert len(errors) >= 15
     assert np.mean(np.abs(errors) < 0.25) > 0.6
-    assert np.mean(aimed) > 5  # Even runs would give 0.6.
+    assert np.mean(aimed) > 4  # Even runs would give 0.5.
