@@ -311,7 +311,7 @@ def main(quick: bool) -> None:
     repeats = 2 if quick else 40
     for name, case in list(CASES.items())[: 2 if quick else None]:
         results = studies(case, repeats)
-        changes = {name: (nullcontext, False)}
+        changes: dict[str, tuple[Callable, bool]] = {name: (nullcontext, False)}
         changes |= {f"  without {k}": term[1:] for k, term in TERMS.items() if term[0] == name}
         for label, (change, redo) in changes.items():
             with change():

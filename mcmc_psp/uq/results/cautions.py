@@ -24,8 +24,8 @@ MIN_CURVE_LENGTH = 8  # Along an axis of this length, equal values at either end
 CLUSTER_P_VALUE = 0.05  # Failed runs count as clustered at this level of significance.
 
 _MORE_RUNS = (
-    "Make more runs, with tail=; and if your function returns a yes or a no, return the number "
-    "behind it."
+    "Make more runs, and pass tail= if you have not. If your function returns a yes or a no, "
+    "return the number behind it."
 )
 
 
@@ -131,7 +131,7 @@ def quantile_cautions(levels: Floats, errors: QuantileErrors, record: RunRecord)
         return []
     labels, remedy = record.outputs.labels(), _chain_remedy(record.groups)
     if np.greater(*errors.level_errors)[beyond].any():
-        remedy = "Make more runs, with tail="
+        remedy = "Make more runs, and pass tail= if you have not"
     return [
         f"The quantile at {listing(f'{q:g}' for q in levels[beyond.any(axis=1)])} of "
         f"{_names(labels, beyond.any(axis=0))} is further out than the runs and the chain can "

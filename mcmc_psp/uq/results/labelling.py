@@ -167,15 +167,15 @@ def to_dataset(
         parts[name] = layout.as_dataset(rows, {free_name(dim, taken): along})
     variables: dict[str, xr.DataArray] = {}
     owners = {_plain_name(label): label for label in taken if label not in outputs.template}
-    for name, figure in product(outputs.template, parts):
-        key = _plain_name(f"{name}_{figure}")
+    for output, figure in product(outputs.template, parts):
+        key = _plain_name(f"{output}_{figure}")
         if key in owners:
             raise ValueError(
-                f"{name!r} and {owners[key]!r} would both be saved as {key!r}. Rename one of them "
+                f"{output!r} and {owners[key]!r} would both be saved as {key!r}. Rename one "
                 "in this result's .values, and pass that with its .draws to estimate, which makes "
                 "no new run."
             )
-        variables[key], owners[key] = parts[figure][name], name
+        variables[key], owners[key] = parts[figure][output], output
     labels = {free_name(name, taken): (run, values) for name, values in record.about_runs().items()}
     dataset = xr.Dataset(variables, attrs={**outputs.template.attrs, **attrs}).assign_coords(labels)
     return storable(dataset)

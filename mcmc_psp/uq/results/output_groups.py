@@ -100,7 +100,7 @@ class OutputGroups:
                         chain,
                         positions,
                         columns,
-                        finite_values[np.ix_(runs, columns)],
+                        finite_values[runs][:, columns],
                         self.kinds.take(columns),
                         variables=self.variables[columns],
                         is_representative=is_representative[runs],

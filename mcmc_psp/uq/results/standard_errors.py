@@ -78,7 +78,7 @@ def chain_variance(runs: FittedRuns, g: Evidence) -> Floats:
     """That of the surrogate's mean, by batch means; plus the residuals' variance over the ESS."""
     variance, if_independent = batch_variance(g.batch_errors), np.sum(g.batch_errors**2, axis=0)
     # Batches that are correlated count as fewer.
-    freedom = _freedom(g.batch_errors) * np.minimum(if_independent / variance.clip(1e-300), 1)
+    freedom = len(g.batch_errors) * np.minimum(if_independent / variance.clip(1e-300), 1)
     of_residuals = _residual_variance(g) * runs.chain.inverse_ess
     return np.asarray(variance * _student(freedom) + of_residuals)
 

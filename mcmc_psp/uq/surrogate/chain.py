@@ -6,6 +6,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+from scipy.special import polygamma
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.batch_means import batch_sums, batch_variance
@@ -79,6 +80,8 @@ class Chain:
         self._batch_errors: Floats | None = None
         self.correction, self.has_equal_weights = "", bool(np.ptp(self.weights) == 0)
         self.mass_beyond: Floats = np.zeros(count)
+        if self.batches.is_sorted and not self.has_equal_weights:
+            self._batch_errors = self.averaging_matrix(slice(None))[1:] + self._shrinkage_errors()
         data = None if correction_data is None else correction_data.take(self.rows)
         if (correction := fit(data, self.scales[0], advance)) is None:
             return
@@ -91,6 +94,23 @@ class Chain:
     def _standardized(self, values: Floats) -> Floats:
         centred = values - self.weights @ values
         return np.asarray(centred / np.sqrt(self.weights @ centred**2).clip(1e-300))
+
+    def _shrinkage_errors(self) -> Floats:
+        """(batches, draws): the error of a nested sampler's weights, as parts of a mean's error.
+
+        Each row scales all later weights by a guessed factor, whose log is off by 1 over the number
+        of live points (Skilling, 2006). That number follows from how many rows the weight is spread
+        over: in d dimensions, the log volume of a normal posterior has a known sd.
+        """
+        rows, weights, half = np.arange(len(self.rows)), self.weights, len(self.columns) / 2
+        spread = np.sqrt(weights @ (rows - weights @ rows) ** 2)
+        live_points = max(spread / (half * np.sqrt(polygamma(1, half))), 1)
+        batches = len(self._batch_weights)
+        is_later = rows > (np.arange(batches)[:, None] + 0.5) * len(rows) / batches
+        # Random signs keep these errors from seeming correlated.
+        sds = np.random.default_rng(0).choice([-1, 1], (batches, 1)) / live_points
+        sds *= np.sqrt(len(rows) / batches)
+        return np.asarray(sds * (is_later - (is_later @ weights)[:, None]) * weights)
 
     @cached_property
     def whitening(self) -> Floats | None:

@@ -29,6 +29,7 @@ FEW_CHAINS_FREEDOM = 10  # With fewer, it comes from batches that are worth this
 MIN_ESS = 10  # With a smaller effective sample size, the error bar is itself a guess.
 # Sound walkers that move slowly have a variance ratio of about their squared R-hat, so up to 5.
 MAX_VARIANCE_RATIO = 25
+MIN_BETWEEN_SHARE = 0.15  # Chains overlap if less of the variance lies between them.
 
 
 class Fault(NamedTuple):
@@ -107,13 +108,14 @@ def _disagreement(series: Floats, chain: Integers) -> Fault | None:
     half = batch_numbers_by_time(chain, 2)
     first, second = (_means_by_chain(series, chain, half == k) for k in (0, 1))
     within = np.maximum(np.mean((first - second) ** 2, axis=0), chains / len(series))
-    ratios = np.var(first + second, axis=0, ddof=1) / within
+    between = np.var((first + second) / 2, axis=0, ddof=1)
+    ratios = np.where(between > MIN_BETWEEN_SHARE, 4 * between / within, 0)
     by_chance = stats.f.isf(FALSE_ALARMS / series.shape[1], chains - 1, chains)
     if ratios.max() <= max(by_chance, MAX_VARIANCE_RATIO):
         return None
     return Fault(
         int(ratios.argmax()),
-        f"its chains stay apart in {{}}, by {np.sqrt(ratios.max()):.0f} times as much as each one "
-        "moves. Their shares then depend on where they started. Drop any chain that is stuck, or "
+        f"its chains stay apart in {{}}, by {np.sqrt(ratios.max()):.0f} standard errors of their "
+        "means. Their shares then depend on where they started. Drop any chain that is stuck, or "
         "use a sampler that crosses between modes",
     )

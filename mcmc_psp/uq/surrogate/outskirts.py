@@ -70,7 +70,7 @@ def outskirts_runs(chain: Chain, done: Integers, surprise: Floats, count: int) -
     pool, repeats = np.unique(systematic_sample(weights * outlying, CANDIDATES), return_counts=True)
     masses = repeats / outlying[pool]  # What each stands for, given how it was sampled.
     points, distances, emphasis = points[pool], distances[pool], emphasis[pool]
-    between, chosen = cdist(points, points), []
+    between, chosen = cdist(points, points), list[int]()
     while len(chosen) < count and distances.max() > 1e-6:
         left = (np.minimum(between, distances) - usual).clip(0) ** 2 @ (masses * emphasis)
         gains = _range_gains(points - high, masses) + _range_gains(low - points, masses) - left

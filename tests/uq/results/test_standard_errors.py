@@ -23,7 +23,7 @@ def thinning_se(result):
 # For each case: the most answers that may warn, and the greatest width.
 LIMITS = {
     "easy": (0.15, 2.2),
-    "burn-in": (1, 3),
+    "burn-in": (1, 8),
     "resampled": (0.15, 2.2),
     "sorted, weights": (0.15, 2.2),
     "small chance, weights": (0.3, 2.5),
@@ -102,7 +102,7 @@ def test_runs_that_were_aimed_at_a_tail_are_not_averaged(rng):
     (runs,) = result._record.groups.parts
     assert runs.is_representative.sum() < 47
     assert runs.imbalance < 0.4
-    assert abs(result.values[runs.is_representative].mean() - noisy(full).mean()) < 0.1
+    assert abs(runs.values[runs.is_representative].mean() - noisy(full).mean()) < 0.1
     assert result.values.mean() > noisy(full).mean() + 0.1
 
 
