@@ -45,7 +45,7 @@ GUIDES = {
     "prediction": "sample_predictive balanced_uniforms",
     "expensive-functions": "propagate estimate Estimate",
     "tails": "propagate Estimate",
-    "runs": "propagate",
+    "runs": "propagate Study",
     "diagnostics": "compare Comparison suggest_n",
     "files": "read_draws",
     "troubleshooting": "PSPWarning InputWarning CorrectionWarning PrecisionWarning",

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from mcmc_psp.uq.estimate import estimate
     from mcmc_psp.uq.propagate import propagate
     from mcmc_psp.uq.results.estimate_class import Estimate
+    from mcmc_psp.uq.study import Study
 
 __all__ = [
     "Comparison",
@@ -43,6 +44,7 @@ __all__ = [
     "PrecisionWarning",
     "Prediction",
     "SpInKernel",
+    "Study",
     "balanced_uniforms",
     "compare",
     "discrepancy",
@@ -72,6 +74,7 @@ _HOMES = {
     "Prediction": "predictive.prediction",
     "sample_predictive": "predictive.sample",
     "Estimate": "uq.results.estimate_class",
+    "Study": "uq.study",
     "estimate": "uq.estimate",
     "propagate": "uq.propagate",
     "compare": "diagnostics.compare",

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 import numpy as np
+import xarray as xr
 
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.checks import Seed, check_option, check_size, listing
@@ -20,11 +21,13 @@ from mcmc_psp.adapters.inputs.draws import Draws, ReadOptions, open_draws
 from mcmc_psp.adapters.inputs.layout import Layout, SampleDims
 from mcmc_psp.adapters.inputs.reading import is_dask
 from mcmc_psp.adapters.inputs.weights import DROPPED
+from mcmc_psp.adapters.outputs.by_values import find_by_values
 from mcmc_psp.adapters.outputs.groups import (
     replace_with_points,
     select_everywhere,
     take_everywhere,
 )
+from mcmc_psp.adapters.outputs.provenance import find_rows
 from mcmc_psp.adapters.outputs.record import CORRECTED, read_previous
 from mcmc_psp.adapters.outputs.source_labels import check_servable, in_input_order
 from mcmc_psp.adapters.outputs.take import make_grid
@@ -113,7 +116,8 @@ def thin_psp(
         True gives one chain, and False ``n / chains`` draws from each. By default the chains are
         kept where that is possible, unless a log density shows that they deserve unequal shares.
     keep : optional
-        An earlier result, whose draws stay among the ``n``.
+        An earlier result, whose draws stay among the ``n``. Draws without a record, as from a CSV
+        file, are found by their values.
     by : str or list of str, optional
         Give each slice along these dimensions its own draws, and its own correction. A
         ``log_density`` must then have these dimensions too.
@@ -182,7 +186,11 @@ def thin_psp(
         reduction = replace(reduction, ties=ties, distinct=True)
     tied = reduction.ties is not None
     chains = len(layout.chains) if tied else _chain_count(layout, n, combined, weights is not None)
-    previous = None if keep is None else read_previous(keep, "keep")
+    previous, kept = None, None
+    if keep is not None and reduction.gives_points:
+        previous = read_previous(keep, "keep")
+    elif keep is not None:
+        kept = _kept_rows(keep, draws, options)
 
     task, notes = replace(Task.of(draws, draws.names), may_pool_chains=combined is None), Notes()
     with progress(progressbar) as advance, single_threaded_blas():
@@ -193,9 +201,9 @@ def thin_psp(
             reduction, task = with_corrected_target(reduction, task, correction_data, advance)
             if combined is None and not tied and upsets_chains(reduction, layout):
                 chains = 1
-        arguments = task, per_variable, previous, notes, advance
+        arguments = task, per_variable, kept, notes, advance
         if reduction.gives_points:
-            points = place_points(reduction, *arguments)
+            points = place_points(reduction, task, per_variable, previous, notes, advance)
         else:
             starts = layout.starts[:-1] if chains > 1 else None
             try:
@@ -217,6 +225,17 @@ def thin_psp(
     if reduction.gives_points:
         return cast(Data, replace_with_points(draws, points, grid, attrs))
     return cast(Data, take_everywhere(draws, rows, grid, attrs))
+
+
+def _kept_rows(keep: Any, draws: Draws, options: ReadOptions) -> xr.DataArray:
+    """By the record of ``keep`` if that holds, or else by its values."""
+    try:
+        return find_rows(read_previous(keep, "keep"), draws.with_dataset(draws.numbers), "names")
+    except (ValueError, TypeError) as error:
+        if draws.by:
+            raise
+        failure = error
+    return find_by_values(draws, keep, options, "keep", failure)[1]
 
 
 def _ancestry(draws: Draws) -> dict[str, int]:

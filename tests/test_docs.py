@@ -6,7 +6,9 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+import xarray as xr
 
 import mcmc_psp
 
@@ -75,3 +77,21 @@ def test_troubleshooting_and_the_warnings_agree():
         if getattr(call.func, "id", "") == "warn" and len(words_of(call).split()) > 5:
             text, category = words_of(call), call.args[0].id
             assert any(phrase in text for phrase in quoted[category]), (category, text)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="it needs a shell")
+def test_the_job_array_runs(tmp_path, monkeypatch):
+    blocks = re.findall(
+        r"^`(\S+)` .*:\n\n```\w+\n((?s:.*?))^```", (ROOT / "docs/runs.md").read_text(), re.M
+    )
+    for name, code in blocks:
+        (tmp_path / name).write_text(code)
+    rate = np.random.default_rng(0).gamma(20, 0.05, (4, 500))
+    xr.Dataset({"rate": (("chain", "draw"), rate)}).to_netcdf(tmp_path / "fit.nc")
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    printed = subprocess.check_output(["bash", "all.sh"], cwd=tmp_path, text=True)
+    assert "from 30 runs" in printed
+    assert float(re.search(r"peak\W+([\d.]+)", printed)[1]) == pytest.approx(
+        np.mean(90 / rate), abs=0.05
+    )

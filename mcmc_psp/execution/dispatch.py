@@ -13,7 +13,7 @@ from mcmc_psp._utils.options import option, option_name
 from mcmc_psp._utils.progress import Advance, portion
 from mcmc_psp.adapters.inputs.correction_data import LabelledCorrectionData
 from mcmc_psp.adapters.names import group_by_variable
-from mcmc_psp.adapters.outputs.provenance import find_rows, kept_points
+from mcmc_psp.adapters.outputs.provenance import kept_points
 from mcmc_psp.adapters.outputs.record import CORRECTED, VARIABLE, PreviousResult
 from mcmc_psp.adapters.outputs.take import COLUMN, KEPT, has_draws
 from mcmc_psp.correction.choice import fit_correction
@@ -28,13 +28,14 @@ def choose_rows(
     reduction: Reduction,
     task: Task,
     per_variable: bool,
-    previous: PreviousResult | None,
+    kept: xr.DataArray | None,
     notes: Notes,
     advance: Advance,
 ) -> xr.DataArray:
     """The chosen rows: a set for each slice, and for each variable if so asked."""
     dataset, selected = task.draws.numbers, task.columns.names
-    kept = None if previous is None else _kept_rows(previous, task, per_variable)
+    if kept is not None:
+        _check_kept(kept, task, per_variable)
     coords = {dim: dataset[dim].variable for dim in task.draws.by if dim in dataset.coords}
     if not per_variable:
         task = replace(task, keep=None if kept is None else kept.variable)
@@ -112,8 +113,7 @@ def _reduce(
     return xr.DataArray(outcome.result, dims=(KEPT, COLUMN)[: outcome.result.ndim])
 
 
-def _kept_rows(previous: PreviousResult, task: Task, per_variable: bool) -> xr.DataArray:
-    rows = find_rows(previous, task.draws.with_dataset(task.draws.numbers), "names")
+def _check_kept(rows: xr.DataArray, task: Task, per_variable: bool) -> None:
     expected = {*task.draws.by, VARIABLE} if per_variable else set(task.draws.by)
     if surplus := set(rows.dims[:-1]) - expected:
         shown = ["variable" if dim == VARIABLE else dim for dim in surplus]
@@ -124,7 +124,6 @@ def _kept_rows(previous: PreviousResult, task: Task, per_variable: bool) -> xr.D
     selected = set(map(str, task.columns.names))
     if VARIABLE in rows.dims and (new := selected - {*rows[VARIABLE].values}):
         raise ValueError(f"keep has no draws for {listing(new)}. Pass a result of these data.")
-    return rows
 
 
 def _kept_of(kept: xr.DataArray | None, elements: list[Hashable]) -> xr.Variable | None:

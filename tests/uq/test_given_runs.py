@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 from mcmc_psp import PrecisionWarning, estimate, propagate, thin_psp
-from tests.helpers import DRAWS
+from tests.helpers import DRAWS, sources
 from tests.uq.helpers import SMALL
 
 
@@ -63,3 +63,16 @@ def test_missing_results_are_named():
     thinned = thin_psp(table, 20)
     with pytest.raises(ValueError, match=f"it lacks {thinned.index[-1]}.*NaN"):
         estimate(table, thinned, stress(thinned).iloc[:-1])
+
+
+@pytest.mark.parametrize("repeats", [1, 8])
+def test_keep_takes_draws_that_went_through_a_csv_file(repeats):
+    full = SMALL.isel(draw=np.arange(400) // repeats).assign_coords(draw=range(400))
+    first = thin_psp(full, 60)
+    table = pd.read_csv(io.StringIO(first.to_dataframe().to_csv(float_format="%.6g")))
+    for kept in table, table[["b", "a"]], table[["a", "b"]].to_numpy():
+        more = thin_psp(full, 80, keep=kept)
+        assert len(set(sources(more))) == 80
+        assert np.isin(first["a"], more["a"]).all()
+    with pytest.raises(ValueError, match="not in the chain"):
+        thin_psp(full, 80, keep=table + 0.3)

@@ -24,7 +24,7 @@ from mcmc_psp.uq.results.standard_errors import (
     quantile_se,
 )
 from mcmc_psp.uq.runs.output_labels import Outputs
-from mcmc_psp.uq.surrogate.chain import Chain
+from mcmc_psp.uq.surrogate.chain import Chain, Points
 from mcmc_psp.uq.surrogate.sensitivity import Shapley
 
 # Between these shares of unexplained variance, the runs take over the sd from the surrogate.
@@ -217,6 +217,21 @@ class OutputGroups:
             values[part.positions] = part.values
             result[np.ix_(part.chain.rows, part.columns)] = values
         return self.kinds.restore_infinities(result)
+
+    def predictions_at(self, points: Points) -> Floats:
+        """(2, points, outputs): the surrogate's predictive mean and sd."""
+
+        def of_block(block: Block) -> Floats:
+            y = block.fit.predict(points)
+            sds = block.fit.predictive_sd(y, points)
+            return np.array([block.centre + block.scale * y, block.scale * sds])
+
+        result = np.full((2, len(points[0]), self.values.shape[1]), np.nan)
+        for part in self.parts:
+            result[..., part.columns] = np.concatenate(
+                part.map_blocks(of_block, len(points[0])), -1
+            )
+        return result
 
     def sensitivities(self, width: int) -> Sensitivities:
         """To each of the ``width`` columns of the draws."""

@@ -4,118 +4,163 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from mcmc_psp._utils.array_types import Integers
-from mcmc_psp.adapters.inputs.layout import Layout
+from mcmc_psp._utils.checks import listing
 from mcmc_psp.uq.runs.checkpoint import Checkpoint
+from mcmc_psp.uq.runs.design import Design
 from mcmc_psp.uq.runs.output_labels import Outputs
-from mcmc_psp.uq.runs.run_table import OWN_LABELS_REMEDY, RunTable
-from mcmc_psp.uq.runs.stopping import NotStarted, call_unless_stopped, stop_signal
+from mcmc_psp.uq.runs.run_table import OWN_LABELS_REMEDY
+from mcmc_psp.uq.runs.stopping import NotStarted, Raised, StopSignal, call_unless_stopped
 
 _KEPT = "Any finished runs are in this error's .draws and .values."
 _MAX_UNREADABLE = 3  # If this many first runs return no numbers, even ``skip`` raises.
+_OTHER_EXECUTOR = (
+    "executor must be a concurrent.futures executor or a Dask client. For any other queue, use "
+    "Study: it gives the runs that are due, and takes their values."
+)
 
 
-class Runs:
-    """Makes the runs of one call, and holds them in ``table``.
+def check_executor(executor: Any) -> None:
+    """Refuse a queue whose jobs are no futures, while none has been submitted."""
+    if executor is None or hasattr(executor, "get_executor"):
+        return
+    if not (hasattr(executor, "submit") and hasattr(executor, "shutdown")):
+        raise TypeError(_OTHER_EXECUTOR)
 
-    With ``skip``, a run that fails is recorded and the rest go on. With ``retry``, such runs of the
-    checkpoint are made again.
-    """
+
+class _WorkerDied(Exception):
+    """A run's future failed because some worker's process ended."""
+
+
+class Runner:
+    """Makes the runs of one call, and stores each. With ``skip``, a failed run is stored too."""
 
     def __init__(
         self,
         function: Callable[[xr.Dataset], Any],
-        dataset: xr.Dataset,
-        layout: Layout,
+        design: Design,
+        stored: Checkpoint,
         executor: Any,
-        checkpoint: Checkpoint,
         *,
         skip: bool,
-        retry: bool,
     ) -> None:
         self._client = executor if hasattr(executor, "get_executor") else None
         if self._client is not None:  # Dask must not share calls that look equal.
             executor = self._client.get_executor(pure=False)
         elif type(executor).__module__.startswith("distributed."):
             self._client = executor._client
-        self._function, self._executor, self._checkpoint = function, executor, checkpoint
-        self._dataset, self._layout, self._skip, self._retry = dataset, layout, skip, retry
-        self.table = RunTable()
+        self._function, self._executor, self._skip = function, executor, skip
+        self._design, self._stored, self._table = design, stored, stored.table
         self._made_now: set[int] = set()
         self._returned = 0
 
-    def load(self, rows: list[int]) -> None:
-        """Take the checkpoint's runs of these rows, less those that are to be made again."""
-        for row in dict.fromkeys(rows):
-            if (stored := self._checkpoint.load(row)) is not None:
-                self.table.add(row, stored)
-        if self._retry:
-            differing = self.table.has_no_common_layout()
-            for row in list(self.table.runs) if differing else self.table.incomplete_rows():
-                self.table.forget(row)
+    def run(self, rows: list[int], report: Callable[[], None]) -> None:
+        """Make these runs. ``report`` is called after each."""
         self._check_layouts()
-
-    def run(self, rows: Integers, report: Callable[[], None]) -> None:
-        """Finish these rows, each once. ``report`` is called after each."""
-        wanted = [row for row in dict.fromkeys(rows.tolist()) if row not in self.table]
-        self._make(wanted, report)
+        self._make(rows, report)
         if not self._skip:
             # An odd run of an earlier call has failed as if it had raised, and so is made again.
-            self._make([row for row in self.table.odd_rows() if row not in self._made_now], report)
+            self._make([row for row in self._table.odd_rows() if row not in self._made_now], report)
         self._check_layouts(settle=True)
 
-    def failures(self) -> dict[int, str]:
-        """Why each run that raised, or was laid out unlike the rest, is left out."""
-        odd = self.table.odd_rows(settle=True)
-        return self.table.errors | {row: f"It gave {self.table.difference(row)}" for row in odd}
-
     def _make(self, rows: list[int], report: Callable[[], None]) -> None:
-        if self._executor is not None and rows:
-            return self._make_on_executor(rows, report)
-        for row in rows:
-            self._finish(row, partial(self._function, self._draw(row)), self._skip)
-            report()
-            self._check_layouts()
+        while rows := [row for row in rows if row not in self._made_now]:
+            if self._executor is None:
+                self._finish(rows[0], self._call(rows[0]), self._skip)
+                report()
+                self._check_layouts()
+            else:
+                # A run that may have killed a worker is made alone, which shows whether it did.
+                suspects = [row for row in rows if row in self._stored.suspects]
+                self._make_on_executor(suspects[:1] or rows, report)
+
+    def _call(self, row: int) -> Any:
+        draw = self._design.draw(row)
+        try:
+            return self._function(draw)
+        except (Exception, SystemExit) as error:
+            return Raised.of(error)
 
     def _make_on_executor(self, rows: list[int], report: Callable[[], None]) -> None:
         waiting: dict[Future[Any], int] = {}
-        with stop_signal(self._client) as stop:
-            try:
-                call = partial(call_unless_stopped, self._function, stop, self._skip)
-                for row in rows:
-                    waiting[self._executor.submit(call, self._draw(row))] = row
-                while waiting:
-                    self._collect(waiting, self._skip)
-                    report()
-                    self._check_layouts()
-            except BaseException as error:
-                stop.set(self._client)
-                if isinstance(error, KeyboardInterrupt):
-                    print(
-                        "\nWaiting for the runs under way. Ctrl-C again leaves at once.",
-                        file=sys.stderr,
-                    )
-                self._collect_the_rest(waiting, self._skip and isinstance(error, Exception))
+        stop = StopSignal.create(self._client)
+        try:
+            for row in rows:
+                waiting[self._submit(stop, row)] = row
+            while waiting:
+                self._collect(waiting, self._skip)
+                report()
+                self._check_layouts()
+        except BaseException as error:
+            stop.set(self._client)
+            if isinstance(error, KeyboardInterrupt):
+                print(
+                    "\nWaiting for the runs under way. Ctrl-C again leaves at once.",
+                    file=sys.stderr,
+                )
+            self._collect_the_rest(waiting, self._skip and isinstance(error, Exception))
+            if not isinstance(error, _WorkerDied):
                 raise
-            finally:
-                for future, row in waiting.items():
-                    if not future.cancel():
-                        future.add_done_callback(partial(self._store_late, row))
+            self._after_death(error, [row for row in rows if row not in self._made_now], stop)
+        else:
+            if any(row not in self._made_now for row in rows):
+                raise RuntimeError(f"A worker got Ctrl-C, so no further run was started. {_KEPT}")
+        finally:
+            for future, row in waiting.items():
+                if not future.cancel():
+                    future.add_done_callback(partial(self._store_late, row))
+            stop.remove_after(waiting)
+
+    def _submit(self, stop: StopSignal, row: int) -> Future[Any]:
+        call = partial(call_unless_stopped, self._function, stop, self._skip, row)
+        draw = self._design.draw(row)
+        try:
+            future = self._executor.submit(call, draw)
+        except BrokenExecutor as error:
+            raise _WorkerDied(row) from error
+        except Exception as error:
+            raise _executor_fault(error) from error
+        if not isinstance(future, Future):
+            raise TypeError(_OTHER_EXECUTOR)
+        return future
+
+    def _after_death(self, death: _WorkerDied, unfinished: list[int], stop: StopSignal) -> None:
+        """Note which runs may have killed a worker. Raise, unless the executor can go on."""
+        cause = death.__cause__
+        is_broken = isinstance(cause, BrokenExecutor)
+        # A broken pool fails all its futures. Dask fails that of a run whose workers kept dying.
+        suspects = [row for row in unfinished if stop.mark(row).exists()]
+        if not is_broken:
+            suspects = list(dict.fromkeys([death.args[0], *suspects]))
+        if not suspects:
+            raise _executor_fault(cause) from cause
+        if len(suspects) == 1 and (is_broken or len(unfinished) == 1):
+            seen = f"A worker died in the run at {self._design.name(suspects[0])}"
+            if self._skip:
+                self._keep(suspects[0], f"{type(cause).__name__}: the worker died")
+        else:
+            names = listing((f"({self._design.name(row)})" for row in suspects), most=20)
+            seen = f"A worker died while these runs were under way, most of them harmless: {names}"
+            self._stored.add_suspects(suspects)
+        if is_broken or not self._skip:
+            raise RuntimeError(
+                f"{seen}. The likely cause is a crash or a lack of memory. With on_error='skip' "
+                "and a checkpoint, repeat the call on a new executor until it ends: each repeat "
+                "singles out such a run, and skips it. If many runs crash, start the solver with "
+                f"subprocess.run, where a crash is an ordinary exception. {_KEPT}"
+            ) from cause
 
     def _store_late(self, row: int, future: Future[Any]) -> None:
         """A second Ctrl-C cannot end a thread. Its run is stored if this process is still there."""
         with suppress(Exception):
-            self._checkpoint.save(
-                row, self._checkpoint.as_earlier_runs(Outputs.of(_result_of(future)))
-            )
+            if not isinstance(value := future.result(), NotStarted | Raised):
+                self._stored.add_run(row, Outputs.of(value))
 
     def _collect(self, waiting: dict[Future[Any], int], skip: bool) -> None:
         """Store the next run that ends. It stays in ``waiting`` if Ctrl-C comes in between."""
@@ -124,7 +169,7 @@ class Runs:
             wait(waiting, timeout=0.5, return_when=FIRST_COMPLETED)
             return
         try:
-            self._finish(waiting[future], partial(_result_of, future), skip)
+            self._finish(waiting[future], _result_of(future, waiting[future]), skip)
         except Exception:
             del waiting[future]
             raise
@@ -138,66 +183,72 @@ class Runs:
         while waiting:
             try:
                 self._collect(waiting, skip)
-            except (RuntimeError, OSError):
+            except (RuntimeError, OSError, _WorkerDied):
                 continue  # The first error is the one that is raised.
 
-    def _draw(self, row: int) -> xr.Dataset:
-        positions = (int(at[0]) for at in self._layout.positions(np.array([row])))
-        draw = self._dataset.isel(dict(zip(self._layout.dims, positions, strict=True)))
-        return draw.compute().copy(deep=True)
-
-    def _finish(self, row: int, call: Callable[[], Any], skip: bool) -> None:
-        try:
-            value = call()
-            if isinstance(value, NotStarted):
-                return
+    def _finish(self, row: int, value: Any, skip: bool) -> None:
+        if isinstance(value, NotStarted):
+            return
+        if not isinstance(value, Raised):
             # Until a run has given numbers, any other value is likelier a slip than a failed run.
             self._returned += 1
-            skip = skip and (bool(self.table.runs) or self._returned < _MAX_UNREADABLE)
-            run: Outputs | str = Outputs.of(value)
-        except (Exception, SystemExit) as error:
-            run = f"{type(error).__name__}: {error}"
-            # A broken executor fails every run, through no fault of their draws.
-            if not skip or isinstance(error, BrokenExecutor | CancelledError):
+            skip = skip and (bool(self._table.runs) or self._returned < _MAX_UNREADABLE)
+            try:
+                value = Outputs.of(value)
+            except Exception as error:
+                value = Raised.of(error)
+        if isinstance(value, Raised):
+            if not skip or value.was_interrupted:
                 raise RuntimeError(
-                    f"The function failed at {self._name(row)} ({run}). {_KEPT}"
-                ) from error
+                    f"The function failed at {self._design.name(row)} ({value.text}). {_KEPT}"
+                ) from value.cause
+            value = value.text
         try:
-            self._keep(row, run)
+            self._keep(row, value)
         except KeyboardInterrupt:
-            self._keep(row, run)
+            self._keep(row, value)
             raise
 
     def _keep(self, row: int, run: Outputs | str) -> None:
-        if isinstance(run, Outputs):
-            run = self._checkpoint.as_earlier_runs(run)
         self._made_now.add(row)
-        self.table.add(row, run)
-        self._checkpoint.save(row, run)
+        self._stored.add_run(row, run)
 
     def _check_layouts(self, *, settle: bool = False) -> None:
-        if self.table.has_no_common_layout():
-            row = self.table.odd_rows(settle=True)[0]
+        table, name = self._table, self._design.name
+        if table.has_no_common_layout():
+            row = table.odd_rows(settle=True)[0]
             raise RuntimeError(
-                f"The runs differ in shape or labels: that of {self._name(row)} has "
-                f"{self.table.difference(row)}. {OWN_LABELS_REMEDY}. {_KEPT} A checkpoint has them "
+                f"The runs differ in shape or labels: that of {name(row)} has "
+                f"{table.difference(row)}. {OWN_LABELS_REMEDY}. {_KEPT} A checkpoint has them "
                 "too, and retry=True replaces them."
             )
-        odd = [row for row in self.table.odd_rows(settle=settle) if settle or row in self._made_now]
+        odd = [row for row in table.odd_rows(settle=settle) if settle or row in self._made_now]
         if odd and not self._skip:
             raise RuntimeError(
-                f"The values at {self._name(odd[0])} differ in shape or labels from the other "
-                f"runs': they have {self.table.difference(odd[0])}. If that run was cut short, "
+                f"The values at {name(odd[0])} differ in shape or labels from the other "
+                f"runs': they have {table.difference(odd[0])}. If that run was cut short, "
                 f"repeat the call, or pass on_error='skip'. {OWN_LABELS_REMEDY}. {_KEPT}"
             )
 
-    def _name(self, row: int) -> str:
-        at = np.array([row])
-        return f"chain {self._layout.chain_labels(at)[0]}, draw {self._layout.draw_labels(at)[0]}"
+
+def _result_of(future: Future[Any], row: int) -> Any:
+    if future.cancelled():
+        raise _executor_fault(RuntimeError("the run was cancelled"))
+    if (error := future.exception()) is None:
+        return future.result()
+    if isinstance(error, BrokenExecutor) or _is_killed_dask_worker(error):
+        raise _WorkerDied(row) from error
+    raise _executor_fault(error) from error
 
 
-def _result_of(future: Future[Any]) -> Any:
-    """A worker's own Ctrl-C ends its run, and must not pass for the user's second one."""
-    if isinstance(future.exception(), KeyboardInterrupt):
-        raise CancelledError("it was interrupted")
-    return future.result()
+def _is_killed_dask_worker(error: BaseException) -> bool:
+    distributed = sys.modules.get("distributed")  # It need not be installed.
+    return distributed is not None and isinstance(error, distributed.KilledWorker)
+
+
+def _executor_fault(error: BaseException | None) -> RuntimeError:
+    return RuntimeError(
+        f"The executor could not make the runs ({type(error).__name__}: {error}), and no draw was "
+        "marked as failed. Check that it is still open. For a process pool, the function must be "
+        f"defined at the top of a module, and return what can be pickled. {_KEPT}"
+    )

@@ -121,6 +121,31 @@ class Outputs:
         ]
         return np.hstack(parts, dtype=float)
 
+    def like(self, other: Outputs) -> Outputs:
+        """These values in another's layout, if one of the two has merely been through a table.
+
+        A table's row is a Series, whose labels are the names of the numbers. A plain array has no
+        names, and format 1 of the checkpoint stored a DataFrame as one, so there order decides.
+        """
+        kinds = {self.kind, other.kind}
+        if len(kinds) == 1 or not kinds & {"Series", "DataFrame"} or self.is_lone_nan:
+            return self
+        row, names, wanted = self.flatten(self), self._flat_names(), other._flat_names()
+        if len(row) != len(wanted):
+            return self
+        if set(names) == set(wanted) and len(set(names)) == len(names):
+            row = row[pd.Index(names).get_indexer(wanted)]
+        elif "array" not in kinds and len(row) > 1:
+            return self
+        return replace(other, template=other.as_dataset(row))
+
+    def _flat_names(self) -> list[str]:
+        """What a table would call each number: its label in a lone curve, or else its full name."""
+        first, *others = self.template.values()
+        if first.ndim == 1 and not others:
+            return [str(label) for label in first.get_index(first.dims[0])]
+        return self.labels()
+
     def as_dataset(self, rows: Floats, leading: Mapping[Hashable, Any] | None = None) -> xr.Dataset:
         """One row with its labels; or many, along the ``leading`` dimensions and labels."""
         leading, template = dict(leading or {}), self.template

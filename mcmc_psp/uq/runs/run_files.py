@@ -21,8 +21,8 @@ from mcmc_psp.uq.runs.label_matching import index_coordinates
 from mcmc_psp.uq.runs.output_labels import Outputs
 
 
-def run_to_bytes(run: Outputs) -> bytes:
-    """An ``.npz`` file of its arrays, and a description of them in JSON."""
+def run_to_bytes(run: Outputs, study: str) -> bytes:
+    """An ``.npz`` file of its arrays, with a description of them and of its study in JSON."""
     template = run.template
     levels = {
         name
@@ -48,6 +48,7 @@ def run_to_bytes(run: Outputs) -> bytes:
             entry["objects"] = encode([variable.shape, variable.values.ravel().tolist()])
         entries.append(entry)
     description = {
+        "study": study,
         "kind": run.kind,
         "variables": entries,
         "attrs": encode(dict(template.attrs)),
@@ -58,8 +59,11 @@ def run_to_bytes(run: Outputs) -> bytes:
     return buffer.getvalue()
 
 
-def read_run(path: Path) -> Outputs:
-    """A run of format 1 or 2. The first has no attributes, and holds other labels as text."""
+def read_run(path: Path) -> tuple[Outputs, str]:
+    """A run and its study, which is empty before format 3.
+
+    Format 1 has no attributes, and holds labels that NumPy has no type for as text.
+    """
     values: dict[Any, xr.Variable] = {}
     labels = xr.Coordinates()
     with np.load(path, allow_pickle=False) as file:
@@ -81,7 +85,8 @@ def read_run(path: Path) -> Outputs:
             else:
                 values[name] = xr.Variable(dims, array, attrs)
     template = xr.Dataset(values, labels, decode(description.get("attrs")))
-    return Outputs(template, description["kind"], decode(description.get("axis_names")))
+    run = Outputs(template, description["kind"], decode(description.get("axis_names")))
+    return run, description.get("study", "")
 
 
 # For each tag: its type, what is stored of a value, and the value again from that. A subclass

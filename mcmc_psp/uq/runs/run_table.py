@@ -30,11 +30,13 @@ class RunTable:
     """Runs by their row in the chain. The study's layout is the commonest of the whole runs.
 
     ``runs`` has each one as it was returned, and ``errors`` the exception of each that was skipped.
+    ``changes`` counts how often the table has changed.
     """
 
     def __init__(self) -> None:
         self.runs: dict[int, Outputs] = {}
         self.errors: dict[int, str] = {}
+        self.changes = 0
         self._groups: list[_LayoutGroup] = []
 
     def __contains__(self, row: int) -> bool:
@@ -53,15 +55,30 @@ class RunTable:
         if run.is_lone_nan:
             return
         for group in self._groups:
+            alike = run.like(group.first)
             try:
-                group.rows[row] = group.first.flatten(run)
+                group.rows[row] = group.first.flatten(alike)
             except OtherLayoutError:
                 continue
+            self.runs[row] = alike
             return
         self._groups.append(_LayoutGroup(run, {row: run.flatten(run)}))
 
+    def copy(self) -> RunTable:
+        """A table to which runs can be added without changing this one."""
+        table = RunTable()
+        table.runs, table.errors = dict(self.runs), dict(self.errors)
+        table._groups = [_LayoutGroup(group.first, dict(group.rows)) for group in self._groups]
+        return table
+
+    def failures(self) -> dict[int, str]:
+        """Why each run that raised, or was laid out unlike the rest, is left out."""
+        odd = self.odd_rows(settle=True)
+        return self.errors | {row: f"It gave {self.difference(row)}" for row in odd}
+
     def forget(self, row: int) -> None:
         """Remove a run, if it is there."""
+        self.changes += 1
         self.runs.pop(row, None)
         self.errors.pop(row, None)
         for group in self._groups:

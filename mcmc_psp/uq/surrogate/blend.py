@@ -172,9 +172,11 @@ class Fit:
         plain = self._ridge.averages(self._plain)
         return self._blend(plain, lambda e, at: average(e.values(e.chain_scores, at)))
 
-    def predictive_sd(self, predicted: Floats) -> Floats:
-        """At every draw of the chain, given the surrogate's values there."""
-        return self._sd(predicted, lambda emulator: emulator.chain_variances)
+    def predictive_sd(self, predicted: Floats, points: Points | None = None) -> Floats:
+        """At these points or at every draw of the chain, given the surrogate's values there."""
+        if points is None:
+            return self._sd(predicted, lambda emulator: emulator.chain_variances)
+        return self._sd(predicted, lambda emulator: emulator.relative_variances(points))
 
     def loo_sd(self) -> Floats:
         """The predictive sd at each run, when that run is left out."""

@@ -87,10 +87,14 @@ class Emulator:
         """The `scores` of all the chain's draws."""
         return self.scores(self._chain.scales)
 
+    def relative_variances(self, points: Points) -> Floats:
+        """(points, parts): each regression's `Kriging.relative_variances`."""
+        return np.column_stack([part.relative_variances(points) for part in self.parts])
+
     @cached_property
     def chain_variances(self) -> Floats:
-        """(draws, parts): each regression's `Kriging.relative_variances` along the chain."""
-        return np.column_stack([part.relative_variances(self._chain.scales) for part in self.parts])
+        """The `relative_variances` at all the chain's draws."""
+        return self.relative_variances(self._chain.scales)
 
     def values(self, scores: Floats, outputs: Integers) -> Floats:
         """Some of the outputs, from the scores."""

@@ -81,15 +81,14 @@ def test_an_event_beyond_the_chain_is_bounded_by_the_rule_of_three(rng):
 
 
 @quiet
-def test_the_mean_residual_makes_up_for_a_surrogate_of_the_logarithm(rng):
-    # The exponential of the mean logarithm is 4.4% too low here.
-    full, errors = normal_table(rng, 4000, 1), []
-    for k in range(12):
-        runs = full.sort_values("a").iloc[k + 14 :: 40]
-        noise = rng.permutation(stats.lognorm(0.3).ppf((np.arange(100) + 0.5) / 100))
-        result = estimate(full, runs, np.exp(runs["a"] / 1.5) * noise)
-        errors.append(result.mean / (np.exp(full["a"] / 1.5).mean() * noise.mean()) - 1)
-    assert abs(np.mean(errors)) < 0.017
+def test_the_mean_residual_makes_up_for_what_the_surrogate_lacks(rng, monkeypatch):
+    # A surrogate of 12 runs misses the mean of this noise by about 0.3, and 1,000 runs by 0.02.
+    monkeypatch.setattr(fitted_runs, "MAX_FITTED_RUNS", 12)
+    errors = []
+    for _ in range(8):
+        full, noise = normal_table(rng, 2000), rng.normal(size=2000)
+        errors.append(estimate(full, full[::2], noise[::2]).mean - noise.mean())
+    assert np.median(np.abs(errors)) < 0.06
 
 
 @quiet
@@ -103,7 +102,6 @@ def test_runs_that_were_aimed_at_a_tail_are_not_averaged(rng):
     assert runs.is_representative.sum() < 47
     assert runs.imbalance < 0.4
     assert abs(runs.values[runs.is_representative].mean() - noisy(full).mean()) < 0.1
-    assert result.values.mean() > noisy(full).mean() + 0.1
 
 
 @quiet

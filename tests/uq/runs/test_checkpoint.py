@@ -151,6 +151,10 @@ WITH_EXTRAS = SMALL.assign(load=1.0, material="steel", c=SMALL["a"] ** 2).assign
         lambda data: data.assign(c=data["c"] * 2),
         lambda data: data.assign_coords(x=[0.5, 3]),
         lambda data: data.assign_attrs(mesh="fine"),
+        lambda data: data.assign_attrs(mesh_version=2),
+        lambda data: data.assign_attrs(material_library="steels"),
+        lambda data: data.assign(a=data["a"].assign_attrs(units="mm")),
+        lambda data: data.assign_coords(x=data["x"].assign_attrs(units="mm")),
         lambda data: data.drop_vars("c"),
     ],
 )
@@ -159,7 +163,7 @@ def test_all_that_the_function_is_given_counts(tmp_path, change):
     run(lambda draw: draw["a"], WITH_EXTRAS)
     with pytest.raises(ValueError, match="was made with other values of"):
         run(never, change(WITH_EXTRAS))
-    WITH_EXTRAS.assign_attrs(created_at="today").to_netcdf(tmp_path / "draws.nc")
+    WITH_EXTRAS.assign_attrs(created_at="today", arviz_version="9").to_netcdf(tmp_path / "draws.nc")
     assert run(never, xr.load_dataset(tmp_path / "draws.nc")).table["runs"].item() == 20
 
 

@@ -42,7 +42,11 @@ def held(folder, fail, draw):
         Path(folder, "go").touch()
         raise ZeroDivisionError
     if place >= 4:
-        wait_until(Path(folder, "go").exists)
+        try:
+            wait_until(Path(folder, "go").exists)
+        except KeyboardInterrupt:
+            time.sleep(0.3)  # A solver takes a moment to end.
+            raise
         time.sleep(0.5)
     mark(folder, "finished", draw)
     return draw["a"].item()
@@ -114,3 +118,13 @@ def test_a_second_ctrl_c_leaves_at_once_and_late_runs_are_stored(tmp_path):
         (tmp_path / "go").touch()
         wait_until(lambda: len(list(tmp_path.glob("runs/run-*.npz"))) == 6)
     assert_nothing_lost(tmp_path, 6)
+
+
+@pytest.mark.slow
+def test_a_process_pool_starts_no_queued_run_after_a_second_ctrl_c(tmp_path):
+    with study_in_a_terminal("processes", tmp_path) as press:
+        press()
+        wait_until((tmp_path / "left").exists)
+        (tmp_path / "go").touch()
+        time.sleep(1.5)
+        assert len(marks(tmp_path, "started")) == 6
