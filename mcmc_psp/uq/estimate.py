@@ -109,6 +109,7 @@ def estimate(
         thinned,
         rows,
         {},
+        {part.name: part.dims for part in draws.columns.variables},
     )
     return Estimate(record, values)
 

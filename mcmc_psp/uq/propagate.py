@@ -24,6 +24,8 @@ def propagate(
     *,
     tolerance: float | None = None,
     tail: str | None = None,
+    limit: Any = None,
+    inputs: Any = None,
     var_names: VarNames = None,
     filter_vars: str | None = None,
     weights: Any = None,
@@ -64,6 +66,12 @@ def propagate(
     tail : {"upper", "lower", "both"}, optional
         Spend a third of the runs where that tail of the outputs is in doubt. ``tolerance`` then
         applies to the 99% or the 1% quantile too.
+    limit : optional
+        With ``tail``, aim those runs at this very limit: a number, or one for each output.
+    inputs : dict, optional
+        Quantities that are random in service, such as ``{"load": scipy.stats.gumbel_r(100, 12)}``.
+        They are independent of the posterior and of one another. The function finds each in its
+        draw, and every answer is over the posterior and the inputs together.
     var_names, filter_vars, weights, model, gradients, log_density
         As in `estimate`.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -111,6 +119,8 @@ def propagate(
         n,
         tolerance=tolerance,
         tail=tail,
+        limit=limit,
+        inputs=inputs,
         var_names=var_names,
         filter_vars=filter_vars,
         weights=weights,

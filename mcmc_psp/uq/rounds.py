@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +11,15 @@ from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
+from mcmc_psp.uq.results.events import Chances, Event
 from mcmc_psp.uq.results.fitted_runs import Block
 from mcmc_psp.uq.results.kinds import could_be_cancellation
+from mcmc_psp.uq.results.labelling import aimed_limits
 from mcmc_psp.uq.results.output_groups import OutputGroups
 from mcmc_psp.uq.runs.checkpoint import OUTSKIRTS, Checkpoint
 from mcmc_psp.uq.runs.planning import Lessons, Planner, planned_rows
 from mcmc_psp.uq.surrogate.focusing import SIDES
+from mcmc_psp.uq.surrogate.pairs import PAIRS
 
 MIN_TAIL_ROUNDS = 2  # This many rounds follow the first, before a tolerance can end the study.
 MAX_WATCHED_OUTPUTS = 32  # About this many outputs of a field aim the runs, for speed.
@@ -34,7 +38,8 @@ class Rounds:
     ``status`` has the error after the last round, for a progress bar.
     """
 
-    def __init__(self, planner: Planner, stored: Checkpoint) -> None:
+    def __init__(self, planner: Planner, stored: Checkpoint, limit: Any) -> None:
+        self._limit = limit
         self._planner, self._stored, self.n, self.status = planner, stored, planner.n, ""
         self._last_fit: tuple[tuple[int, bytes, bool], OutputGroups] | None = None
 
@@ -58,9 +63,16 @@ class Rounds:
             if self._has_ended(groups):
                 return False
             with single_threaded_blas():
-                lessons = _lessons(groups, planner.chain.valid.sample.matrix.shape[1])
+                lessons = _lessons(groups, planner.chain.width, self._limits(groups))
         stored.add_rounds(planner.next_rounds(stored.rounds, lessons))
         return True
+
+    def _limits(self, groups: OutputGroups) -> Floats | None:
+        """Those that the tail's runs are aimed at, in the terms of the surrogate."""
+        if self._limit is None:
+            return None
+        limits = aimed_limits(self._stored.table.outputs(), self._limit)
+        return groups.kinds.finite_limits(limits, limits)[0]
 
     def _has_ended(self, groups: OutputGroups) -> bool:
         if not groups.known.any():
@@ -92,7 +104,9 @@ class Rounds:
 
     def _groups(self, rows: Integers, is_even: Mask, kriging: bool) -> OutputGroups:
         values, outputs = self._stored.table.matrix(rows.tolist()), self._stored.table.outputs()
-        slices = [(self._planner.chain, rows, np.arange(values.shape[1]))]
+        slices = [
+            (self._planner.chain_with_runs(self._stored.rounds), rows, np.arange(values.shape[1]))
+        ]
         return OutputGroups(values, outputs, slices, is_representative=is_even, kriging=kriging)
 
     def has_aimed_at_tail(self) -> bool:
@@ -109,7 +123,10 @@ class Rounds:
         # Aimed runs seek surprises, so they are judged only if too few of the new ones are even.
         if np.sum(is_new & is_even) >= MIN_NEW_RUNS:
             new = rows[is_new & is_even]
-        chain, values = self._planner.chain, table.matrix(new.tolist())
+        chain, values = (
+            self._planner.chain_with_runs(self._stored.rounds),
+            table.matrix(new.tolist()),
+        )
         means, sds = old.predictions_at(chain.points(chain.positions(new)))
         allowed = np.maximum(FAR_IN_PREDICTIVE_SDS * sds, FAR_IN_OUTPUT_SDS * _spreads(old))
         allowed[:, old.kinds.is_constant] = np.inf  # They may only now have begun to vary.
@@ -161,22 +178,31 @@ def _spreads(groups: OutputGroups) -> Floats:
     return sds
 
 
-def _lessons(groups: OutputGroups, width: int) -> Lessons:
+def _lessons(groups: OutputGroups, width: int, limits: Floats | None) -> Lessons:
     """From some of the outputs, for draws with ``width`` columns."""
     step = math.ceil(groups.values.shape[1] / MAX_WATCHED_OUTPUTS)
     variables = groups.variables
     # Each variable's first output is among them, or a long field would hide a number beside it.
     watched = (np.arange(len(variables)) % step == 0) | (np.diff(variables, prepend=-1) != 0)
+    pairs = None
+    if limits is not None:
+        # Those outputs matter whose runs came nearest to their limits.
+        gaps = np.fmin.reduce(np.abs(groups.values - limits)) / _spreads(groups).clip(1e-300)
+        watched = np.isin(np.arange(len(gaps)), np.argsort(gaps)[:MAX_WATCHED_OUTPUTS])
+        above = np.where(np.isnan(limits), np.inf, limits)
+        chances = Chances(groups, Event(above, np.full_like(above, np.inf)), None)
+        pairs = None if chances.pairs is None else chances.sample(PAIRS)
     fits, surprise = [], dict[int, float]()
     for part in groups.parts:
         if watched[part.columns].any():
             block = Block(part, np.flatnonzero(watched[part.columns]))
-            fits.append(block.fit)
+            own = None if limits is None else (limits[block.columns] - block.centre) / block.scale
+            fits.append((block.fit, own))
             squares = block.residuals**2
             ratios = np.mean(squares / squares.mean(0).clip(1e-300), axis=1)
             for row, ratio in zip(part.chain.rows[part.positions].tolist(), ratios, strict=True):
                 surprise[row] = max(surprise.get(row, 0), ratio)
-    return Lessons(groups.relevance(width), surprise, fits)
+    return Lessons(groups.relevance(width), surprise, fits, pairs)
 
 
 def _relative_errors(groups: OutputGroups, tail: str | None) -> tuple[float, float]:

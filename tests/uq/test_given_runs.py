@@ -74,5 +74,6 @@ def test_keep_takes_draws_that_went_through_a_csv_file(repeats):
         more = thin_psp(full, 80, keep=kept)
         assert len(set(sources(more))) == 80
         assert np.isin(first["a"], more["a"]).all()
+    assert set(sources(first)) < set(sources(thin_psp(full, 80, keep=table.round(3))))
     with pytest.raises(ValueError, match="not in the chain"):
         thin_psp(full, 80, keep=table + 0.3)

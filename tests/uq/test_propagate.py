@@ -4,7 +4,7 @@ import xarray as xr
 
 from mcmc_psp import estimate, propagate, thin_psp
 from tests.helpers import DRAWS, sources
-from tests.uq.helpers import FULL, Counted, sparse
+from tests.uq.helpers import FULL, SMALL, Counted, sparse
 
 pytestmark = pytest.mark.filterwarnings("ignore:The runs show a heavy tail")
 
@@ -101,3 +101,11 @@ def test_progress_shows_the_runs_and_the_error(capsys):
 def test_bad_input(arguments, message):
     with pytest.raises((TypeError, ValueError, RuntimeError), match=message):
         propagate(**{"function": sparse, "data": FULL, "n": 20} | arguments)
+
+
+def test_the_runs_of_a_shuffled_table_stay_beside_their_values():
+    table = SMALL.to_dataframe().reset_index().sample(frac=1, random_state=0)
+    result = propagate(lambda draw: draw["a"].item(), table, 24)
+    np.testing.assert_array_equal(result.draws["a"], result.values)
+    again = estimate(table, result.draws, result.values)
+    assert (again.mean, again.se) == pytest.approx((result.mean, result.se))

@@ -129,6 +129,11 @@ REFUSED = {
     "twice": (lambda due, y: pd.concat([y, y[-1:] + 1]), "given twice"),
     "text": (lambda due, y: {**y, y.index[-1]: "crashed"}, "real numbers.*NaN marks"),
     "another shape": (lambda due, y: {**y, y.index[-1]: [1, 2]}, "differs in shape"),
+    "no result": (lambda due, y: due, "only the parameters"),
+    "mixed, with one parameter": (
+        lambda due, y: due[["a"]][::-1].set_axis(y.index).assign(y=y),
+        "another 'a'",
+    ),
     "mixed rows": (lambda due, y: due.assign(y=y).set_axis(y.index[::-1]), "another 'a'"),
 }
 

@@ -19,6 +19,7 @@ from mcmc_psp.adapters.inputs.unlabelled import array_to_chains, is_array
 from mcmc_psp.adapters.outputs.record import PreviousResult
 from mcmc_psp.adapters.outputs.take import KEPT
 
+_SOURCES = "source_chain", "source_draw"
 _ROUNDING = 0.01  # In posterior sds: how far a draw may move by going through a text file.
 
 
@@ -69,6 +70,14 @@ def _search(
     if lost := np.count_nonzero(distances > _ROUNDING):
         return f"{lost} of them are not in the chain, or were rounded too much"
     subset = PreviousResult(role, {}, dataset, own_layout, {})
+    # Rounding can bring a draw nearer to its neighbour. Its source's labels then know better.
+    if own.table is not None and set(_SOURCES) <= set(own.table):
+        sources = (xr.Variable(own_layout.dims, own.table[name].to_numpy()) for name in _SOURCES)
+        labelled = layout.find(*(read_all(source, own_layout) for source in sources))
+        at = np.searchsorted(rows, labelled).clip(max=len(rows) - 1)
+        agrees = (rows[at] == labelled) & (np.abs(chain[at] - points) <= _ROUNDING * scale).all(1)
+        if agrees.all():
+            return subset, xr.DataArray(labelled, dims=KEPT)
     # A sticky chain repeats its draws. Equal ones get rows of their own, as far as there are any.
     for first in np.flatnonzero(np.bincount(nearest) > 1):
         equal = np.flatnonzero((chain == chain[first]).all(axis=1))

@@ -9,6 +9,7 @@ from scipy.stats import hypergeom
 
 from mcmc_psp._utils.array_types import Floats, Mask
 from mcmc_psp._utils.checks import listing
+from mcmc_psp.uq.results.events import Chances, is_beyond_runs
 from mcmc_psp.uq.results.labelling import RunRecord
 from mcmc_psp.uq.results.output_groups import MIN_EXPLAINED, Means, OutputGroups, QuantileErrors
 from mcmc_psp.uq.results.standard_errors import Z_95
@@ -41,11 +42,17 @@ def _names(labels: list[str], mask: Mask) -> str:
 
 
 def mean_cautions(
-    values: Floats, means: Means, labels: list[str], is_event: Mask, groups: OutputGroups
+    values: Floats,
+    means: Means,
+    labels: list[str],
+    is_event: Mask,
+    groups: OutputGroups,
+    is_explained: Mask,
 ) -> list[str]:
     """The reasons for which the standard errors of these means may not be trusted.
 
-    ``values`` are those of ``groups``, or say whether each of them passed a limit.
+    ``values`` are those of ``groups``, or say whether each of them passed a limit. An event
+    that ``is_explained`` has a warning already, which says why its chance is rough.
     """
     runs, is_infinite, lines = np.sum(~np.isnan(values), axis=0), np.isinf(values).any(axis=0), []
     # An output that no run has, as on a map's masked land, is plainly NaN in the answer.
@@ -61,7 +68,7 @@ def mean_cautions(
             "finite. Chances and quantiles count those runs. If infinity marks a failed run, "
             "return NaN instead."
         )
-    lines += _rare_events(values, means, labels, is_event, _chain_remedy(groups))
+    lines += _rare_events(values, means, labels, is_event & ~is_explained, _chain_remedy(groups))
     # Where the chain's own error is the larger, an unreliable thinning error matters little.
     matters = ~is_event & (means.thinning_se > means.chain_se)
     if (heavy := matters & (_kurtosis(values[groups.is_representative]) > MAX_KURTOSIS)).any():
@@ -121,16 +128,55 @@ def _how_few(seen: Floats, runs: Floats) -> str:
     return f"Either very few or nearly all of the {total}"
 
 
+MAX_BEYOND_RUNS = 0.9  # Runs on a limit leave about half of the failures further out than all.
+MAX_CHANGED_BEYOND_RUNS = 0.05  # Of all the mass of inputs that were changed after the runs.
+MIN_LEADING_DRAWS = (
+    5  # If fewer independent draws carry half of a chance, the chain's tail decides.
+)
+
+
+def input_cautions(
+    chances: Chances, seen: Floats, labels: list[str], groups: OutputGroups
+) -> tuple[list[str], Mask]:
+    """Why chances over random inputs are rough, and which are. ``seen`` is 1 or 0 by run."""
+    if chances.pairs is None:
+        return [], np.zeros(len(labels), bool)
+    summary, lines = chances.summary, []
+    is_unseen = ~(seen == (summary.means.mean <= 0.5)).any(axis=0)
+    beyond = (is_unseen & (summary.means.se > 0)) | (summary.beyond_runs > MAX_BEYOND_RUNS)
+    if chances.instead is not None and groups.parts:
+        pairs = chances.sample(1)
+        beyond |= pairs.weights @ is_beyond_runs(groups.parts[0], pairs) > MAX_CHANGED_BEYOND_RUNS
+    if beyond.any():
+        lines.append(
+            f"The chance in {_names(labels, beyond)} is decided beyond the range of the runs, "
+            "where the surrogate extrapolates, so it may be off by more than its standard error. "
+            "Make more runs, with tail= and limit=, and with inputs that reach that far."
+        )
+    if (few := summary.leading_draws < MIN_LEADING_DRAWS).any():
+        lines.append(
+            f"A few draws of the chain carry most of the chance in {_names(labels, few)}, so the "
+            "posterior's own tail decides it, and it may be many times larger. More runs cannot "
+            f"help: {_chain_remedy(groups).lower()}."
+        )
+    return lines, beyond | few
+
+
 def quantile_cautions(levels: Floats, errors: QuantileErrors, record: RunRecord) -> list[str]:
     """A line if a quantile's interval reaches the end of its distribution."""
     # A quantile without any error lies on a value that many runs share, such as a bound.
     beyond = (Z_95 * np.hypot(*errors.level_errors) > np.minimum(levels, 1 - levels)[:, None]) & (
         errors.se != 0
     )
+    of_runs = np.greater(*errors.level_errors)
+    if record.inputs:  # The inputs can be followed further out than any run has been.
+        quantiles, values = record.groups.quantiles(levels), record.groups.values
+        unseen = (quantiles > np.fmax.reduce(values)) | (quantiles < np.fmin.reduce(values))
+        beyond, of_runs = beyond | (unseen & (errors.se != 0)), of_runs | unseen
     if not beyond.any():
         return []
     labels, remedy = record.outputs.labels(), _chain_remedy(record.groups)
-    if np.greater(*errors.level_errors)[beyond].any():
+    if of_runs[beyond].any():
         remedy = "Make more runs, and pass tail= if you have not"
     return [
         f"The quantile at {listing(f'{q:g}' for q in levels[beyond.any(axis=1)])} of "
@@ -239,7 +285,9 @@ def _where(failed: Mask, record: RunRecord) -> str:
     if record.rows is None or not record.groups.parts or total == count:
         return ""
     chain = record.groups.parts[0].chain
-    inputs = chain.valid.sample.values(chain.positions(record.rows))
+    inputs = chain.values(
+        chain.positions(record.rows if record.numbers is None else record.numbers)
+    )
     parameters = [record.parameters[j] for j in chain.columns]
     best, sizes = (1.0, ""), np.arange(1, count)
     for sign, side in (1, "at most"), (-1, "at least"):

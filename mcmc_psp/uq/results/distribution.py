@@ -15,6 +15,7 @@ from scipy.special import expit, ndtr
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp.uq.results.fitted_runs import Block, FittedRuns
+from mcmc_psp.uq.surrogate.chain import Points
 
 # Between these shares of unexplained variance, the weight of the runs' residual rises from 0 to 1.
 POOR_SURROGATE = 0.02, 0.15
@@ -98,13 +99,13 @@ class OutputPredictions:
         return np.where(gaps <= 3 * self.loo_sds.mean(), 1, weight)
 
 
-def predictions(block: Block) -> list[OutputPredictions]:
-    """Those of each output."""
+def predictions(block: Block, points: Points | None = None) -> list[OutputPredictions]:
+    """Those of each output, along the chain or at other points."""
     runs, fit, centre, scale = block.runs, block.fit, block.centre, block.scale
-    predicted = fit.predict()
-    sds = fit.predictive_sd(predicted)
+    predicted = fit.predict(points)
+    sds = fit.predictive_sd(predicted, points)
     on_chain = centre + scale * predicted, scale * sds
-    at_runs = block.values, centre + scale * block.loo, scale * block.loo_sds(sds)
+    at_runs = block.values, centre + scale * block.loo, scale * block.loo_sds()
     matrices = [*on_chain, *(matrix[runs.is_representative] for matrix in at_runs)]
     squares = np.mean(block.residuals[runs.is_representative] ** 2, axis=0)
     unexplained = np.minimum(squares / block.y[runs.is_representative].var(0).clip(1e-300), 1)
@@ -112,7 +113,7 @@ def predictions(block: Block) -> list[OutputPredictions]:
     return [OutputPredictions(*fields) for fields in outputs]
 
 
-def distributions(block: Block, means: Floats) -> dict[int, Distribution]:
+def distributions_of(block: Block, means: Floats) -> dict[int, Distribution]:
     """By each output's column. ``means`` has all the posterior means, which fix a yes or a no."""
     result = {}
     for j, output in enumerate(predictions(block)):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,20 +13,27 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mcmc_psp._utils.array_types import Floats, Mask
-from mcmc_psp._utils.checks import check_levels
+from mcmc_psp._utils.checks import check_levels, check_option, listing
 from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.terminal import printable
 from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
 from mcmc_psp._version import __version__
 from mcmc_psp.adapters.names import free_name
-from mcmc_psp.uq.results import cautions, labelling
+from mcmc_psp.preprocess.resampling import systematic_sample
+from mcmc_psp.uq.results import cautions, labelling, probing
+from mcmc_psp.uq.results.events import Chances, Event
 from mcmc_psp.uq.results.labelling import RunRecord
 from mcmc_psp.uq.results.output_groups import Means
+from mcmc_psp.uq.runs.output_labels import DrawLayout, Outputs
+from mcmc_psp.uq.surrogate.pairs import Pairs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from mcmc_psp.uq.results.plots import Panel
+
 _FIGURES = "mean", "se", "thinning_se", "chain_se"
+_INTERVAL_DRAWS = 500  # The printed interval of a chance rests on this many draws.
 _ROWS_SHOWN = 12  # A longer table is printed with its middle left out.
 
 
@@ -63,7 +70,7 @@ class Estimate:
     _HAS_QUANTILES = True
 
     def __init__(self, record: RunRecord, values: Any) -> None:
-        self._record, groups = record, record.groups
+        self._record, self._source, groups = record, record, record.groups
         self._describe(values, groups.values, groups.means(), groups.kinds.is_yes_or_no)
 
     def _describe(self, values: Any, runs: Floats, means: Means, is_event: Mask) -> None:
@@ -76,9 +83,15 @@ class Estimate:
         figures = {name: getattr(means, name) for name in _FIGURES}
         self.table: pd.DataFrame = pd.DataFrame(figures, pd.Index(labels, name="quantity"))
         self.table["runs"] = (~np.isnan(runs)).sum(0)
-        self._cautions = cautions.run_cautions(self._record)
-        self._cautions += cautions.mean_cautions(runs, means, labels, is_event, self._record.groups)
+        lines, is_explained = self._own_cautions(labels)
+        groups, self._cautions = self._record.groups, cautions.run_cautions(self._source) + lines
+        self._cautions += cautions.mean_cautions(
+            runs, means, labels, is_event, groups, is_explained
+        )
         _warn_of(self._cautions)
+
+    def _own_cautions(self, labels: list[str]) -> tuple[list[str], Mask]:
+        return [], np.zeros(len(labels), bool)
 
     @cached_property
     def _sds(self) -> Floats:
@@ -93,11 +106,11 @@ class Estimate:
     def predicted(self) -> Any:
         """The surrogate at every draw of the chain, laid out like the draws.
 
-        The runs' own values are in place. Use it for questions of your own, such as the chance that
-        two outputs pass their limits together. It has none of the function's noise, and is NaN at
-        padding and at draws of zero weight.
+        The runs' own values are in place. Use it for questions of your own, such as which draws
+        fail. It has none of the function's noise, and is NaN at
+        padding and at draws of zero weight. With ``inputs``, it is each draw's mean over those.
         """
-        count, width = self._record.layout.count, len(self.table)
+        count, width = self._record.layout.count, self._source.groups.values.shape[1]
         require_memory(
             32 * count * width,
             f"Predicting {width:,} outputs at {count:,} draws",
@@ -126,15 +139,32 @@ class Estimate:
 
     def _effects(self) -> pd.DataFrame:
         names = pd.Index(self._record.parameters, name="parameter")
-        return pd.DataFrame(self._record.sensitivities.effects.copy(), names, self.table.index)
+        outputs = pd.Index(self._source.outputs.labels(), name="quantity")
+        return pd.DataFrame(self._source.sensitivities.effects.copy(), names, outputs)
 
     def _pooled_effects(self) -> pd.Series:
         pooled = self._effects().mean(axis=1).fillna(0).rename("importance")
         return pooled.sort_values(ascending=False, kind="stable")
 
     def _sensitivity_cautions(self) -> list[str]:
-        explained = self._record.sensitivities.explained
-        return cautions.sensitivity_cautions(explained, self._record.outputs.labels())
+        explained = self._source.sensitivities.explained
+        return cautions.sensitivity_cautions(explained, self._source.outputs.labels())
+
+    def surrogate(self, points: Any) -> probing.SurrogateValues:
+        """The surrogate's ``mean`` and ``sd`` at any points, which lie along a first dimension.
+
+        ``points`` is a DataFrame like that of `Study.ask`, or a dict or Dataset with a value or
+        many for each parameter and input. Points beyond the range of the runs get a warning.
+        """
+        return probing.surrogate_at(self._source, points)
+
+    @cached_property
+    def validation(self) -> pd.DataFrame:
+        """Each run's ``value``, beside the ``prediction`` and its ``sd`` when that run is left out.
+
+        There is a row for each run and output. The runs are counted as they stand in ``draws``.
+        """
+        return probing.validation_table(self._source)
 
     def quantile(self, q: ArrayLike) -> Any:
         """The posterior quantile at a level from 0 to 1. Several levels add a first dimension.
@@ -172,15 +202,46 @@ class Estimate:
         _warn_of(cautions.quantile_cautions(levels, errors, self._record))
         return errors.se
 
-    def probability(self, *, above: Any = None, below: Any = None) -> Estimate:
+    def probability(
+        self, *, above: Any = None, below: Any = None, joint: str | None = None, inputs: Any = None
+    ) -> Estimate:
         """The chance of lying above a limit, below one, or between the two, as an `Estimate`.
 
-        A limit is a number, or is shaped like one draw's values. Equality counts as outside. In
-        a dict, each output needs a limit on one side at least.
+        Parameters
+        ----------
+        above, below
+            A number, or shaped like one draw's values. Equality does not count. In a dict, each
+            output needs a limit on one side at least.
+        joint : {"any", "all"}, optional
+            Give one chance, that any or all of the outputs' events happen. ``above`` may then be
+            greater than ``below``, which asks for lying outside that band.
+        inputs : dict, optional
+            Another distribution, or a fixed value, for some of the study's inputs. No run is made.
         """
         if above is None and below is None:
             raise TypeError("Pass a limit as above=, below=, or both.")
-        return Probability(self._record, *labelling.limits(self._record.outputs, above, below))
+        check_option("joint", joint, [None, "any", "all"])
+        record, parts = self._record, self._record.groups.parts
+        if joint is not None and record.rows is None:
+            raise ValueError("Each slice of by= has its own draws, so they have no joint chance.")
+        instead = None
+        if inputs is not None:
+            if not parts or not isinstance(parts[0].chain, Pairs):
+                raise ValueError("This study has no inputs to change. Pass inputs= to propagate.")
+            instead = parts[0].chain.inputs.replaced(inputs)
+        event = Event(*labelling.limits(record.outputs, above, below, joint), joint)
+        return Probability(record, Chances(record.groups, event, instead))
+
+    @property
+    def given_draw(self) -> Any:
+        """Of a probability over ``inputs``: the chance for each draw, laid out like the draws.
+
+        Their mean is the chance, and their spread is how little the calibration has settled it.
+        """
+        raise ValueError(
+            "Only a chance over random inputs has a value for each draw. Pass inputs= to "
+            "propagate, and ask the result of its probability."
+        )
 
     def to_dataset(self) -> xr.Dataset:
         """The answer and the runs, with their labels and units, ready for ``to_netcdf``.
@@ -197,21 +258,33 @@ class Estimate:
             errors = record.groups.quantile_errors(levels)
             stacks["quantile"] = "quantile", levels, self._quantiles(levels)
             stacks["quantile_se"] = "quantile", levels, errors.se
-        effects = record.sensitivities.effects
+        effects = self._source.sensitivities.effects
+        if effects.shape[1] != len(self.table):  # One event of all the outputs.
+            effects = self._effects().mean(axis=1).to_numpy()[:, None]
         stacks["sensitivity"] = "parameter", np.array(record.parameters), effects
         stacks["values"] = "run", np.arange(len(self._runs)), self._runs
         figures["sd"] = self._sds
         return labelling.to_dataset(record, figures, stacks, attrs)
 
     def plot(self) -> Figure:
-        """A panel for each output, with its error bar; and bars of the `sensitivity`."""
-        from mcmc_psp.uq.results.plots import overview
+        """Each output with its error bar, its tail, the `validation`, and what matters."""
+        from mcmc_psp.uq.results import plots
 
         figures = {name: self.table[name].to_numpy() for name in ("mean", "se")} | {"sd": self._sds}
         if self._HAS_QUANTILES:
             figures["low"], figures["high"] = self._quantiles(np.array([0.05, 0.95]))
         even_runs = self._runs[self._record.groups.is_representative]
-        return overview(self._record.outputs, figures, even_runs, self._effects())
+        panels = plots.answer_panels(self._record.outputs, figures, even_runs)
+        return plots.arrange(panels, self._last_panels())
+
+    def _last_panels(self) -> list[Panel]:
+        from mcmc_psp.uq.results import plots, surrogate_plots
+
+        return [
+            *surrogate_plots.tail_panels(self._source),
+            partial(surrogate_plots.draw_validation, self.validation),
+            partial(plots.draw_effects, self._effects()),
+        ]
 
     def __repr__(self) -> str:
         table = self._shown().rename(index=lambda k: printable(k) if isinstance(k, str) else k)
@@ -227,7 +300,7 @@ class Estimate:
 
     def _account(self) -> list[str]:
         """A headline; whether more runs would help; which parameters matter; and the cautions."""
-        table, importance = self.table, self._pooled_effects()
+        table = self.table
         lines = [f"{self._TITLE} from {len(self._runs):,} runs, with their standard errors."]
         if count := (table["chain_se"] < table["thinning_se"]).sum():
             share = f" of {count} of the {len(table)} outputs" if count < len(table) else ""
@@ -236,34 +309,34 @@ class Estimate:
             lines.append("The chain's own error is now the limit: more runs would gain little.")
         if any(part.chain.correction == "log_density" for part in self._record.groups.parts):
             lines.append("The bar assumes that the log density is the posterior's, with its prior.")
-        if len(leading := importance[importance > 0.005][:5]):
-            shares = ", ".join(f"{name} ({share:.0%})" for name, share in leading.items())
-            lines.append(f"The parameters that matter most: {shares}.")
-        return [*lines, *self._sensitivity_cautions(), *self._cautions]
+        return [*lines, *self._causes(), *self._cautions]
+
+    def _causes(self) -> list[str]:
+        leading = _leading("The parameters that matter most", self._pooled_effects())
+        return leading + self._sensitivity_cautions()
 
     def _shown(self) -> pd.DataFrame:
         return self.table
 
 
 class Probability(Estimate):
-    """The estimate of an event: that each output lies strictly between its two limits."""
+    """The estimate of an event. Its record has the chances' layout, and its source the outputs'."""
 
     _TITLE = "Probabilities"
     _HAS_QUANTILES = False
 
-    def __init__(self, record: RunRecord, above: Floats | None, below: Floats | None) -> None:
+    def __init__(self, record: RunRecord, chances: Chances) -> None:
         like_values = replace(record.like_values, outputs=record.outputs.without_attributes())
-        self._record = replace(record, like_values=like_values)
-        self._above, self._below = above, below
-        seen = self._indicator(record.groups.values)
-        means = record.groups.probabilities(above, below)
-        self._describe(like_values(seen), seen, means, np.ones(seen.shape[1], bool))
+        if chances.event.joint:
+            like_values = DrawLayout(
+                Outputs.of(0.0), {"draw": np.arange(len(record.groups.values))}
+            )
+        self._record, self._source = replace(record, like_values=like_values), record
+        self._chances, seen = chances, chances.event.happened(record.groups.values)
+        self._describe(like_values(seen), seen, chances.means(), np.ones(seen.shape[1], bool))
 
-    def _indicator(self, values: Floats) -> Floats:
-        """1 where the event happened, 0 where it did not, and NaN where the value is missing."""
-        is_above = True if self._above is None else values > self._above
-        is_below = True if self._below is None else values < self._below
-        return np.where(np.isnan(values), np.nan, is_above & is_below)
+    def _own_cautions(self, labels: list[str]) -> tuple[list[str], Mask]:
+        return cautions.input_cautions(self._chances, self._runs, labels, self._record.groups)
 
     @cached_property
     def _sds(self) -> Floats:
@@ -272,29 +345,82 @@ class Probability(Estimate):
     def _quantiles(self, levels: Floats) -> Floats:
         return np.asarray(levels[:, None] > 1 - self.table["mean"].to_numpy(), float)
 
-    def probability(self, *, above: Any = None, below: Any = None) -> Estimate:
+    def probability(self, **limits: Any) -> Estimate:
         """Refuse, as an event has no limit of its own."""
         raise ValueError("This is a probability already. Call this on the first Estimate.")
 
     def _quantile_se(self, levels: Floats) -> Floats:
         return np.full((len(levels), len(self.table)), np.nan)
 
+    @property
+    def given_draw(self) -> Any:
+        """See `Estimate.given_draw`."""
+        return super().given_draw if self._chances.pairs is None else self.predicted
+
     def _predicted(self) -> Floats:
-        return self._indicator(super()._predicted())
+        if (pairs := self._chances.pairs) is None:
+            return self._chances.event.happened(super()._predicted())
+        chances = np.full((self._record.layout.count, len(self.table)), np.nan)
+        chances[pairs.posterior.rows] = self._chances.given_draw(
+            np.arange(len(pairs.posterior.rows))
+        )
+        return chances
+
+    @cached_property
+    def _credible_intervals(self) -> Floats | None:
+        """(2, events): the 5% and 95% quantiles of `given_draw`, from a sample of the draws."""
+        if (pairs := self._chances.pairs) is None or len(self.table) > _ROWS_SHOWN:
+            return None
+        draws = systematic_sample(pairs.posterior.weights.clip(0), _INTERVAL_DRAWS)
+        return np.quantile(self._chances.given_draw(draws), [0.05, 0.95], axis=0)
+
+    def _drivers(self) -> pd.Series:
+        drivers, names = self._chances.summary.drivers, self._record.parameters
+        return pd.Series(drivers if len(drivers) else 0.0, names).sort_values(ascending=False)
+
+    def _causes(self) -> list[str]:
+        lines = _leading("What drives the event", self._drivers())
+        if self._credible_intervals is not None:
+            lines.append(
+                "The inputs are random, and the parameters uncertain: for 90% of the posterior, "
+                "the chance lies between given_draw_5% and given_draw_95%."
+            )
+        return lines
+
+    def _last_panels(self) -> list[Panel]:
+        from mcmc_psp.uq.results import plots, surrogate_plots
+
+        # The distribution functions are those of the inputs as they were run.
+        tails = surrogate_plots.tail_panels(self._source, self._chances.event)
+        return [
+            *(tails if self._chances.instead is None else []),
+            partial(surrogate_plots.draw_validation, self.validation),
+            partial(plots.draw_effects, self._drivers().to_frame(), of_event=True),
+        ]
 
     def _shown(self) -> pd.DataFrame:
         """The table, with each output's limits in its name, such as ``load > 18``."""
-        names = []
-        for j, name in enumerate(self.table.index):
-            low = -np.inf if self._above is None else self._above[j]
-            high = np.inf if self._below is None else self._below[j]
-            if high == np.inf and self._above is not None:
+        event, names, table = self._chances.event, [], self.table.copy()
+        for name, low, high in zip(self._source.outputs.labels(), *event[:2], strict=True):
+            if high == np.inf:
                 names.append(f"{name} > {low:g}")
             elif low == -np.inf:
                 names.append(f"{name} < {high:g}")
+            elif low > high:
+                names.append(f"{name} outside {high:g} to {low:g}")
             else:
                 names.append(f"{low:g} < {name} < {high:g}")
-        return self.table.set_axis(names)
+        if event.joint and len(names) > 1:
+            names = [f"{event.joint} of {listing(names, most=3)}"]
+        if self._credible_intervals is not None:
+            table["given_draw_5%"], table["given_draw_95%"] = self._credible_intervals
+        return table.set_axis(names)
+
+
+def _leading(heading: str, shares: pd.Series) -> list[str]:
+    """A line with the first few of some falling shares; none if they are all slight."""
+    leading = [f"{name} ({share:.0%})" for name, share in shares[shares > 0.005][:5].items()]
+    return [f"{heading}: {', '.join(leading)}."] if leading else []
 
 
 def _number(value: float) -> str:

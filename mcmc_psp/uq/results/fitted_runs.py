@@ -168,8 +168,11 @@ class Block:
         residuals = self._residuals(fit, fit.fit_residuals if is_even else fit.loo_residuals)
         return np.asarray(self.runs.shares @ residuals)
 
-    def loo_sds(self, along_chain: Floats) -> Floats:
-        """The predictive sd at each run without that run, given the sds ``along_chain``."""
-        sds = along_chain[self.runs.positions[self.runs.distinct]]
-        sds[self.runs.fitted] = self.fit.loo_sd()
-        return sds[self.runs.point_of_run]
+    def loo_sds(self) -> Floats:
+        """The predictive sd at each run, without that run."""
+        runs, sds = self.runs, self.fit.loo_sd()
+        if len(runs.fitted) < len(runs.distinct):
+            points, at_fitted = runs.chain.points(runs.positions[runs.distinct]), sds
+            sds = self.fit.predictive_sd(self.loo[runs.distinct], points)
+            sds[runs.fitted] = at_fitted
+        return sds[runs.point_of_run]

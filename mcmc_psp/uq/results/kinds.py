@@ -53,6 +53,18 @@ class Kinds(NamedTuple):
         """Those of some outputs."""
         return Kinds._make(field[columns] for field in self)
 
+    def finite_limits(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        """An event's limits, for the values in which finite ones stand for infinity.
+
+        A limit beyond a threshold parts the finite runs from the infinite, as the threshold does.
+        An infinite limit leaves its side open, or else lets nothing through.
+        """
+        low, high = (
+            np.where(np.isinf(limit), limit, limit.clip(self.lower, self.upper))
+            for limit in (lower, upper)
+        )
+        return low, high
+
     def restore_infinities(self, values: Floats) -> Floats:
         """Quantiles or predictions, made infinite again beyond the thresholds."""
         return np.where(values > self.upper, np.inf, np.where(values < self.lower, -np.inf, values))

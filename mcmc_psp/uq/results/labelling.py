@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -14,7 +14,7 @@ import xarray as xr
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import listing
-from mcmc_psp.adapters.inputs.layout import Layout
+from mcmc_psp.adapters.inputs.layout import Dims, Layout
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.uq.results.output_groups import OutputGroups, Sensitivities
 from mcmc_psp.uq.runs.label_matching import index_coordinates, label_values
@@ -36,7 +36,13 @@ class RunRecord:
     draws, rows
         The draws that were run, and their rows among the full ones; None if each slice has its own.
     errors
-        The exception of each run that was skipped, by its row.
+        The exception of each run that was skipped, by its number.
+    dims
+        The dimensions of each variable among the ``parameters``, other than those of the draws.
+    numbers, inputs
+        The runs' numbers, and their values of any random inputs. Without those, ``rows`` serves.
+    tail
+        The one that the runs were aimed at.
     """
 
     groups: OutputGroups
@@ -47,6 +53,10 @@ class RunRecord:
     draws: Any
     rows: Integers | None
     errors: dict[int, str]
+    dims: dict[Hashable, Dims]
+    numbers: Integers | None = None
+    inputs: dict[str, Floats] = field(default_factory=dict)
+    tail: str | None = None
 
     @property
     def outputs(self) -> Outputs:
@@ -54,13 +64,15 @@ class RunRecord:
         return self.like_values.outputs
 
     def about_runs(self) -> dict[str, np.ndarray]:
-        """Each run's labels in the full draws, and any exception."""
+        """Each run's labels in the full draws, any exception, and any random inputs."""
         if self.rows is None:
             return {}
+        numbers = self.rows if self.numbers is None else self.numbers
         return {
             "source_chain": self.layout.chain_labels(self.rows),
             "source_draw": self.layout.draw_labels(self.rows),
-            "error": np.array([self.errors.get(row, "") for row in self.rows.tolist()]),
+            "error": np.array([self.errors.get(row, "") for row in numbers.tolist()]),
+            **self.inputs,
         }
 
     def like_draws(self, matrix: Floats) -> Any:
@@ -88,8 +100,8 @@ class RunRecord:
         return self.groups.sensitivities(len(self.parameters))
 
 
-def limits(outputs: Outputs, above: Any, below: Any) -> tuple[Floats | None, Floats | None]:
-    """Each output's two limits: infinite where it has none, and None for a side not given."""
+def limits(outputs: Outputs, above: Any, below: Any, joint: str | None) -> tuple[Floats, Floats]:
+    """Each output's two limits, which are infinite where it has none."""
     lows, highs = _by_variable(outputs, above), _by_variable(outputs, below)
     if missing := [name for name in outputs.template if name not in lows and name not in highs]:
         raise ValueError(
@@ -99,9 +111,17 @@ def limits(outputs: Outputs, above: Any, below: Any) -> tuple[Floats | None, Flo
     low, high = _row(outputs, lows, -np.inf), _row(outputs, highs, np.inf)
     if np.isnan([low, high]).any():
         raise ValueError("A limit is NaN, or lacks a label. Each must cover every label.")
-    if ((low >= high) & np.isfinite(low) & np.isfinite(high)).any():
-        raise ValueError("above must be less than below.")
-    return None if above is None else low, None if below is None else high
+    if joint is None and ((low >= high) & np.isfinite(low) & np.isfinite(high)).any():
+        raise ValueError(
+            "above must be less than below. For the chance of lying above the one or below the "
+            "other, outside a band, add joint='any'."
+        )
+    return low, high
+
+
+def aimed_limits(outputs: Outputs, limit: Any) -> Floats:
+    """The ``limit`` of a study for each output; NaN for one that has none."""
+    return _row(outputs, _by_variable(outputs, limit), np.nan)
 
 
 def _by_variable(outputs: Outputs, limit: Any) -> Mapping[Any, Any]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
-from mcmc_psp.uq.results.distribution import Distribution, distributions
+from mcmc_psp.uq.results.distribution import Distribution, distributions_of
 from mcmc_psp.uq.results.fitted_runs import Block, FittedRuns
 from mcmc_psp.uq.results.kinds import classify
 from mcmc_psp.uq.results.standard_errors import (
@@ -25,12 +25,14 @@ from mcmc_psp.uq.results.standard_errors import (
 )
 from mcmc_psp.uq.runs.output_labels import Outputs
 from mcmc_psp.uq.surrogate.chain import Chain, Points
+from mcmc_psp.uq.surrogate.pairs import Pairs, Proposal
 from mcmc_psp.uq.surrogate.sensitivity import Shapley
 
 # Between these shares of unexplained variance, the runs take over the sd from the surrogate.
 SD_FROM_RUNS = 0.001, 0.02
 MAX_PATTERNS = 8  # With more patterns of missing runs, the gaps are filled, and one fit serves all.
 MIN_EXPLAINED = 0.15  # If the surrogate explains less of the variance, sensitivities are NaN.
+PAIRS_FOR_A_MEAN = 64  # A draw's mean over random inputs is that of this many values of them.
 MAX_SHAPLEY_INPUTS = 100  # Of more inputs, only the likeliest get a share.
 SHAPLEY_POINTS = 2**13, 2**15  # The surrogate is asked at fewer points if it has many outputs.
 
@@ -128,9 +130,9 @@ class OutputGroups:
     def quantile_errors(self, levels: Floats) -> QuantileErrors:
         """From the errors of the probability of exceeding each quantile, by `quantile_se`."""
         quantiles = self._finite_quantiles(levels)
-        level_errors = self._probability_errors(quantiles, np.full_like(quantiles, np.inf))
+        level_errors = self.probability_errors(quantiles, np.full_like(quantiles, np.inf))
         se, thinning_se = np.full_like(level_errors, np.nan)
-        for j, distribution in self._distributions.items():
+        for j, distribution in self.distributions.items():
             of_thinning, of_chain = level_errors[:, :, j]
             interval = quantile_interval(distribution, levels, of_thinning)
             thinning_se[:, j] = quantile_se(quantiles[:, j], *interval)
@@ -143,37 +145,32 @@ class OutputGroups:
 
     def _finite_quantiles(self, levels: Floats) -> Floats:
         quantiles = np.full((len(levels), self.values.shape[1]), np.nan)
-        for j, distribution in self._distributions.items():
+        for j, distribution in self.distributions.items():
             quantiles[:, j] = distribution.quantiles(levels)
         return quantiles
 
     @cached_property
-    def _distributions(self) -> dict[int, Distribution]:
+    def distributions(self) -> dict[int, Distribution]:
         """By output, for those that have a surrogate."""
-        of_block = partial(distributions, means=self.finite_means.mean)
+        of_block = partial(distributions_of, means=self.finite_means.mean)
         blocks = [block for part in self.parts for block in part.map_blocks(of_block)]
         return {j: distribution for block in blocks for j, distribution in block.items()}
 
-    def probabilities(self, above: Floats | None, below: Floats | None) -> Means:
-        """That each output lies strictly between its two limits. None leaves a side open."""
-        lower, upper, width = self.kinds.lower, self.kinds.upper, self.values.shape[1]
-        low, high = np.full(width, -np.inf), np.full(width, np.inf)
-        # A limit beyond a threshold parts the finite runs from the infinite, as the threshold does.
-        # But not even an infinite run lies beyond an infinite limit.
-        if above is not None:
-            low = np.where(np.isposinf(above), np.inf, above.clip(lower, upper))
-        if below is not None:
-            high = np.where(np.isneginf(below), -np.inf, below.clip(lower, upper))
+    def probabilities(self, lower: Floats, upper: Floats) -> Means:
+        """That each output lies strictly between its two limits, which may be infinite."""
+        (low, high), width = self.kinds.finite_limits(lower, upper), self.values.shape[1]
         probabilities = np.full(width, np.nan)
-        for j, distribution in self._distributions.items():
+        for j, distribution in self.distributions.items():
             probabilities[j] = distribution.between(low[j], high[j])
-        errors = self._probability_errors(low[None], high[None])[:, 0]
+        errors = self.probability_errors(low[None], high[None])[:, 0]
         # No run is needed to know of an event that cannot happen, or must.
         never, always = low >= high, np.isneginf(low) & np.isposinf(high)
         errors = np.where(never | always, 0, errors.clip(max=0.5))
         return Means(np.where(never, 0, probabilities), *errors)
 
-    def _probability_errors(self, above: Floats, below: Floats) -> Floats:
+    def probability_errors(self, above: Floats, below: Floats) -> Floats:
+        """(2, events, outputs), for (events, outputs) limits."""
+
         def of_block(block: Block) -> Floats:
             limits = above[:, block.columns], below[:, block.columns]
             return probability_errors(block, *limits)
@@ -211,11 +208,15 @@ class OutputGroups:
         """(rows of the draws, outputs), with the runs' own values in place; NaN for padding."""
         result = np.full((count, self.values.shape[1]), np.nan)
         for part in self.parts:
-            y = np.hstack(part.map_blocks(lambda block: block.fit.predict()))
+            if isinstance(part.chain, Pairs):
+                y = _means_given_draw(part, part.chain)
+            else:
+                y = np.hstack(part.map_blocks(lambda block: block.fit.predict()))
             values = y * part.scale + part.centre
             values = np.where(part.kinds.is_yes_or_no, values.clip(0, 1), values)
-            values[part.positions] = part.values
-            result[np.ix_(part.chain.rows, part.columns)] = values
+            if not isinstance(part.chain, Pairs):
+                values[part.positions] = part.values
+            result[np.ix_(part.chain.posterior.rows, part.columns)] = values
         return self.kinds.restore_infinities(result)
 
     def predictions_at(self, points: Points) -> Floats:
@@ -247,6 +248,17 @@ class OutputGroups:
         for part in self.parts:
             shares[part.chain.columns] += part.surrogate.ridge.relevance * len(part.columns)
         return shares / max(sum(len(part.columns) for part in self.parts), 1)
+
+
+def _means_given_draw(runs: FittedRuns, pairs: Pairs) -> Floats:
+    """(draws, outputs): the surrogate's mean over the inputs, in the units of ``y``."""
+    posterior, plain = pairs.posterior, Proposal.plain(pairs.inputs.width)
+    pairs = Pairs.sample(posterior, pairs.inputs, plain, PAIRS_FOR_A_MEAN * len(posterior.rows))
+
+    def of_block(block: Block) -> Floats:
+        return pairs.given_draw(block.fit.predict(pairs.scales))
+
+    return np.hstack(runs.map_blocks(of_block, len(pairs.rows)))
 
 
 def _mean_and_errors(block: Block) -> Floats:

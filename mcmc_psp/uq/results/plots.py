@@ -1,4 +1,4 @@
-"""The figure of an `Estimate`: a panel for each output, and one for the parameters that matter."""
+"""The figure of an `Estimate`: a panel for each output, and one for what matters."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
@@ -26,18 +27,15 @@ FIGURE = "__figure__"
 _BAND, _BAR = "90% of the posterior", "mean ± 2 se"
 
 
-def overview(
-    outputs: Outputs, figures: dict[str, Floats], runs: Floats, effects: pd.DataFrame
-) -> Figure:
+Panel = Callable[[Axes], None]
+
+
+def answer_panels(outputs: Outputs, figures: dict[str, Floats], runs: Floats) -> list[Panel]:
     """``figures`` has rows for mean, se and sd; and for low and high, unless these are chances."""
     rows = np.vstack([*figures.values(), runs])
     names = [*figures, *["run"] * len(runs)]
     dataset = outputs.as_dataset(np.where(np.isfinite(rows), rows, np.nan), {FIGURE: names})
-    panels = [panel for name, array in dataset.items() for panel in _panels(name, array)]
-    return arrange(panels, [partial(_draw_effects, effects)])
-
-
-Panel = Callable[[Axes], None]
+    return [panel for name, array in dataset.items() for panel in _panels(name, array)]
 
 
 def arrange(panels: list[Panel], last: list[Panel]) -> Figure:
@@ -82,7 +80,7 @@ def _panels(name: Hashable, whole: xr.DataArray) -> Iterator[Panel]:
     for array, title in split(whole, _title(name, whole)):
         if array.ndim == 1:
             yield partial(_draw_number, array, title)
-        elif array.ndim == 2:
+        elif array.ndim == 2 and _node_coordinates(array) is None:
             yield partial(_draw_curve, array, title)
         else:
             yield partial(draw_map, array, title, "mean")
@@ -153,12 +151,39 @@ def _draw_curve(array: xr.DataArray, title: str, axes: Axes) -> None:
 
 def draw_map(array: xr.DataArray, title: str, figure: str, axes: Axes) -> None:
     """The first dimension runs upward, as in xarray's own plots."""
-    array, (y, x) = along_axes(array, axes, "yx")
     colours = "viridis" if figure == "mean" else "magma"
-    mesh = axes.pcolormesh(x, y, _values(array, figure), shading="nearest", cmap=colours)
+    mesh: Collection
+    if (nodes := _node_coordinates(array)) is None:
+        array, (y, x) = along_axes(array, axes, "yx")
+        mesh = axes.pcolormesh(x, y, _values(array, figure), shading="nearest", cmap=colours)
+    else:
+        # Dots leave a hole in the mesh empty, where triangles would paint over it.
+        size = np.clip(25_000 / len(nodes[0]), 2, 120)
+        mesh = axes.scatter(*nodes, size, _values(array, figure), cmap=colours, linewidths=0)
+        xlabel, ylabel = (_with_units(_title(coord.name, coord), coord) for coord in nodes)
+        axes.set(xlabel=xlabel, ylabel=ylabel)
     name = "probability" if figure == "mean" and _is_chance(array) else figure
     axes.figure.colorbar(mesh, ax=axes, label=_with_units(name, array))
     axes.set_title(f"{title}: {name}")
+
+
+def _node_coordinates(array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """The x and y of a field on scattered nodes; None for a curve or a grid.
+
+    Nodes have two numeric coordinates beside their own numbers, and neither puts them in order.
+    """
+    if array.ndim != 2:
+        return None
+    coords = [
+        coord
+        for name, coord in array.coords.items()
+        if coord.dims == array.dims[1:] and name not in array.dims and coord.dtype.kind in "iuf"
+    ]
+    steps = {coord.name: np.diff(coord.values.astype(float)) for coord in coords}
+    coords = [c for c in coords if np.ptp(c.values) > 0]
+    coords = [c for c in coords if not ((steps[c.name] > 0).all() or (steps[c.name] < 0).all())]
+    coords.sort(key=lambda coord: {"x": 0, "y": 1}.get(str(coord.name).lower(), 2))
+    return (coords[0], coords[1]) if len(coords) > 1 else None
 
 
 def along_axes(
@@ -196,7 +221,7 @@ def along_axes(
     return array, places
 
 
-def _draw_effects(effects: pd.DataFrame, axes: Axes) -> None:
+def draw_effects(effects: pd.DataFrame, axes: Axes, of_event: bool = False) -> None:
     """Bars for each of a few outputs, or else for their mean."""
     pooled = effects.mean(axis=1).fillna(0)
     if not 1 < effects.shape[1] <= _MAX_SPLIT:
@@ -208,6 +233,10 @@ def _draw_effects(effects: pd.DataFrame, axes: Axes) -> None:
         axes.barh(at, shares, 0.8 / count, color=f"C{k}" if k else BLUE, label=plain_text(name))
     axes.set_yticks(places, map(plain_text, leading.index))
     axes.set(title="What matters", xlabel="share of the variance (Shapley effect)", xlim=(0, None))
+    if of_event:
+        axes.set(
+            title="What drives the event", xlabel="share of the squared shift in normal scores"
+        )
     axes.invert_yaxis()
     if count > 1:
         axes.legend(fontsize="small", framealpha=1)

@@ -23,13 +23,15 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, stdtrit
 
-from mcmc_psp._utils.array_types import Floats
+from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.batch_means import batch_variance
 from mcmc_psp.uq.results.distribution import Distribution, OutputPredictions, predictions
 from mcmc_psp.uq.results.fitted_runs import Block, FittedRuns
 from mcmc_psp.uq.surrogate.chain import Chain
+from mcmc_psp.uq.surrogate.pairs import Pairs
 
 Z_95 = 1.96  # A 95% interval reaches this many standard errors to each side.
+NO_CHANCE = 1e-14  # A smaller chance is rounding error.
 UNSEEN_DRAWS = 3  # The rule of three: what N draws all missed has a probability below 3 / N.
 TAIL_DRAWS = 20  # This many independent draws at an end of the chain show how its tail goes on.
 
@@ -79,7 +81,10 @@ def chain_variance(runs: FittedRuns, g: Evidence) -> Floats:
     variance, if_independent = batch_variance(g.batch_errors), np.sum(g.batch_errors**2, axis=0)
     # Batches that are correlated count as fewer.
     freedom = len(g.batch_errors) * np.minimum(if_independent / variance.clip(1e-300), 1)
-    of_residuals = _residual_variance(g) * runs.chain.inverse_ess
+    # With random inputs, a residual is averaged over those before the chain can err in it.
+    of_residuals = (
+        0 if isinstance(runs.chain, Pairs) else _residual_variance(g) * runs.chain.inverse_ess
+    )
     return np.asarray(variance * _student(freedom) + of_residuals)
 
 
@@ -145,7 +150,7 @@ def mean_errors(block: Block, averages: Floats) -> Floats:
         misjudged_runs=is_yes_or_no.astype(float),
         edge_error=block.imputation_error,
         departure=np.where(is_yes_or_no, 1, np.abs(block.y - averages[0]).max(0)),
-        unseen_shift=_unseen_shift_of_mean(block, averages[0]),
+        unseen_shift=_unseen_shift_of_mean(block),
     )
     return np.asarray(standard_errors(runs, evidence) * block.scale)
 
@@ -153,17 +158,22 @@ def mean_errors(block: Block, averages: Floats) -> Floats:
 _TAIL_SAMPLE = 4096  # The ends of a longer chain are sought in a sample of this size, for speed.
 
 
-def _unseen_shift_of_mean(block: Block, mean: Floats) -> Floats:
+def _unseen_shift_of_mean(block: Block) -> Floats:
+    """See `_unseen_shift`. Random inputs have no unseen part, so they are held at their medians."""
+    chain = block.runs.chain
+    sample = np.random.default_rng(0).permutation(len(chain.posterior.rows))[:_TAIL_SAMPLE]
+    sample = np.union1d(sample, np.flatnonzero(chain.posterior.mass_beyond))
+    return _unseen_shift(chain.posterior, sample, block.fit.predict(chain.typical_points(sample)))
+
+
+def _unseen_shift(chain: Chain, sample: Integers, series: Floats) -> Floats:
     """A tail goes on by as much as its last draw passes the mean of its last `TAIL_DRAWS`.
 
     That is slight at a bound, and large in a heavy tail. And what is lost at the two ends cancels
     only as far as they are equally far from the mean. A log density may show that more than one
-    draw's mass is lost.
+    draw's mass is lost. ``series`` is (draws, columns), at the positions in ``sample``.
     """
-    chain, count = block.runs.chain, len(block.runs.chain.rows)
-    sample = np.random.default_rng(0).permutation(count)[:_TAIL_SAMPLE]
-    sample = np.union1d(sample, np.flatnonzero(chain.mass_beyond))
-    series = block.fit.predict(chain.points(sample))
+    count, mean = len(chain.rows), np.average(series, 0, chain.plain_weights[sample])
     time = chain.tail_autocorrelation_time(series, sample)
     sizes = (TAIL_DRAWS * np.maximum(time * len(sample) / count, 1)).clip(max=len(sample) / 2)
     is_outer = np.arange(len(sample))[:, None] < sizes
@@ -171,67 +181,123 @@ def _unseen_shift_of_mean(block: Block, mean: Floats) -> Floats:
     for inwards in order, order[::-1]:
         values = np.take_along_axis(series, inwards, axis=0)
         outermost = sample[inwards[:TAIL_DRAWS]]
-        draw_mass = time * chain.valid.sample.weights[outermost].mean(0)
+        draw_mass = time * chain.plain_weights[outermost].mean(0)
         draw_mass = np.maximum(draw_mass, chain.mass_beyond[outermost].sum(0))
         excesses.append(draw_mass * (values[0] - values.mean(0, where=is_outer)))
         losses.append(draw_mass * (values[0] - mean))
     return np.asarray(np.linalg.norm([*excesses, sum(losses)], axis=0))
 
 
-def _unseen_shift_of_event(
-    chain: Chain, series: Floats, lower: Floats, upper: Floats, p: Floats
-) -> Floats:
-    """The same for indicators, whose means at each draw are p.
+class Outcomes(NamedTuple):
+    """Some events along the last axis. See `Evidence` for the fields that it has too.
 
-    It is the mass of one draw near the limit, and fades to 0 as the rarer side gets `TAIL_DRAWS`.
+    Attributes
+    ----------
+    p
+        Their probabilities at each draw, by the surrogate.
+    loo_p, happened
+        The same at each representative run without that run, and the runs' own 1 or 0.
+    draw_mass
+        The probability for which one independent draw stands, near the limits.
     """
-    time = chain.tail_autocorrelation_time(series[:, None], np.arange(len(series)))
-    weights, masses = chain.valid.sample.weights, np.zeros(len(lower))
-    for k, limits in enumerate(zip(lower, upper, strict=True)):
-        for limit in filter(np.isfinite, limits):
-            near = np.argpartition(np.abs(series - limit), min(TAIL_DRAWS, len(series) - 1))
-            masses[k] = max(masses[k], time[0] * weights[near[:TAIL_DRAWS]].mean())
-    probability = chain.weights @ p
-    masses -= np.minimum(probability, 1 - probability).clip(0) / TAIL_DRAWS
-    return np.asarray(np.maximum(masses, np.abs(chain.mass_beyond @ (p - probability))))
+
+    p: Floats
+    loo_p: Floats
+    happened: Floats
+    residual_weight: Floats
+    edge_error: Floats
+    draw_mass: Floats
+    indicator_variance: Floats
+
+    def opposite(self) -> Outcomes:
+        """Those of the events' not happening."""
+        return self._replace(p=1 - self.p, loo_p=1 - self.loo_p, happened=1 - self.happened)
 
 
-def probability_errors(block: Block, lower: Floats, upper: Floats) -> Floats:
-    """(2, events, outputs), for the events of lying between these (events, outputs) limits."""
-    errors = [
-        standard_errors(block.runs, _event_evidence(block, j, output, lower[:, j], upper[:, j]))
-        for j, output in enumerate(predictions(block))
-    ]
-    return np.stack(errors, axis=-1)
-
-
-def _event_evidence(
-    block: Block, j: int, output: OutputPredictions, lower: Floats, upper: Floats
-) -> Evidence:
-    """For the block's output j."""
-    runs, chain, weights = block.runs, block.runs.chain, np.abs(block.runs.chain.weights)
+def outcomes_of(
+    block: Block, j: int, output: OutputPredictions, chain: Chain, lower: Floats, upper: Floats
+) -> Outcomes:
+    """Those of the block's output j lying between each pair of limits, over this chain."""
 
     def happens(values: Floats) -> Floats:
         return ((values[:, None] > lower) & (values[:, None] < upper)).astype(float)
 
     def probability(means: Floats, sds: Floats) -> Floats:
-        high, low = ((limit - means[:, None]) / sds[:, None] for limit in (upper, lower))
+        high, low = ((limit - means[:, None]) / sds for limit in (upper, lower))
         return np.asarray(ndtr(high) - ndtr(low))
 
-    p = probability(output.means, output.sds)
-    averages, variance = chain.average(p), weights @ (p * (1 - p))
-    w = np.maximum(*(output.residual_weight(limit, variance) for limit in (lower, upper)))
-
-    return Evidence(
-        batch_errors=averages[1:],
-        residuals=happens(output.values) - probability(output.loo_means, output.loo_sds),
-        residual_weight=w,
-        indicator_variance=variance,
-        misjudged_runs=w,
-        edge_error=_plateau_error(block, j, happens(block.values[runs.distinct, j])),
-        departure=np.ones(len(lower)),
-        unseen_shift=_unseen_shift_of_event(chain, output.means, lower, upper, p),
+    p = probability(output.means, output.sds[:, None])
+    variance = np.abs(chain.weights) @ (p * (1 - p))
+    of_bar = variance
+    if isinstance(chain, Pairs):
+        # So far out w is 0, and the bar rests on the predictive sd. The runs at the limit test it.
+        sds = np.maximum(output.sds[:, None], _residuals_at_limits(block, j, lower, upper))
+        blurred = probability(output.means, sds)
+        of_bar = np.abs(chain.weights) @ (blurred * (1 - blurred))
+    return Outcomes(
+        p,
+        probability(output.loo_means, output.loo_sds[:, None]),
+        happens(output.values),
+        np.maximum(*(output.residual_weight(limit, variance) for limit in (lower, upper))),
+        _plateau_error(block, j, happens(block.values[block.runs.distinct, j])),
+        _draw_masses(chain, output.means, lower, upper),
+        of_bar,
     )
+
+
+def event_errors(runs: FittedRuns, chain: Chain, outcomes: Outcomes) -> Floats:
+    """(2, events)."""
+    p, w = outcomes.p, outcomes.residual_weight
+    averages = chain.average(p)
+    rarer_side = np.minimum(averages[0], 1 - averages[0]).clip(0)
+    if isinstance(chain, Pairs):  # Each draw has a chance, and those have a tail like any series.
+        given_draw = chain.given_draw(np.abs((averages[0] > 0.5) - p))
+        shift = _unseen_shift(chain.posterior, np.arange(len(given_draw)), given_draw)
+        shift = np.where(rarer_side < NO_CHANCE, outcomes.draw_mass, shift)
+    else:  # One more draw matters less and less as the rarer side gets draws of its own.
+        shift = np.abs(chain.mass_beyond @ (p - averages[0]))
+        shift = np.maximum(shift, outcomes.draw_mass - rarer_side / TAIL_DRAWS)
+    evidence = Evidence(
+        batch_errors=averages[1:],
+        residuals=outcomes.happened - outcomes.loo_p,
+        residual_weight=w,
+        indicator_variance=outcomes.indicator_variance,
+        misjudged_runs=w,
+        edge_error=outcomes.edge_error,
+        departure=np.ones(len(w)),
+        unseen_shift=shift,
+    )
+    return standard_errors(runs, evidence)
+
+
+def probability_errors(block: Block, lower: Floats, upper: Floats) -> Floats:
+    """(2, events, outputs), for the events of lying between these (events, outputs) limits."""
+    runs, errors = block.runs, []
+    for j, output in enumerate(predictions(block)):
+        outcomes = outcomes_of(block, j, output, runs.chain, lower[:, j], upper[:, j])
+        errors.append(event_errors(runs, runs.chain, outcomes))
+    return np.stack(errors, axis=-1)
+
+
+def _residuals_at_limits(block: Block, j: int, lower: Floats, upper: Floats) -> Floats:
+    """The rms leave-one-out residual of output j, in the third of the runs nearest each limit."""
+    values = block.values[:, j, None]
+    gaps = np.minimum(np.abs(values - lower), np.abs(values - upper))
+    nearest = np.argsort(gaps, axis=0)[: len(values) // 3 + 1]
+    return np.asarray(np.sqrt(np.mean(block.residuals[nearest, j] ** 2, axis=0)) * block.scale[j])
+
+
+def _draw_masses(chain: Chain, series: Floats, lower: Floats, upper: Floats) -> Floats:
+    """See `Outcomes`. An event without a finite limit has none."""
+    if isinstance(chain, Pairs):
+        return (np.isfinite(lower) | np.isfinite(upper)) * chain.inverse_ess
+    time = chain.tail_autocorrelation_time(series[:, None], np.arange(len(series)))
+    masses = np.zeros(len(lower))
+    for k, limits in enumerate(zip(lower, upper, strict=True)):
+        for limit in filter(np.isfinite, limits):
+            near = np.argpartition(np.abs(series - limit), min(TAIL_DRAWS, len(series) - 1))
+            masses[k] = max(masses[k], time[0] * chain.plain_weights[near[:TAIL_DRAWS]].mean())
+    return masses
 
 
 PLATEAU_NEIGHBOURS = 4  # This many runs beside a plateau show the values just beyond its edge.

@@ -28,12 +28,16 @@ class Round(NamedTuple):
 
     ``tail`` is what they were aimed at: a tail's name, `OUTSKIRTS`, or None for even ones. Those
     are a part of the best set of ``n``, which was ``adapted`` if few parameters mattered.
+    With random inputs, ``rows`` only numbers the runs. Each then has its row among ``draws``, and
+    its values among ``inputs``.
     """
 
     n: int
     rows: list[int]
     adapted: bool
     tail: str | None = None
+    draws: list[int] | None = None
+    inputs: list[list[float]] | None = None
 
 
 class Checkpoint:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import suppress
@@ -16,10 +17,11 @@ from mcmc_psp.uq.runs.checkpoint import Checkpoint
 from mcmc_psp.uq.runs.design import Design
 from mcmc_psp.uq.runs.output_labels import Outputs
 from mcmc_psp.uq.runs.run_table import OWN_LABELS_REMEDY
-from mcmc_psp.uq.runs.stopping import NotStarted, Raised, StopSignal, call_unless_stopped
+from mcmc_psp.uq.runs.stopping import NotStarted, Raised, Restarted, StopSignal, call_unless_stopped
 
 _KEPT = "Any finished runs are in this error's .draws and .values."
 _MAX_UNREADABLE = 3  # If this many first runs return no numbers, even ``skip`` raises.
+_RESTART_SECONDS = 60  # How long Dask may be without any worker, after one has died.
 _OTHER_EXECUTOR = (
     "executor must be a concurrent.futures executor or a Dask client. For any other queue, use "
     "Study: it gives the runs that are due, and takes their values."
@@ -58,7 +60,7 @@ class Runner:
         self._function, self._executor, self._skip = function, executor, skip
         self._design, self._stored, self._table = design, stored, stored.table
         self._made_now: set[int] = set()
-        self._returned = 0
+        self._returned, self._last_worker_seen = 0, time.monotonic()
 
     def run(self, rows: list[int], report: Callable[[], None]) -> None:
         """Make these runs. ``report`` is called after each."""
@@ -134,21 +136,22 @@ class Runner:
         """Note which runs may have killed a worker. Raise, unless the executor can go on."""
         cause = death.__cause__
         is_broken = isinstance(cause, BrokenExecutor)
-        # A broken pool fails all its futures. Dask fails that of a run whose workers kept dying.
+        # A broken pool fails all its futures. On Dask only the runs of the dead worker fail.
         suspects = [row for row in unfinished if stop.mark(row).exists()]
         if not is_broken:
             suspects = list(dict.fromkeys([death.args[0], *suspects]))
         if not suspects:
             raise _executor_fault(cause) from cause
-        if len(suspects) == 1 and (is_broken or len(unfinished) == 1):
+        is_certain = len(suspects) == 1 and (is_broken or suspects[0] in self._stored.suspects)
+        if is_certain:
             seen = f"A worker died in the run at {self._design.name(suspects[0])}"
             if self._skip:
                 self._keep(suspects[0], f"{type(cause).__name__}: the worker died")
         else:
             names = listing((f"({self._design.name(row)})" for row in suspects), most=20)
-            seen = f"A worker died while these runs were under way, most of them harmless: {names}"
+            seen = f"A worker died. Of the runs under way, all but one may be harmless: {names}"
             self._stored.add_suspects(suspects)
-        if is_broken or not self._skip:
+        if is_broken or (is_certain and not self._skip):
             raise RuntimeError(
                 f"{seen}. The likely cause is a crash or a lack of memory. With on_error='skip' "
                 "and a checkpoint, repeat the call on a new executor until it ends: each repeat "
@@ -159,7 +162,7 @@ class Runner:
     def _store_late(self, row: int, future: Future[Any]) -> None:
         """A second Ctrl-C cannot end a thread. Its run is stored if this process is still there."""
         with suppress(Exception):
-            if not isinstance(value := future.result(), NotStarted | Raised):
+            if not isinstance(value := future.result(), NotStarted | Raised | Restarted):
                 self._stored.add_run(row, Outputs.of(value))
 
     def _collect(self, waiting: dict[Future[Any], int], skip: bool) -> None:
@@ -167,6 +170,7 @@ class Runner:
         future = next((future for future in waiting if future.done()), None)
         if future is None:
             wait(waiting, timeout=0.5, return_when=FIRST_COMPLETED)
+            self._check_workers(waiting)
             return
         try:
             self._finish(waiting[future], _result_of(future, waiting[future]), skip)
@@ -174,6 +178,15 @@ class Runner:
             del waiting[future]
             raise
         del waiting[future]
+
+    def _check_workers(self, waiting: dict[Future[Any], int]) -> None:
+        """A Dask cluster may give up workers that have died, and would leave the runs waiting."""
+        if self._client is None or not self._stored.suspects or self._client.nthreads():
+            self._last_worker_seen = time.monotonic()
+        elif time.monotonic() > self._last_worker_seen + _RESTART_SECONDS:
+            for future in waiting:
+                future.cancel()
+            raise _executor_fault(RuntimeError("its workers have died; start a new cluster"))
 
     def _collect_the_rest(self, waiting: dict[Future[Any], int], skip: bool) -> None:
         """Keep the runs under way. One that Ctrl-C made fail is not recorded as a failure."""
@@ -235,6 +248,8 @@ def _result_of(future: Future[Any], row: int) -> Any:
     if future.cancelled():
         raise _executor_fault(RuntimeError("the run was cancelled"))
     if (error := future.exception()) is None:
+        if isinstance(future.result(), Restarted):
+            raise _WorkerDied(row) from RuntimeError("its worker died")
         return future.result()
     if isinstance(error, BrokenExecutor) or _is_killed_dask_worker(error):
         raise _WorkerDied(row) from error

@@ -17,6 +17,7 @@ from mcmc_psp._utils.checks import Seed, listing
 from mcmc_psp.adapters.inputs.draws import Draws
 from mcmc_psp.adapters.inputs.layout import Layout
 from mcmc_psp.adapters.inputs.reading import read_all
+from mcmc_psp.uq.surrogate.random_inputs import RandomInputs
 
 # ArviZ and the samplers say in these attributes when and by what a chain was made. They change if
 # it is sampled or converted again.
@@ -42,7 +43,9 @@ class Identity(NamedTuple):
         return _differences(stored, now)
 
 
-def identity_of(draws: Draws, given: xr.Dataset, random_seed: Seed) -> Identity:
+def identity_of(
+    draws: Draws, given: xr.Dataset, random_seed: Seed, inputs: RandomInputs | None
+) -> Identity:
     """That of a call, whose function gets the draws of ``given``."""
     names, layout, weights = sorted(draws.names, key=str), draws.layout, draws.weights
     arrays = (read_all(draws.dataset.variables[name], layout).real for name in names)
@@ -52,6 +55,7 @@ def identity_of(draws: Draws, given: xr.Dataset, random_seed: Seed) -> Identity:
         "draws": [_digest(array, "<f8") for array in arrays],
         "weights": None if weights is None else _digest(read_all(weights, layout), "<f4"),
         "random_seed": int(random_seed) if isinstance(random_seed, numbers.Integral) else None,
+        "inputs": None if inputs is None else inputs.description(),
         "given": with_attributes(_OF_SAMPLERS),
     }
     return Identity(current, with_attributes(_IGNORED_IN_FORMAT_2))

@@ -15,12 +15,15 @@ import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
 from mcmc_psp._utils.progress import silent
+from mcmc_psp.preprocess.resampling import systematic_sample
 from mcmc_psp.reduction.run import Reduction
 from mcmc_psp.uq.runs.checkpoint import OUTSKIRTS, Round
 from mcmc_psp.uq.surrogate.blend import Fit
 from mcmc_psp.uq.surrogate.chain import Chain
 from mcmc_psp.uq.surrogate.focusing import focused_runs
 from mcmc_psp.uq.surrogate.outskirts import outskirts_runs
+from mcmc_psp.uq.surrogate.pairs import Pairs, Proposal
+from mcmc_psp.uq.surrogate.random_inputs import RandomInputs
 
 DEFAULT_MAX_RUNS = 1000  # The limit of a study that has a tolerance and no n.
 # The first round's runs, and the factor by which each further round raises the total. Smaller
@@ -32,6 +35,10 @@ MIN_EXPLAINED = 0.7  # Draws are chosen for a few parameters once those explain 
 BACKGROUND_WEIGHT = 0.1  # This much weight is then spread over all, in case one was missed.
 MIN_EVEN_RUNS = 16  # Fewer would give no reliable error bar.
 EVEN_SHARE = 0.64  # With ``tail=``, even runs get this share of what the outskirts leave.
+EVEN_SHARE_WITH_INPUTS = 0.45  # Their tails lie further from the even runs.
+EVEN_PAIRS = 4096  # With random inputs, the even runs are chosen among this many pairs.
+REACH = 3.5  # The outskirts of a random input go to this normal score, a chance of 2e-4;
+REACH_WITH_TAIL = 5  # and with ``tail=`` to a chance of 3e-7.
 TAIL_ROUNDS = 3  # The tail's runs come in this many rounds, each of which learns from the last.
 
 
@@ -40,11 +47,13 @@ class Lessons(NamedTuple):
 
     ``relevance`` has the share of the outputs' variance that each column of the draws explains.
     ``surprise`` has each run's squared residual over the usual one, by its row.
+    Each of the ``fits`` has its outputs' limits, or None. ``pairs`` are dense near those limits.
     """
 
     relevance: Floats
     surprise: dict[int, float]
-    fits: list[Fit]
+    fits: list[tuple[Fit, Floats | None]]
+    pairs: Pairs | None
 
 
 def planned_rows(rounds: list[Round], n: int) -> tuple[Integers, Mask]:
@@ -54,8 +63,21 @@ def planned_rows(rounds: list[Round], n: int) -> tuple[Integers, Mask]:
     return np.array(rows[:n], np.int64), np.array(is_even[:n], bool)
 
 
+def paired_runs(rounds: list[Round]) -> tuple[Integers, Integers, Floats]:
+    """With random inputs: the runs' rising numbers, their rows of the draws, and their inputs."""
+    rows = np.array([row for planned in rounds for row in planned.rows], np.int64)
+    draws = np.array([row for planned in rounds for row in planned.draws or ()], np.int64)
+    values = np.array([values for planned in rounds for values in planned.inputs or ()])
+    order = np.argsort(rows)
+    return rows[order], draws[order], values[order]
+
+
 class Planner:
-    """Chooses the rounds of a study of at most ``reduction.n`` runs."""
+    """Chooses the rounds of a study of at most ``reduction.n`` runs.
+
+    Even runs are rows of ``chain``. With random inputs that is a plain sample of pairs, and the
+    aimed runs come from other ``pairs``, which reach further out.
+    """
 
     def __init__(
         self,
@@ -64,10 +86,31 @@ class Planner:
         column_weights: Floats,
         tolerance: float | None,
         tail: str | None,
+        inputs: RandomInputs | None,
     ) -> None:
+        self.pairs: Pairs | None = None
+        self._even_share = EVEN_SHARE if inputs is None else EVEN_SHARE_WITH_INPUTS
+        if inputs is not None:
+            self.pairs = Pairs.sample(chain, inputs, Proposal.wide(inputs.width))
+            draws = systematic_sample(chain.weights.clip(0), EVEN_PAIRS)
+            self._even_pairs = Pairs.sample(
+                chain, inputs, Proposal.plain(inputs.width), 1, draws=draws
+            )
+            matrix = np.hstack(
+                [chain.valid.sample.matrix[chain.rows[draws]], self._even_pairs.scores]
+            )
+            chain = Chain(matrix, None, None)
+            column_weights = np.hstack([column_weights, inputs.columns.weights()])
         self.chain, self.n, self.tolerance, self.tail = chain, reduction.n, tolerance, tail
         self._reduction, self._column_weights = reduction, column_weights
         self._last_best: tuple[tuple[int, bytes, bytes], Integers] | None = None
+
+    def chain_with_runs(self, rounds: list[Round], pairs: Pairs | None = None) -> Chain:
+        """The chain that the answers are averaged over, which has the runs among its rows."""
+        if (pairs := pairs or self.pairs) is None:
+            return self.chain
+        rows, draws, values = paired_runs(rounds)
+        return pairs.with_runs(rows, pairs.posterior.positions(draws), values)
 
     def next_rounds(self, rounds: list[Round], lessons: Lessons | None) -> list[Round]:
         """One or two rounds that can be run together, after ``rounds`` have been."""
@@ -75,7 +118,7 @@ class Planner:
         left, reserve = self.n - even - outskirts - focused, self._outskirts_size(self.n)
         best_size = most_even = self.n - focused - max(reserve, outskirts)
         if self.tail is not None:
-            share = math.ceil(EVEN_SHARE * (self.n - reserve))
+            share = math.ceil(self._even_share * (self.n - reserve))
             most_even = min(best_size, max(share, MIN_EVEN_RUNS))
 
         if lessons is not None:
@@ -105,11 +148,14 @@ class Planner:
         """How many of some runs go to the outskirts: the square root of their number."""
         if runs >= len(self.chain.rows):
             return 0
-        return min(math.isqrt(runs), max(runs - MIN_EVEN_RUNS, 0))
+        size = math.isqrt(runs)
+        if self.pairs is not None:  # Each random input has two ends to visit as well.
+            size = max(size, min(size + 2 * self.pairs.inputs.width, runs // 4))
+        return min(size, max(runs - MIN_EVEN_RUNS, 0))
 
     def _tail_size(self, even: int, focused: int, most_even: int) -> int:
         """How many runs the tail should get now; 0 if it is the turn of even ones."""
-        ratio = 1 / EVEN_SHARE - 1
+        ratio = 1 / self._even_share - 1
         # A study that may stop at its tolerance cannot leave the tail until the end.
         is_due = even >= most_even or (self.tolerance is not None and focused < ratio * even)
         return math.ceil(ratio * even / TAIL_ROUNDS) if self.tail is not None and is_due else 0
@@ -121,20 +167,31 @@ class Planner:
         return most if size > 0.9 * most else size
 
     def _outskirts(self, rounds: list[Round], lessons: Lessons | None, count: int) -> list[Round]:
-        rows, chain = planned_rows(rounds, self.n)[0], self.chain
+        rows = planned_rows(rounds, self.n)[0]
         if (count := min(count, self.n - len(rows))) <= 0:
             return []
-        known = {} if lessons is None else lessons.surprise
+        chain, known = self.chain_with_runs(rounds), {} if lessons is None else lessons.surprise
         surprise = np.array([known.get(row, 0.0) for row in rows.tolist()])
-        new = chain.rows[outskirts_runs(chain, chain.positions(rows), surprise, count)]
-        return [Round(self.n, new.tolist(), False, OUTSKIRTS)] if len(new) else []
+        reach = REACH if self.tail is None else REACH_WITH_TAIL
+        new = outskirts_runs(chain, chain.positions(rows), surprise, count, reach)
+        return self._aimed(chain, new, OUTSKIRTS, len(rows))
 
     def _focused(self, rounds: list[Round], lessons: Lessons, count: int) -> list[Round]:
-        rows, chain = planned_rows(rounds, self.n)[0], self.chain
+        rows = planned_rows(rounds, self.n)[0]
         if self.tail is None or (count := min(count, self.n - len(rows))) <= 0:
             return []
-        new = chain.rows[focused_runs(chain, lessons.fits, self.tail, chain.positions(rows), count)]
-        return [Round(self.n, new.tolist(), False, self.tail)] if len(new) else []
+        chain = self.chain_with_runs(rounds, lessons.pairs)
+        new = focused_runs(chain, lessons.fits, self.tail, chain.positions(rows), count)
+        return self._aimed(chain, new, self.tail, len(rows))
+
+    def _aimed(self, chain: Chain, positions: Integers, aim: str, done: int) -> list[Round]:
+        """A round of these draws, after ``done`` runs; none if there are no draws."""
+        if not len(positions):
+            return []
+        if not isinstance(chain, Pairs):
+            return [Round(self.n, chain.rows[positions].tolist(), False, aim)]
+        numbers = EVEN_PAIRS + done + np.arange(len(positions))
+        return [_with_pairs(Round(self.n, numbers.tolist(), False, aim), chain, positions)]
 
     def _even(self, rounds: list[Round], lessons: Lessons | None, n: int, size: int) -> Round:
         """The rows that bring the even runs to ``size``, on the way to n.
@@ -157,7 +214,9 @@ class Planner:
             part = replace(self._reduction, n=size, column_weights=weights)
             chosen = part.run(matrix[pool], silent, None, np.arange(len(done))).result
             rest = pool[chosen[len(done) :]]
-        return Round(n, self._apart_from(rows[~is_even], rest, done).tolist(), adapted, None)
+        rest = self._apart_from(rows[~is_even], rest, done)
+        planned = Round(n, rest.tolist(), adapted, None)
+        return planned if self.pairs is None else _with_pairs(planned, self._even_pairs, rest)
 
     def _apart_from(self, aimed: Integers, new: Integers, done: Integers) -> Integers:
         """``new``, with the nearest unused draw in place of any that an aimed round has run."""
@@ -198,6 +257,11 @@ class Planner:
 def _without(rows: Integers, others: Integers) -> Integers:
     """``rows`` less one copy of each of ``others``. With weights, a row can stand several times."""
     return np.array(list((Counter(rows.tolist()) - Counter(others.tolist())).elements()), np.int64)
+
+
+def _with_pairs(planned: Round, pairs: Pairs, positions: Integers) -> Round:
+    draws = pairs.posterior.rows[pairs.draws[positions]]
+    return planned._replace(draws=draws.tolist(), inputs=pairs.input_values[positions].tolist())
 
 
 def _counts(rounds: list[Round]) -> tuple[int, int, int]:

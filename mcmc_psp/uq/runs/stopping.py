@@ -28,6 +28,10 @@ class NotStarted:
     """What a call returns if the study had stopped before its turn came."""
 
 
+class Restarted:
+    """What a call returns if it was begun before, by a worker that died."""
+
+
 @dataclass
 class Raised:
     """What a call returns if the function raised. ``cause`` is the exception, or stands for it."""
@@ -141,12 +145,14 @@ def call_unless_stopped(
 ) -> Any:
     """What a worker runs. After a failure, it starts no run before the study has heard of it."""
     stop.shield()
+    if stop.mark(row).exists():
+        return Restarted()
     if stop.is_set():
         return NotStarted()
     with suppress(OSError):
         stop.mark(row).touch()
     try:
-        return function(draw)
+        value = function(draw)
     except BaseException as error:  # Dask's worker would take sys.exit for its own end.
         if skip and not isinstance(error, KeyboardInterrupt):
             time.sleep(_PAUSE)  # Ctrl-C may have ended the solver, and the study then stops.
@@ -155,3 +161,8 @@ def call_unless_stopped(
         return Raised.of(error)
     finally:
         stop.mark(row).unlink(missing_ok=True)
+    if stop.on_dask:  # Dask's executor would wait for ever for a value that cannot be sent.
+        import cloudpickle
+
+        cloudpickle.dumps(value)
+    return value

@@ -169,7 +169,9 @@ class Fit:
     def averages(self) -> Floats:
         """The surrogate's `Chain.average`."""
         average = self._ridge.chain.average
-        plain = self._ridge.averages(self._plain)
+        plain = np.zeros((1 + self._ridge.chain.posterior.batch_count, len(self._signs)))
+        if self._weights[0].any():
+            plain = self._ridge.averages(self._plain)
         return self._blend(plain, lambda e, at: average(e.values(e.chain_scores, at)))
 
     def predictive_sd(self, predicted: Floats, points: Points | None = None) -> Floats:

@@ -33,17 +33,19 @@ class Chain:
 
     Attributes
     ----------
-    rows, columns
-        The matrix's valid rows, and its finite columns that vary.
+    rows, columns, width
+        The matrix's valid rows, its finite columns that vary, and how many columns it has.
     scales
         Those draws standardised; and again with logarithms of the positive columns, if any are.
-    weights
-        Equal, or the user's, or those of the corrected target, which may be negative.
+    plain_weights, weights
+        Equal, or the user's; and the same after any correction, when they may be negative.
+    posterior
+        Itself. `Pairs` have another.
     has_equal_weights
         Whether they were equal before any correction.
     correction, mass_beyond
         The kind of correction, which is empty if there is none; and see `Correction`.
-    batches
+    batches, batch_count
         Those from which the Monte Carlo errors come.
 
     ``chains`` numbers the chain of each row of the matrix. Without it, all are of one chain.
@@ -67,16 +69,17 @@ class Chain:
         sample, self.weights = valid.sample, valid.sample.weights
         self.rows, self.columns = sample.rows, sample.columns
         values = sample.values(slice(None)) if len(self.columns) else np.zeros((len(sample), 1))
-        self.scales = [self._standardized(values)]
-        if (positive := (values > 0).all(axis=0)).any():
-            values[:, positive] = np.log(values[:, positive])
-            self.scales.append(self._standardized(values))
+        self.posterior, self.plain_weights, self.width = self, sample.weights, matrix.shape[1]
+        self._least = values.min(0)
+        self._moments = [self._centre_and_sd(scale) for scale in self._raw_and_logged(values)]
+        self.scales = self.points_of(values)
 
         count = len(sample)
         self._chains = np.zeros(count, np.int64) if chains is None else chains[self.rows]
         self.batches = find_batches(self.scales[0], self.weights, self._chains)
         self._batch = self.batches.numbers
         self._batch_weights = np.bincount(self._batch, self.weights)
+        self.batch_count = len(self._batch_weights)
         self._batch_errors: Floats | None = None
         self.correction, self.has_equal_weights = "", bool(np.ptp(self.weights) == 0)
         self.mass_beyond: Floats = np.zeros(count)
@@ -91,9 +94,23 @@ class Chain:
         self.weights, self._batch_errors = correction.weights_and_batch_errors(self._batch)
         self.correction, self.mass_beyond = correction.kind, correction.mass_beyond
 
-    def _standardized(self, values: Floats) -> Floats:
-        centred = values - self.weights @ values
-        return np.asarray(centred / np.sqrt(self.weights @ centred**2).clip(1e-300))
+    def _raw_and_logged(self, values: Floats) -> list[Floats]:
+        if not (is_positive := self._least > 0).any():
+            return [values]
+        logged = values.copy()
+        logged[:, is_positive] = np.log(
+            values[:, is_positive].clip(self._least[is_positive] / 1000)
+        )
+        return [values, logged]
+
+    def _centre_and_sd(self, values: Floats) -> tuple[Floats, Floats]:
+        centre = self.plain_weights @ values
+        return centre, np.sqrt(self.plain_weights @ (values - centre) ** 2).clip(1e-300)
+
+    def points_of(self, values: Floats) -> Points:
+        """Any (points, ``columns``) in the user's units, on the chain's scales."""
+        pairs = zip(self._raw_and_logged(values), self._moments, strict=True)
+        return [(scale - centre) / sd for scale, (centre, sd) in pairs]
 
     def _shrinkage_errors(self) -> Floats:
         """(batches, draws): the error of a nested sampler's weights, as parts of a mean's error.
@@ -105,7 +122,7 @@ class Chain:
         rows, weights, half = np.arange(len(self.rows)), self.weights, len(self.columns) / 2
         spread = np.sqrt(weights @ (rows - weights @ rows) ** 2)
         live_points = max(spread / (half * np.sqrt(polygamma(1, half))), 1)
-        batches = len(self._batch_weights)
+        batches = self.batch_count
         is_later = rows > (np.arange(batches)[:, None] + 0.5) * len(rows) / batches
         # Random signs keep these errors from seeming correlated.
         sds = np.random.default_rng(0).choice([-1, 1], (batches, 1)) / live_points
@@ -116,7 +133,7 @@ class Chain:
     def whitening(self) -> Floats | None:
         """The matrix that makes the last of the scales uncorrelated; None if there is none."""
         standard = self.scales[-1]
-        valid = find_valid_draws(standard, self.valid.sample.weights)
+        valid = find_valid_draws(standard, self.plain_weights)
         if len(valid.sample.columns) < standard.shape[1]:
             return None
         equal, rng = np.ones(standard.shape[1]), np.random.default_rng(0)
@@ -125,11 +142,24 @@ class Chain:
     @cached_property
     def fault(self) -> Fault | None:
         """The sign, if there is one, that the chain has not converged."""
-        return find_fault(self.scales[0], self.valid.sample.weights, self._chains, self.batches)
+        return find_fault(self.scales[0], self.plain_weights, self._chains, self.batches)
 
     def points(self, positions: slice | Integers) -> Points:
         """Some of the valid draws."""
         return [scale[positions] for scale in self.scales]
+
+    def typical_points(self, draws: Integers) -> Points:
+        """The same, for positions in the ``posterior``."""
+        return self.points(draws)
+
+    def values(self, positions: Integers) -> Floats:
+        """Some draws' ``columns``, in the user's units."""
+        return self.valid.sample.values(positions)
+
+    @cached_property
+    def geometry(self) -> Floats:
+        """The draws on the scale on which their distances are measured."""
+        return self.scales[-1]
 
     def positions(self, rows: Integers) -> Integers:
         """Where rows of the matrix are among the valid draws."""
@@ -141,7 +171,7 @@ class Chain:
             )
         return positions
 
-    def averaging_matrix(self, span: slice) -> Floats:
+    def averaging_matrix(self, span: slice | Integers) -> Floats:
         """The columns ``span`` of a matrix that takes a series along the chain to its averages.
 
         Row 0 gives the weighted mean. Each further row gives one batch's part of that mean's error,
@@ -150,7 +180,7 @@ class Chain:
         weights = self.weights[span]
         if self._batch_errors is not None:
             return np.vstack([weights, self._batch_errors[:, span]])
-        member = self._batch[span] == np.arange(len(self._batch_weights))[:, None]
+        member = self._batch[span] == np.arange(self.batch_count)[:, None]
         return np.vstack([weights, (member - self._batch_weights[:, None]) * weights])
 
     def average(self, series: Floats) -> Floats:
@@ -167,7 +197,7 @@ class Chain:
         variance is about 1, stand in for it.
         """
         standard = self.scales[0][:, :: math.ceil(self.scales[0].shape[1] / _MAX_SIGNS)]
-        weights = self.valid.sample.weights
+        weights = self.plain_weights
         signs = np.sign(standard)
         parts = batch_sums(self._batch, weights, signs - weights @ signs)
         return float(max(np.mean(batch_variance(parts)), np.sum(weights**2)))
@@ -178,7 +208,7 @@ class Chain:
         The (draws, columns) are at ``positions``, which may be a random sample of the chain's.
         A sampler lingers in a heavy tail, so this can be far longer than in the bulk.
         """
-        weights, times = self.valid.sample.weights[positions], []
+        weights, times = self.plain_weights[positions], []
         low, high = np.quantile(series, [_TAIL_SHARE, 1 - _TAIL_SHARE], axis=0)
         for is_outer in series <= low, series >= high:
             centred = is_outer - weights @ is_outer / weights.sum()
@@ -194,10 +224,11 @@ class Chain:
         chain or for draws from one corner. The functions depend on each column by its share of
         ``relevance``, and on all columns alike by the share that is left.
         """
-        standard, rng = self.scales[-1], np.random.default_rng(0)
+        standard, rng = self.geometry, np.random.default_rng(0)
         shares = relevance + max(1 - relevance.sum(), 0) / len(relevance)
         directions = rng.normal(size=(len(shares), _PROBES)) * np.sqrt(shares)[:, None]
-        probes = np.cos(standard @ directions + rng.uniform(0, 2 * np.pi, _PROBES))
+        angles = standard @ directions + rng.uniform(0, 2 * np.pi, _PROBES)
+        probes = np.cos(angles, dtype=np.float32)  # Single precision is many times faster.
         probes -= self.weights @ probes
-        variances = (self.valid.sample.weights @ probes**2).clip(1e-300)
+        variances = (self.plain_weights @ probes**2).clip(1e-300)
         return float(len(positions) * np.mean(probes[positions].mean(0) ** 2 / variances))

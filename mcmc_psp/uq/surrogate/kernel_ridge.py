@@ -27,6 +27,7 @@ RIDGES = 1e-11, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1, 100
 SHARPNESS = 0.15
 RELEVANCE_POWER = 0.2  # A screened parameter's axis is stretched by its relevance to this power.
 OPTIMISM = 3  # Each screened parameter raises the squared error by this share, over the runs.
+_LEAST_WEIGHT = 1e-3  # Beside the best. Each kernel that is used must be computed along the chain.
 _BLOCK_VALUES = 2**17  # Entries of a kernel matrix that are computed at once.
 
 
@@ -52,7 +53,7 @@ class _Kernel:
     row_means: Floats
     values: Floats
     vectors: Floats
-    averages: Floats
+    averages: Floats | None = None  # Its `Chain.average` for each run, once that is needed.
 
 
 class KernelRidge:
@@ -66,13 +67,13 @@ class KernelRidge:
         self.relevance = relevance(chain.scales[-1][runs], outputs)
         self._whitening = chain.whitening if chain.scales[0].shape[1] > 1 else None
         self._first_screened = len(chain.scales) + (self._whitening is not None)
-        spaces = self._spaces(chain.scales)
+        self._along_chain = spaces = self._spaces(chain.scales)
         # In each space, two typical draws are then a distance of about 1 apart.
         self._sizes = [np.sqrt(2 * np.mean(np.sum(x**2, axis=1)) + 1e-300) for x in spaces]
         self._at_runs = [x[runs] for x in spaces]
         self._contrasts = np.linalg.qr(np.ones((len(runs), 1)), "complete")[0][:, 1:]
         pairs = [(k, length) for k in range(len(spaces)) for length in LENGTHS]
-        self._kernels = list(thread_map(lambda pair: self._prepare(spaces, *pair), pairs))
+        self._kernels = list(thread_map(lambda pair: self._prepare(*pair), pairs))
 
     def _spaces(self, points: Points) -> list[Floats]:
         """The points on each scale, whitened, and with the relevant parameters alone."""
@@ -93,16 +94,20 @@ class KernelRidge:
     def _blocks(self, count: int) -> list[slice]:
         return spans(count, max(64, _BLOCK_VALUES // len(self._runs)))
 
-    def _prepare(self, spaces: list[Floats], space: int, length: float) -> _Kernel:
-        gram, x = self._matrix(space, length, self._at_runs[space]), spaces[space]
+    def _prepare(self, space: int, length: float) -> _Kernel:
+        gram = self._matrix(space, length, self._at_runs[space])
         values, vectors = np.linalg.eigh(self._contrasts.T @ gram @ self._contrasts)
-        parts = (
-            self.chain.averaging_matrix(b) @ self._matrix(space, length, x[b])
-            for b in self._blocks(len(x))
-        )
-        averages = np.asarray(sum(parts))
-        vectors, values = self._contrasts @ vectors, values.clip(0)
-        return _Kernel(space, length, gram.mean(0), values, vectors, averages)
+        return _Kernel(space, length, gram.mean(0), values.clip(0), self._contrasts @ vectors)
+
+    def _averages_of(self, kernel: _Kernel) -> Floats:
+        if kernel.averages is None:
+            x = self._along_chain[kernel.space]
+            parts = (
+                self.chain.averaging_matrix(b) @ self._matrix(kernel.space, kernel.length, x[b])
+                for b in self._blocks(len(x))
+            )
+            kernel.averages = np.asarray(sum(parts))
+        return kernel.averages
 
     def fit(self, y: Floats) -> RidgeFit:
         """The surrogate of (runs, outputs)."""
@@ -122,13 +127,14 @@ class KernelRidge:
         errors[is_screened] *= optimism
         logs = -count * SHARPNESS * np.log(errors.clip(1e-300))
         weights = np.exp(logs - logs.max(axis=(0, 1)))
+        weights[weights < _LEAST_WEIGHT] = 0
         weights /= weights.sum(axis=(0, 1))
 
         slopes = np.zeros((len(self._kernels), *y.shape))
         level = y.mean(0)
         loo_residuals, fit_residuals = np.zeros(y.shape), np.zeros(y.shape)
         for kernel, ridge_weights, out in zip(self._kernels, weights, slopes, strict=True):
-            if ridge_weights.max() > 1e-12:
+            if ridge_weights.any():
                 each, diagonal = regressions(kernel)
                 each *= ridge_weights[:, None]
                 out[:] = each.sum(0)
@@ -141,8 +147,9 @@ class KernelRidge:
 
     def averages(self, fit: RidgeFit) -> Floats:
         """The surrogate's `Chain.average`, without evaluating it at each draw."""
-        pairs = zip(self._kernels, fit.slopes, strict=True)
-        averages = np.sum([kernel.averages @ slopes for kernel, slopes in pairs], axis=0)
+        pairs = list(zip(self._kernels, fit.slopes, strict=True))
+        used = [pair for pair in pairs if pair[1].any()] or pairs[:1]
+        averages = np.sum(list(thread_map(lambda u: self._averages_of(u[0]) @ u[1], used)), axis=0)
         averages[0] += fit.level
         return np.asarray(averages)
 

@@ -2,6 +2,7 @@ import multiprocessing
 import os
 import re
 import sys
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
@@ -69,6 +70,10 @@ def failing(how, draw):
     return a
 
 
+def unsendable(draw):
+    return threading.Lock()
+
+
 def failed_and_fatal(result):
     failed = result.to_dataset()["error"].values != ""
     return failed.tolist(), (result.draws["a"].values.ravel() > 3.2).tolist()
@@ -87,6 +92,11 @@ def test_any_exception_is_one_failed_run_and_a_fault_of_the_executor_is_none(tmp
             lock = multiprocessing.Lock()  # It cannot be sent to another process.
             with pytest.raises(RuntimeError, match="executor could not make the runs"):
                 run(lambda draw: lock and 1.0, executor=executor, checkpoint=tmp_path)
+            with pytest.raises(RuntimeError, match="executor could not make the runs"):
+                run(unsendable, executor=executor, checkpoint=tmp_path)
+        if kind == "cluster":
+            failed, fatal = failed_and_fatal(run(partial(failing, "crash"), executor=executor))
+            assert failed == fatal
     with pytest.raises(RuntimeError):
         run(partial(failing, "raise"), executor=executor, checkpoint=tmp_path)
     assert not [*tmp_path.glob("failed-*"), *tmp_path.glob("run-*")]
