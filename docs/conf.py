@@ -45,6 +45,7 @@ GUIDES = {
     "prediction": "sample_predictive balanced_uniforms",
     "expensive-functions": "propagate estimate Estimate",
     "tails": "propagate Estimate",
+    "small-chances": "propagate Study Estimate",
     "runs": "propagate Study",
     "diagnostics": "compare Comparison suggest_n",
     "files": "read_draws",

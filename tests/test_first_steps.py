@@ -45,13 +45,13 @@ def safe(draw, t):
     return norm.cdf(limit, mean, sd), mean < limit
 
 found = []
-for seed, (c, d) in enumerate(np.ndindex(shape)):
+for seed, (c, d) in enumerate(np.ndindex(draws.sizes["chain"], draws.sizes["draw"])):
     steps = []
     for t in range(3):
         rng = np.random.default_rng(seed)  # The steps share the inputs in service.
         steps.append(safe(draws.isel(chain=c, draw=d), t))
     found.append(1 - np.prod(steps, axis=0).mean(axis=1))
-figures = chance.mean[name], chance.se[name], peak.importance["emulator error[corner]"]
+figures = chance.mean[name], chance.se[name], peak.importance["emulator error[1]"]
 print([float(figure) for figure in (*np.mean(found, axis=0), *figures)])
 """
 

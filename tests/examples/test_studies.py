@@ -14,6 +14,7 @@ from examples.benchmarks import (
     predictive,
     scaling,
     slices,
+    small_chances,
 )
 from examples.paper import integration, kernel, pictures, ridge
 
@@ -82,6 +83,15 @@ def test_bands_keep_the_gain():
 
 
 def test_the_other_benchmarks(capsys):
-    for benchmark in scaling, slices, diagnostics, files, predictive, error_bars, awkward:
+    for benchmark in (
+        scaling,
+        slices,
+        diagnostics,
+        files,
+        predictive,
+        error_bars,
+        awkward,
+        small_chances,
+    ):
         benchmark.main(quick=True)
     assert len(capsys.readouterr().out.splitlines()) == 13
