@@ -79,7 +79,7 @@ def chance_of(case: Case, seed: int, draws: int = 4000) -> Estimate:
     """From a new chain of independent draws."""
     a, b = np.random.default_rng(seed).normal(size=(2, 4, draws // 4))
     full = xr.Dataset({"a": (("chain", "draw"), a), "b": (("chain", "draw"), b)})
-    options = {"inputs": case.inputs, "limit": case.limit, "random_seed": seed}
+    options: dict[str, Any] = {"inputs": case.inputs, "limit": case.limit, "random_seed": seed}
     result = propagate(case.function, full, case.n, tail="upper", progressbar=False, **options)
     return result.probability(above=case.limit)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +48,9 @@ def surrogate_at(record: RunRecord, points: Any) -> SurrogateValues:
             "extrapolates there, and may be off by more than its sd.",
         )
     means, sds = groups.predictions_at(runs.chain.points_of(values))
-    leading = {free_name("point", [*outputs.template.variables, *outputs.template.dims]): index}
+    leading: dict[Hashable, Any] = {
+        free_name("point", [*outputs.template.variables, *outputs.template.dims]): index
+    }
     means = groups.kinds.restore_infinities(means)
     return SurrogateValues(outputs.shaped(means, leading), outputs.shaped(sds, leading))
 
@@ -81,10 +83,9 @@ def _matrix(points: Any, names: list[str], record: RunRecord) -> tuple[Floats, p
     values = np.column_stack(np.broadcast_arrays(*(columns[name] for name in names)))
     if not values.size or not np.isfinite(values).all():
         raise ValueError("points is empty, or holds NaN or infinity. Pass finite numbers.")
-    is_table = isinstance(points, pd.DataFrame)
-    return values, points.index.to_flat_index().rename(None) if is_table else pd.RangeIndex(
-        len(values)
-    )
+    if isinstance(points, pd.DataFrame):
+        return values, points.index.to_flat_index().rename(None)
+    return values, pd.RangeIndex(len(values))
 
 
 def validation_table(record: RunRecord) -> pd.DataFrame:

@@ -290,7 +290,7 @@ def _residuals_at_limits(block: Block, j: int, lower: Floats, upper: Floats) -> 
 def _draw_masses(chain: Chain, series: Floats, lower: Floats, upper: Floats) -> Floats:
     """See `Outcomes`. An event without a finite limit has none."""
     if isinstance(chain, Pairs):
-        return (np.isfinite(lower) | np.isfinite(upper)) * chain.inverse_ess
+        return np.where(np.isfinite(lower) | np.isfinite(upper), chain.inverse_ess, 0.0)
     time = chain.tail_autocorrelation_time(series[:, None], np.arange(len(series)))
     masses = np.zeros(len(lower))
     for k, limits in enumerate(zip(lower, upper, strict=True)):

@@ -42,7 +42,7 @@ def impute(values: Floats, points: Floats) -> tuple[Floats, Floats]:
         *_, y[runs] = _steps(y[runs], known, points[runs], best + 1)
 
     # One further error of the usual size steadies an output that had few values hidden.
-    usual = np.sum(errors**2) / max(np.count_nonzero(is_hidden), 1)
+    usual = np.mean(errors[is_hidden] ** 2) if is_hidden.any() else 1
     variance = (np.sum(errors**2, axis=0) + usual) / (is_hidden.sum(0) + 1)
     variance = np.where(
         is_known.mean(0) < 0.5, np.maximum(variance, 1 - is_known.mean(0)), variance

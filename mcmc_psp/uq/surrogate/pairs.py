@@ -219,7 +219,7 @@ def adapted_proposal(
             centres, cluster = kmeans2(
                 scores, scores[:: len(scores) // _CLUSTERS][:_CLUSTERS], minit="matrix"
             )
-        sizes = np.bincount(cluster, minlength=len(centres))
+        sizes = np.bincount(cluster, minlength=len(centres)).astype(float)
         proposal = Proposal(
             np.hstack(
                 [_WIDE_SHARE * wide.shares, (1 - _WIDE_SHARE) * _normalised(sizes[sizes > 0])]
