@@ -17,6 +17,7 @@ from mcmc_psp.uq.runs.output_labels import Outputs
 from mcmc_psp.uq.surrogate.chain import Chain
 
 MIN_RUNS = 16  # With fewer runs, a standard error is itself too uncertain.
+FEW_RUNS = 5  # An event that fewer runs saw is rare.
 MAX_KURTOSIS = 7  # Runs with a higher kurtosis have a heavy tail. Normal ones have 3.
 MAX_IMBALANCE = 5  # Runs with a higher `Chain.imbalance` are lopsided. A random sample has 1.
 MAX_REMOTE_SHARE = 0.003  # If more of the chain is remote from the runs, it gets a warning.
@@ -97,6 +98,7 @@ def _rare_events(
     rarer = np.minimum(means.mean, 1 - means.mean)
     rough = is_event & (2 * means.se > rarer)
     by_runs = rough & (means.thinning_se > means.chain_se)
+    is_seen = np.minimum(totals, runs - totals) >= FEW_RUNS
     unreached = rough & ~by_runs & (rarer == 0)
     if_unreached = (
         "By the surrogate, no draw of the chain crosses the limit either, and more runs can only "
@@ -105,9 +107,16 @@ def _rare_events(
     lines = [
         f"{_how_few(totals[which], runs[which])} runs saw the event in {_names(labels, which)}, "
         f"so its chance is rough, and the standard error is only a bound. {remedy}"
-        for which, remedy in ((by_runs, _MORE_RUNS), (unreached, if_unreached))
+        for which, remedy in ((by_runs & ~is_seen, _MORE_RUNS), (unreached, if_unreached))
         if which.any()
     ]
+    if (by_runs & is_seen).any():
+        names = _names(labels, by_runs & is_seen)
+        lines.append(
+            f"The surrogate is too uncertain near the limit of {names}, so the chance is rough. "
+            "Make more runs. If that output is the worst of several, return each of those, and "
+            "ask with joint=."
+        )
     if (by_chain := rough & ~by_runs & ~unreached).any():
         lines.append(
             f"The chain has too few draws on one side of the event in {_names(labels, by_chain)}, "

@@ -102,6 +102,8 @@ class OutputPredictions:
 def predictions(block: Block, points: Points | None = None) -> list[OutputPredictions]:
     """Those of each output, along the chain or at other points."""
     runs, fit, centre, scale = block.runs, block.fit, block.centre, block.scale
+    if points is None and runs.chain is not runs.surrogate.ridge.chain:
+        points = runs.chain.scales
     predicted = fit.predict(points)
     sds = fit.predictive_sd(predicted, points)
     on_chain = centre + scale * predicted, scale * sds

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -21,9 +22,9 @@ from mcmc_psp._version import __version__
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.preprocess.resampling import systematic_sample
 from mcmc_psp.uq.results import cautions, labelling, probing
-from mcmc_psp.uq.results.events import Chances, Event
+from mcmc_psp.uq.results.events import Chances, Event, groups_near
 from mcmc_psp.uq.results.labelling import RunRecord
-from mcmc_psp.uq.results.output_groups import Means
+from mcmc_psp.uq.results.output_groups import Means, OutputGroups
 from mcmc_psp.uq.runs.output_labels import DrawLayout, Outputs
 from mcmc_psp.uq.surrogate.pairs import Pairs
 
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from mcmc_psp.uq.results.plots import Panel
 
 _FIGURES = "mean", "se", "thinning_se", "chain_se"
+_FAR_TAIL = 0.005  # With random inputs, a quantile with less beyond it is integrated afresh.
 _INTERVAL_DRAWS = 500  # The printed interval of a chance rests on this many draws.
 _ROWS_SHOWN = 12  # A longer table is printed with its middle left out.
 
@@ -71,6 +73,7 @@ class Estimate:
 
     def __init__(self, record: RunRecord, values: Any) -> None:
         self._record, self._source, groups = record, record, record.groups
+        self._far_groups: dict[float, OutputGroups] = {}  # Only the last, since they are large.
         self._describe(values, groups.values, groups.means(), groups.kinds.is_yes_or_no)
 
     def _describe(self, values: Any, runs: Floats, means: Means, is_event: Mask) -> None:
@@ -83,12 +86,16 @@ class Estimate:
         figures = {name: getattr(means, name) for name in _FIGURES}
         self.table: pd.DataFrame = pd.DataFrame(figures, pd.Index(labels, name="quantity"))
         self.table["runs"] = (~np.isnan(runs)).sum(0)
+        labels = self._names_in_warnings(labels)
         lines, is_explained = self._own_cautions(labels)
         groups, self._cautions = self._record.groups, cautions.run_cautions(self._source) + lines
         self._cautions += cautions.mean_cautions(
             runs, means, labels, is_event, groups, is_explained
         )
         _warn_of(self._cautions)
+
+    def _names_in_warnings(self, labels: list[str]) -> list[str]:
+        return labels
 
     def _own_cautions(self, labels: list[str]) -> tuple[list[str], Mask]:
         return [], np.zeros(len(labels), bool)
@@ -193,14 +200,31 @@ class Estimate:
         taken = [*outputs.template.variables, *outputs.template.dims]
         return outputs.shaped(rows, {free_name("quantile", taken): levels})
 
+    def _groups_for(self, levels: Floats) -> Iterator[tuple[Mask, OutputGroups]]:
+        """Each far level over random inputs has pairs of its own. The rest share the study's."""
+        groups = self._record.groups
+        is_far = (np.abs(levels - 0.5) > 0.5 - _FAR_TAIL) & bool(self._record.inputs)
+        if not is_far.all():
+            yield ~is_far, groups
+        for level in np.unique(levels[is_far]):
+            if level not in self._far_groups:
+                self._far_groups = {level: groups_near(groups, groups.quantiles(level[None])[0])}
+            yield levels == level, self._far_groups[level]
+
     def _quantiles(self, levels: Floats) -> Floats:
-        return self._record.groups.quantiles(levels)
+        quantiles = np.empty((len(levels), len(self.table)))
+        for some, groups in self._groups_for(levels):
+            quantiles[some] = groups.quantiles(levels[some])
+        return quantiles
 
     def _quantile_se(self, levels: Floats) -> Floats:
         """With a warning for any quantile that lies too far out."""
-        errors = self._record.groups.quantile_errors(levels)
-        _warn_of(cautions.quantile_cautions(levels, errors, self._record))
-        return errors.se
+        se = np.empty((len(levels), len(self.table)))
+        for some, groups in self._groups_for(levels):
+            errors = groups.quantile_errors(levels[some])
+            _warn_of(cautions.quantile_cautions(levels[some], errors, self._record))
+            se[some] = errors.se
+        return se
 
     def probability(
         self, *, above: Any = None, below: Any = None, joint: str | None = None, inputs: Any = None
@@ -335,6 +359,9 @@ class Probability(Estimate):
         self._chances, seen = chances, chances.event.happened(record.groups.values)
         self._describe(like_values(seen), seen, chances.means(), np.ones(seen.shape[1], bool))
 
+    def _names_in_warnings(self, labels: list[str]) -> list[str]:
+        return self._event_names() if self._chances.event.joint else labels
+
     def _own_cautions(self, labels: list[str]) -> tuple[list[str], Mask]:
         return cautions.input_cautions(self._chances, self._runs, labels, self._record.groups)
 
@@ -398,9 +425,13 @@ class Probability(Estimate):
             partial(plots.draw_effects, self._drivers().to_frame(), of_event=True),
         ]
 
-    def _shown(self) -> pd.DataFrame:
-        """The table, with each output's limits in its name, such as ``load > 18``."""
-        event, names, table = self._chances.event, [], self.table.copy()
+    def to_dataset(self) -> xr.Dataset:
+        """See `Estimate.to_dataset`. The attribute ``events`` has the limits."""
+        return super().to_dataset().assign_attrs(events="\n".join(self._event_names()))
+
+    def _event_names(self) -> list[str]:
+        """Each with its limits, such as ``load > 18``."""
+        event, names = self._chances.event, []
         for name, low, high in zip(self._source.outputs.labels(), *event[:2], strict=True):
             if high == np.inf:
                 names.append(f"{name} > {low:g}")
@@ -411,10 +442,14 @@ class Probability(Estimate):
             else:
                 names.append(f"{low:g} < {name} < {high:g}")
         if event.joint and len(names) > 1:
-            names = [f"{event.joint} of {listing(names, most=3)}"]
+            return [f"{event.joint} of {listing(names, most=3)}"]
+        return names
+
+    def _shown(self) -> pd.DataFrame:
+        table = self.table.copy()
         if self._credible_intervals is not None:
             table["given_draw_5%"], table["given_draw_95%"] = self._credible_intervals
-        return table.set_axis(names)
+        return table.set_axis(self._event_names())
 
 
 def _leading(heading: str, shares: pd.Series) -> list[str]:

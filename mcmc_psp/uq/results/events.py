@@ -30,6 +30,7 @@ MAX_VALUES = 2**21  # or over fewer, if they would have more values of the outpu
 ROUGH = 0.5  # If the runs leave a greater relative error, a first, short integral is enough.
 PAIRS_FOR_A_DRAW = 512  # The chance for one draw is integrated over this many.
 _BLOCK_VALUES = 2**21
+_MARGIN = 0.01  # Of the runs' range. No run lies on the very end of a uniform input.
 
 
 class Event(NamedTuple):
@@ -204,6 +205,17 @@ class Chances:
                     yield k, runs, points, outcomes
 
 
+def groups_near(groups: OutputGroups, limits: Floats) -> OutputGroups:
+    """The same runs over pairs that are dense near these limits, for the quantiles there."""
+    chances = Chances(
+        groups,
+        Event(np.where(np.isnan(limits), np.inf, limits), np.full_like(limits, np.inf)),
+        None,
+    )
+    size = int(np.clip(MAX_VALUES // 4 // len(limits), PAIRS, MAX_PAIRS // 2))
+    return groups if chances.pairs is None else groups.over(chances.sample(size))
+
+
 def _combined(
     each: Iterator[tuple[int, FittedRuns, Chain, Outcomes]],
     runs: FittedRuns,
@@ -251,8 +263,10 @@ def _rarer_side(points: Chain, p: Floats) -> Floats:
 def is_beyond_runs(runs: FittedRuns, pairs: Pairs) -> np.ndarray:
     """The pairs at which some input is outside the range of the runs."""
     at_runs = runs.chain.values(runs.positions)[:, -pairs.inputs.width :]
-    values = pairs.input_values
-    return np.asarray(((values < at_runs.min(0)) | (values > at_runs.max(0))).any(axis=1))
+    values, room = pairs.input_values, _MARGIN * np.ptp(at_runs, axis=0)
+    return np.asarray(
+        ((values < at_runs.min(0) - room) | (values > at_runs.max(0) + room)).any(axis=1)
+    )
 
 
 def _leading(pairs: Pairs, rarer: Floats) -> float:

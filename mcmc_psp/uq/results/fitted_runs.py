@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from typing import TypeVar
 
 import numpy as np
@@ -17,6 +18,7 @@ from mcmc_psp.uq.surrogate.chain import Chain
 from mcmc_psp.uq.surrogate.emulator import has_one_sign
 from mcmc_psp.uq.surrogate.imputation import impute
 from mcmc_psp.uq.surrogate.outskirts import remote_share
+from mcmc_psp.uq.surrogate.pairs import Pairs
 
 _Result = TypeVar("_Result")
 MAX_EVEN_IMBALANCE = 0.4  # Up to this, runs count as evenly spread. A random sample has 1.
@@ -96,6 +98,14 @@ class FittedRuns:
             relevance = self.surrogate.ridge.relevance
             self.imbalance = chain.imbalance(positions[is_representative], relevance)
             self.remote_share = remote_share(chain, runs)
+
+    def over(self, pairs: Pairs) -> FittedRuns:
+        """The same runs and surrogate, among other pairs of the same posterior and inputs."""
+        assert isinstance(self.chain, Pairs)
+        other, chain, at = copy(self), self.chain, self.positions
+        other.chain = pairs.with_runs(chain.rows[at], chain.draws[at], chain.input_values[at])
+        other.positions = np.arange(len(at))
+        return other
 
     def merged(self, values: Floats) -> Floats:
         """The mean of (runs, columns) at each distinct point."""

@@ -8,6 +8,7 @@ even if the surrogate is poor, and precise if it is good.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from copy import copy
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -122,6 +123,16 @@ class OutputGroups:
             is_gappy = np.isin(self.variables[columns], self.variables[columns[has_gaps]])
             return [group for group in (columns[~is_gappy], columns[is_gappy]) if len(group)]
         return [np.array(group) for group in patterns.values()]
+
+    def over(self, pairs: Pairs) -> OutputGroups:
+        """The same surrogates, with their distribution functions taken over other pairs."""
+        other = copy(self)
+        other.finite_means, other.parts = (
+            self.finite_means,
+            [part.over(pairs) for part in self.parts],
+        )
+        vars(other).pop("distributions", None)
+        return other
 
     def quantiles(self, levels: Floats) -> Floats:
         """(levels, outputs)."""

@@ -162,6 +162,8 @@ def draw_map(array: xr.DataArray, title: str, figure: str, axes: Axes) -> None:
         mesh = axes.scatter(*nodes, size, _values(array, figure), cmap=colours, linewidths=0)
         xlabel, ylabel = (_with_units(_title(coord.name, coord), coord) for coord in nodes)
         axes.set(xlabel=xlabel, ylabel=ylabel)
+        if 1 / 8 < np.ptp(nodes[0].values) / np.ptp(nodes[1].values) < 8:
+            axes.set_aspect("equal")  # They are then likely to be in one unit.
     name = "probability" if figure == "mean" and _is_chance(array) else figure
     axes.figure.colorbar(mesh, ax=axes, label=_with_units(name, array))
     axes.set_title(f"{title}: {name}")

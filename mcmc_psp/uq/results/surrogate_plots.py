@@ -10,13 +10,14 @@ from matplotlib.axes import Axes
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp.diagnostics.plots import BLUE, GREY, plain_text
-from mcmc_psp.uq.results.events import Event
+from mcmc_psp.uq.results.events import Event, groups_near
 from mcmc_psp.uq.results.labelling import RunRecord
 from mcmc_psp.uq.results.plots import Panel
 
 _MAX_TAILS = 4  # With more outputs than this, none gets a panel for its tail.
 _LEVELS = 30  # The points of a tail's curve.
 _LEAST_CHANCE = 1e-8  # With random inputs, a tail is drawn down to this.
+_FAR_CHANCE = 1e-5  # Without a limit, its curve is most precise near this.
 _MAX_MARKS = 2000  # The validation of a field shows a sample of this many values.
 
 
@@ -32,6 +33,11 @@ def tail_panels(record: RunRecord, event: Event | None = None) -> list[Panel]:
     chances = np.geomspace(
         0.5, _LEAST_CHANCE if record.inputs else 1 / record.layout.count, _LEVELS
     )
+    if record.inputs:
+        far = groups.quantiles(np.array([_FAR_CHANCE, 1 - _FAR_CHANCE]))
+        groups = groups_near(
+            groups, np.where(np.isfinite(limits), limits, np.where(is_lower, *far))
+        )
     cuts = np.where(is_lower, groups.quantiles(chances), groups.quantiles(1 - chances))
     # An infinite cut stands for no point of the curve.
     cuts = np.where(np.isfinite(cuts), cuts, np.nan)

@@ -97,7 +97,10 @@ class Planner:
                 chain, inputs, Proposal.plain(inputs.width), 1, draws=draws
             )
             matrix = np.hstack(
-                [chain.valid.sample.matrix[chain.rows[draws]], self._even_pairs.scores]
+                [
+                    chain.valid.sample.matrix[chain.rows[draws]],
+                    inputs.scores(self._even_pairs.input_values),
+                ]
             )
             chain = Chain(matrix, None, None)
             column_weights = np.hstack([column_weights, inputs.columns.weights()])

@@ -18,6 +18,7 @@ from mcmc_psp._utils.parallel import thread_map
 from mcmc_psp.uq.surrogate.chain import Chain, Points
 from mcmc_psp.uq.surrogate.emulator import Emulator, emulators, families
 from mcmc_psp.uq.surrogate.kernel_ridge import SHARPNESS, KernelRidge, RidgeFit
+from mcmc_psp.uq.surrogate.pairs import Pairs
 
 # An emulator must beat the plain surrogate's squared error by this factor. On a step, a smaller
 # gain is no real one.
@@ -63,6 +64,9 @@ class Surrogate:
         plain = self.ridge.fit(y)
         errors = KRIGING_MARGIN * _loo_errors(members, y.shape[1])
         errors = np.vstack([np.mean(plain.loo_residuals**2, axis=0), errors])
+        if isinstance(self.ridge.chain, Pairs):
+            # The plain surrogate has one sd everywhere, so the extreme runs would blur every tail.
+            errors[0, np.isfinite(errors[1:]).any(axis=0)] = np.inf
         logs = -len(y) * SHARPNESS * np.log(errors.clip(1e-300))
         weights = np.exp(logs - logs.max(0))
         weights[weights < MIN_WEIGHT] = 0

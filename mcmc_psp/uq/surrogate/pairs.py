@@ -149,8 +149,9 @@ class Pairs(Chain):
 
     @cached_property
     def geometry(self) -> Floats:
-        """See `Chain.geometry`. The inputs go by their scores."""
-        return np.hstack([self.scales[-1][:, : len(self.posterior.columns)], self.scores])
+        """See `Chain.geometry`. The inputs go by their scores, one for each discrete value."""
+        of_draws = self.scales[-1][:, : len(self.posterior.columns)]
+        return np.hstack([of_draws, self.inputs.scores(self.input_values)])
 
     @cached_property
     def whitening(self) -> Floats | None:

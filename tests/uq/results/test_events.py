@@ -49,7 +49,7 @@ def test_every_answer_is_over_the_draws_and_the_inputs(result):
         square**0.5, rel=0.02
     )
     far = result.quantile(1 - 1e-5)["stress"].item()
-    assert LOAD.sf(far * B.values).mean() == pytest.approx(1e-5, rel=0.4)
+    assert LOAD.sf(far * B.values).mean() == pytest.approx(1e-5, rel=0.15)
     assert result.sensitivity["sway"].idxmax() == "wind"
     assert list(result.sensitivity.index) == ["a", "b", "load", "wind"]
     np.testing.assert_allclose(result.predicted["stress"], LOAD.mean() / B, rtol=0.04)
@@ -225,6 +225,15 @@ def test_inputs_with_each_kind_of_draws(kind):
     assert result.se < (0.005 if kind in ("gradients", "one value") else 0.07)
     runs = dataset(result.draws) if kind == "ArviZ" else result.draws
     np.testing.assert_allclose(np.ravel(runs["a"] + runs["u"]), np.ravel(result.values))
+
+
+def test_a_discrete_input_and_the_ends_of_a_uniform_one_get_no_warning():
+    inputs = {"fans": stats.binom(3, 0.8), "width": stats.uniform(1, 2)}
+    result = propagate(lambda d: d["b"] / d["width"] - d["fans"], SMALL, 40, inputs=inputs)
+    for width in 1, 3:
+        chance = result.probability(above=-0.5, inputs={"width": width})
+        exact = inputs["fans"].cdf(SMALL["b"].values / width + 0.5).mean()
+        assert chance.mean == pytest.approx(exact, abs=0.02)
 
 
 @pytest.mark.slow

@@ -48,7 +48,14 @@ def test_each_output_has_its_own_panel_with_its_units(result):
     figure.canvas.draw()
     panels = {axes.get_title(): axes for axes in figure.axes if axes.get_title()}
     plt.close(figure)
-    assert list(panels) == ["peak", "flow/area", "heat: mean", "heat: sd", "What matters"]
+    assert list(panels) == [
+        "peak",
+        "flow/area",
+        "heat: mean",
+        "heat: sd",
+        "Each run, left out",
+        "What matters",
+    ]
     assert (panels["peak"].get_xlabel(), panels["heat: sd"].get_xlabel()) == ("peak [kN]", "x [m]")
     np.testing.assert_array_equal(
         panels["heat: mean"].collections[0].get_array(), result.mean["heat"]
