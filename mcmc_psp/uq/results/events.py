@@ -26,7 +26,8 @@ from mcmc_psp.uq.surrogate.pairs import PAIRS, Pairs, Proposal, adapted_proposal
 from mcmc_psp.uq.surrogate.random_inputs import RandomInputs
 
 MAX_PAIRS = 2**18  # A chance is integrated over this many pairs,
-MAX_VALUES = 2**21  # or over fewer, if they would have more values of the outputs than this.
+MAX_VALUES = 2**21  # or over fewer, if they would have more values of the outputs than this,
+MAX_COORDINATES = 2**23  # or more values of the parameters than this.
 ROUGH = 0.5  # If the runs leave a greater relative error, a first, short integral is enough.
 PAIRS_FOR_A_DRAW = 512  # The chance for one draw is integrated over this many.
 _BLOCK_VALUES = 2**21
@@ -99,6 +100,12 @@ class Chances:
             return self._groups.probabilities(self.event.lower, self.event.upper)
         return self.summary.means
 
+    def most_pairs(self) -> int:
+        """How many the integral may take, given the numbers of outputs and of parameters."""
+        assert self.pairs is not None
+        by_width = MAX_COORDINATES // len(self.pairs.columns)
+        return max(min(MAX_PAIRS, MAX_VALUES // len(self.event.lower), by_width), PAIRS)
+
     def sample(self, count: int, draws: Integers | None = None) -> Pairs:
         """Pairs that are dense where the event is decided."""
         assert self.pairs is not None
@@ -125,19 +132,14 @@ class Chances:
         if self.pairs is None:
             return self._summary_over(None)
         rough = self._summary_over(self.sample(PAIRS))
-        size, (chances, of_runs, _) = (
-            min(MAX_VALUES // len(self.event.lower), MAX_PAIRS),
-            rough.means,
-        )
+        size, (chances, of_runs, _) = self.most_pairs(), rough.means
         if size <= PAIRS or (of_runs > ROUGH * np.minimum(chances, 1 - chances)).all():
             return rough
         return self._summary_over(self.sample(size))
 
     def _summary_over(self, pairs: Pairs | None) -> Summary:
-        figures, beyond, leading = (
-            np.full((3, self.count), np.nan),
-            *np.full((2, self.count), np.nan),
-        )
+        figures = np.full((3, self.count), np.nan)
+        beyond, leading = np.full((2, self.count), np.nan)
         rarer_sides: dict[Chain, Floats] = {}
         for k, runs, points, outcomes in self._outcomes(pairs):
             p, w = outcomes.p[:, 0], outcomes.residual_weight * runs.finite_population
@@ -156,7 +158,7 @@ class Chances:
     def given_draw(self, draws: Integers) -> Floats:
         """(draws, events): the chances over the inputs, at some positions in the posterior."""
         result, is_common = np.full((len(draws), self.count), np.nan), self.summary.means.mean > 0.5
-        for some in spans(len(draws), MAX_PAIRS // PAIRS_FOR_A_DRAW):
+        for some in spans(len(draws), self.most_pairs() // PAIRS_FOR_A_DRAW):
             distinct = np.unique(draws[some])
             pairs = self.sample(len(distinct) * PAIRS_FOR_A_DRAW, distinct)
             for k, _, _, outcomes in self._outcomes(pairs):
@@ -212,8 +214,9 @@ def groups_near(groups: OutputGroups, limits: Floats) -> OutputGroups:
         Event(np.where(np.isnan(limits), np.inf, limits), np.full_like(limits, np.inf)),
         None,
     )
-    size = int(np.clip(MAX_VALUES // 4 // len(limits), PAIRS, MAX_PAIRS // 2))
-    return groups if chances.pairs is None else groups.over(chances.sample(size))
+    if chances.pairs is None:
+        return groups
+    return groups.over(chances.sample(max(chances.most_pairs() // 2, PAIRS)))
 
 
 def _combined(

@@ -96,13 +96,9 @@ class Planner:
             self._even_pairs = Pairs.sample(
                 chain, inputs, Proposal.plain(inputs.width), 1, draws=draws
             )
-            matrix = np.hstack(
-                [
-                    chain.valid.sample.matrix[chain.rows[draws]],
-                    inputs.scores(self._even_pairs.input_values),
-                ]
-            )
-            chain = Chain(matrix, None, None)
+            scores = inputs.scores(self._even_pairs.input_values)
+            of_draws = chain.valid.sample.matrix[chain.rows[draws]]
+            chain = Chain(np.hstack([of_draws, scores]), None, None)
             column_weights = np.hstack([column_weights, inputs.columns.weights()])
         self.chain, self.n, self.tolerance, self.tail = chain, reduction.n, tolerance, tail
         self._reduction, self._column_weights = reduction, column_weights
@@ -125,9 +121,8 @@ class Planner:
             most_even = min(best_size, max(share, MIN_EVEN_RUNS))
 
         if lessons is not None:
-            aimed = (
-                self._outskirts(rounds, lessons, reserve - outskirts) if even >= most_even else []
-            )
+            outskirts_size = reserve - outskirts if even >= most_even else 0
+            aimed = self._outskirts(rounds, lessons, outskirts_size)
             tail_size = self._tail_size(even, focused, most_even)
             aimed += self._focused(rounds + aimed, lessons, tail_size)
             if aimed:
@@ -139,13 +134,12 @@ class Planner:
         size = self._next_size(even, most_even)
         # The even runs are always a part of the best set, so that they can go on to be all of it.
         new = [self._even(rounds, lessons, max(best_size, size), size)]
+        target = 0
         if self.tolerance is not None:  # The study may stop after any round.
-            return new + self._outskirts(
-                rounds + new, lessons, self._outskirts_size(size) - outskirts
-            )
-        if size == most_even:  # The other half of the outskirts' runs will learn from these.
-            return new + self._outskirts(rounds + new, lessons, math.ceil(reserve / 2) - outskirts)
-        return new
+            target = self._outskirts_size(size)
+        elif size == most_even:  # The other half of the outskirts' runs will learn from these.
+            target = math.ceil(reserve / 2)
+        return new + self._outskirts(rounds + new, lessons, target - outskirts)
 
     def _outskirts_size(self, runs: int) -> int:
         """How many of some runs go to the outskirts: the square root of their number."""

@@ -20,6 +20,7 @@ from scipy.stats import qmc
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.batch_means import batch_sums
+from mcmc_psp._utils.memory import require_memory
 from mcmc_psp.preprocess.resampling import inverse_cdf, systematic_sample
 from mcmc_psp.uq.surrogate.chain import Chain, Points
 from mcmc_psp.uq.surrogate.convergence import Fault
@@ -110,6 +111,11 @@ class Pairs(Chain):
         if draws is None:
             draws = np.argsort(posterior.batches.numbers, kind="stable")
         each = 2 ** int(-(-count // len(draws)) - 1).bit_length()
+        require_memory(
+            64 * each * len(draws) * (len(posterior.columns) + inputs.width),
+            f"Pairing draws of {len(posterior.columns):,} parameters with the inputs",
+            "Name the variables that the function uses in var_names.",
+        )
         scores, weights = proposal.sample(each * len(draws), seed)
         values = (instead or inputs).values(scores)
         return cls(posterior, inputs, np.repeat(draws, each), values, scores, weights / each)
