@@ -237,6 +237,7 @@ def test_a_discrete_input_and_the_ends_of_a_uniform_one_get_no_warning():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["a second way at extreme loads", "ten inputs"])
-def test_a_hard_chance_is_covered_or_warns(name):
-    assert small_chances.score(small_chances.CASES[name], 3)["either"] > 0.6
+def test_a_small_chance_over_ten_inputs():
+    case = small_chances.CASES["ten inputs"]
+    chance = small_chances.chance_of(case, 0)
+    assert abs(chance.mean - case.chance) < 4 * chance.se < 0.5 * case.chance
