@@ -20,7 +20,7 @@ from mcmc_psp.uq.surrogate.chain import Points
 # Between these shares of unexplained variance, the weight of the runs' residual rises from 0 to 1.
 POOR_SURROGATE = 0.02, 0.15
 SINGLE_DRAWS = 64  # This many draws at each end keep their own term in the mixture.
-INNER_BINS = 160  # The draws between them are pooled into this many terms.
+INNER_BINS = 256  # The draws between them are pooled into this many terms.
 REACH = 2.5  # The distribution ends this many predictive sds beyond the predictions.
 
 
