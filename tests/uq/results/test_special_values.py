@@ -62,7 +62,7 @@ def test_equal_values_do_not_stop_the_search_for_rare_damage():
     function = Counted(lambda draw: max(draw["a"].item() - 3.3, 0))
     with pytest.warns(PrecisionWarning):
         result = propagate(function, SMALL, 200, tolerance=0.02)
-    assert len(function.calls) > 100
+    assert len(function.calls) > 37  # The first round, whose even runs all give 0.
     assert result.mean > 0
 
 
