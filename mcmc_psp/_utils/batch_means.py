@@ -30,6 +30,13 @@ def batch_numbers_by_time(chain: Integers, batches: int = BATCHES) -> Integers:
     return (np.arange(len(chain)) - starts) * min(batches, int(lengths.max())) // lengths
 
 
+def interleaved_walkers(labels: Integers) -> int:
+    """How many walkers take turns in the rows: the commonest gap between rows with one label."""
+    rows = np.argsort(labels, kind="stable")
+    gaps = np.diff(rows)[np.diff(labels[rows]) == 0]
+    return int(np.bincount(gaps).argmax()) if len(gaps) else 1
+
+
 def batch_sums(batch: Integers, weights: Floats, series: Floats) -> Floats:
     """(batches, columns): the weighted sums of (draws, columns) over each batch."""
     from scipy.sparse import csr_array  # It is slow to import.

@@ -30,6 +30,7 @@ from mcmc_psp._utils.batch_means import (
     batch_numbers_by_time,
     batch_sums,
     batch_variance,
+    interleaved_walkers,
 )
 
 MAX_COLUMNS = 64  # Copies and sorting are looked for in at most this many columns.
@@ -88,13 +89,6 @@ def _in_order_of(keys: Integers) -> Integers:
     numbers = np.empty(len(keys), np.int64)
     numbers[np.argsort(keys, kind="stable")] = batch_numbers(len(keys))
     return numbers
-
-
-def interleaved_walkers(labels: Integers) -> int:
-    """How many walkers take turns in the rows: the commonest gap between rows with one label."""
-    rows = np.argsort(labels, kind="stable")
-    gaps = np.diff(rows)[np.diff(labels[rows]) == 0]
-    return int(np.bincount(gaps).argmax()) if len(gaps) else 1
 
 
 # Among continuous values, one gap in twenty is within a tenth of the next. On a grid, most are.

@@ -189,8 +189,7 @@ def _lessons(groups: OutputGroups, width: int, limits: Floats | None) -> Lessons
         # Those outputs matter whose runs came nearest to their limits.
         gaps = np.fmin.reduce(np.abs(groups.values - limits)) / _spreads(groups).clip(1e-300)
         watched = np.isin(np.arange(len(gaps)), np.argsort(gaps)[:MAX_WATCHED_OUTPUTS])
-        above = np.where(np.isnan(limits), np.inf, limits)
-        chances = Chances(groups, Event(above, np.full_like(above, np.inf)), None)
+        chances = Chances(groups, Event.above(limits), None)
         pairs = None if chances.pairs is None else chances.sample(PAIRS)
     fits, surprise = [], dict[int, float]()
     for part in groups.parts:

@@ -8,7 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
-from mcmc_psp._utils.batch_means import batch_numbers, batch_numbers_by_time, batch_variance
+from mcmc_psp._utils.batch_means import (
+    batch_numbers,
+    batch_numbers_by_time,
+    batch_variance,
+    interleaved_walkers,
+)
 from mcmc_psp._utils.warning_classes import CorrectionWarning, warn
 
 FOLDS = 4  # The chain is cut into this many periods of time, for cross-fitting.
@@ -132,16 +137,10 @@ class DistinctDraws:
         """
         count, centred = len(self.of_row), values - self.weights @ values
         batches, variances = [batch_numbers(count), batch_numbers_by_time(self.chain)], []
-        if (walkers := self._interleaved_walkers()) > 1:
+        if (walkers := interleaved_walkers(self.of_row)) > 1:
             by_walker = np.argsort(np.arange(count) % walkers, kind="stable")
             batches.append(batch_numbers(count)[np.argsort(by_walker)])
         for batch in batches:
             sums = [np.bincount(batch, column[self.of_row]) for column in centred.T]
             variances.append(batch_variance(np.column_stack(sums) / count))
         return np.asarray(np.sqrt(np.max(variances, axis=0).clip(1e-300)))
-
-    def _interleaved_walkers(self) -> int:
-        """The number of walkers that take turns in the rows: the commonest gap between repeats."""
-        rows = np.argsort(self.of_row, kind="stable")
-        gaps = np.diff(rows)[np.diff(self.of_row[rows]) == 0]
-        return int(np.bincount(gaps).argmax()) if len(gaps) else 1

@@ -151,9 +151,8 @@ def with_tail_mass(integral: Integral, fold: Integers) -> Integral:
 
 
 _STRIPS = 8  # The way from a parameter's median to the side of the box is cut into this many.
-_MAX_DECAY = (
-    0.8  # From one to the next, even a Cauchy tail falls by more. The side is else a bound.
-)
+# From one strip to the next, even a Cauchy tail falls to less than this share. A bound does not.
+_MAX_DECAY = 0.8
 
 
 def mass_beyond_draws(integral: Integral, fold: Integers) -> Floats:

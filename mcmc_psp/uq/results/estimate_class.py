@@ -417,10 +417,11 @@ class Probability(Estimate):
     def _last_panels(self) -> list[Panel]:
         from mcmc_psp.uq.results import plots, surrogate_plots
 
-        # The distribution functions are those of the inputs as they were run.
-        tails = surrogate_plots.tail_panels(self._source, self._chances.event)
+        tails = []
+        if self._chances.instead is None:  # A tail is that of the inputs as they were run.
+            tails = surrogate_plots.tail_panels(self._source, self._chances.event)
         return [
-            *(tails if self._chances.instead is None else []),
+            *tails,
             partial(surrogate_plots.draw_validation, self.validation),
             partial(plots.draw_effects, self._drivers().to_frame(), of_event=True),
         ]

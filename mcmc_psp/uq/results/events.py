@@ -44,6 +44,11 @@ class Event(NamedTuple):
     upper: Floats
     joint: str | None = None
 
+    @classmethod
+    def above(cls, limits: Floats) -> Event:
+        """Each output passes its limit. One whose limit is NaN never does."""
+        return cls(np.where(np.isnan(limits), np.inf, limits), np.full_like(limits, np.inf))
+
     def happened(self, values: Floats) -> Floats:
         """For (points, outputs): 1 or 0, and NaN where missing values leave it open."""
         is_above, is_below = values > self.lower, values < self.upper
@@ -209,11 +214,7 @@ class Chances:
 
 def groups_near(groups: OutputGroups, limits: Floats) -> OutputGroups:
     """The same runs over pairs that are dense near these limits, for the quantiles there."""
-    chances = Chances(
-        groups,
-        Event(np.where(np.isnan(limits), np.inf, limits), np.full_like(limits, np.inf)),
-        None,
-    )
+    chances = Chances(groups, Event.above(limits), None)
     if chances.pairs is None:
         return groups
     return groups.over(chances.sample(max(chances.most_pairs() // 2, PAIRS)))

@@ -12,7 +12,7 @@ A mean and a probability differ only in the `Evidence` that they bring. A quanti
 of the probability of exceeding it, carried over to the output's units: `quantile_se`.
 
 Users see two sums: the thinning's error, which more runs would lower, and the chain's.
-``examples/benchmarks/error_bars.py`` shows what goes wrong without each term.
+``examples/benchmarks/awkward.py`` shows what goes wrong without each term.
 """
 
 from __future__ import annotations
