@@ -10,9 +10,9 @@ from mcmc_psp.adapters.inputs.correction_data import (
     LabelledCorrectionData,
     given_densities,
     given_gradients,
-    read_log_density,
 )
 from mcmc_psp.adapters.inputs.draws import Draws
+from mcmc_psp.adapters.inputs.log_density import read_log_density
 from mcmc_psp.correction.choice import Request
 from mcmc_psp.correction.density.densities import UnusableDensityError, warn_of_unused_density
 from mcmc_psp.correction.stein.target import warn_of_fallback

@@ -18,9 +18,9 @@ from mcmc_psp._utils.progress import portion, progress, silent
 from mcmc_psp.adapters.corrections import find_correction_data
 from mcmc_psp.adapters.inputs.columns import VarNames
 from mcmc_psp.adapters.inputs.containers import BARE, UNNAMED, open_container
-from mcmc_psp.adapters.inputs.correction_data import suggested_option
 from mcmc_psp.adapters.inputs.draws import Draws, ReadOptions, open_draws
 from mcmc_psp.adapters.inputs.layout import SampleDims
+from mcmc_psp.adapters.inputs.log_density import suggested_option
 from mcmc_psp.adapters.inputs.unlabelled import is_array
 from mcmc_psp.adapters.names import describe_slice
 from mcmc_psp.adapters.tables.frames import remembered_roles

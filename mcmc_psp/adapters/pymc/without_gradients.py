@@ -17,8 +17,8 @@ from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.progress import Advance, portion
 from mcmc_psp.adapters.inputs.alignment import layout_like
-from mcmc_psp.adapters.inputs.correction_data import GivenDensity
 from mcmc_psp.adapters.inputs.draws import Draws
+from mcmc_psp.adapters.inputs.log_density import GivenDensity
 from mcmc_psp.adapters.inputs.reading import read_all
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.pymc.density import (
