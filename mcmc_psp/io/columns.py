@@ -25,6 +25,7 @@ from mcmc_psp.adapters.inputs.columns import SET_ASIDE
 from mcmc_psp.adapters.inputs.containers import RECORD_GROUP, Groups
 from mcmc_psp.adapters.names import free_name, split_element
 from mcmc_psp.adapters.outputs.record import FORMAT_VERSION
+from mcmc_psp.adapters.tables.densities import FACTORS, known_factors
 from mcmc_psp.adapters.tables.roles import (
     Role,
     Roles,
@@ -80,6 +81,15 @@ def read_frame(
     labels = roles.having(Role.CHAIN, Role.DRAW, Role.BOOKKEEPING)
     if unusual := [name for name in labels if not is_label_name(name)]:
         groups["posterior"].attrs[SET_ASIDE] = json.dumps(unusual)
+    factors = known_factors(roles.sampler)
+    for dataset in groups.values():
+        if held := {name: factor for name, factor in factors.items() if name in dataset}:
+            dataset.attrs[FACTORS] = json.dumps(held)
+    if roles.sampler.name == "quoFEM" and source.path.name.startswith("dakotaTabPrior"):
+        source.warning(
+            "quoFEM gives this name to its draws from the prior, so it is no posterior sample. For "
+            "that, pass dakotaTab.out."
+        )
     for message in warnings:
         warn(InputWarning, message)
     taken = {key: list(map(str, roles.having(role))) for key, role in _ACCOUNT.items()}

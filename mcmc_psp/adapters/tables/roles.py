@@ -21,6 +21,7 @@ from mcmc_psp.adapters.tables.counters import (
     numbers_rows,
     only_counts_up,
 )
+from mcmc_psp.adapters.tables.densities import parse_sum
 from mcmc_psp.adapters.tables.samplers import (
     COMMAND_CSV,
     SOURCE_NAMES,
@@ -56,12 +57,14 @@ class Stated:
     """What the user said of the columns: None leaves a guess to us, and False says there is none.
 
     ``remembered`` has the roles, by name, that a thinned DataFrame brought from its source.
+    ``density`` is the text of ``log_density=``, whose columns are statistics.
     """
 
     chain: Hashable | None = None
     draw: Hashable | None = None
     statistics: Any = None
     remembered: Mapping[str, str] = field(default_factory=dict)
+    density: str = ""
 
     @property
     def statistic_names(self) -> list[Hashable]:
@@ -82,13 +85,11 @@ class Stated:
         named = {str(name): str(_role_of(key)) for key, name in self.named()}
         none = [False if given is False else None for given in (self.chain, self.draw)]
         statistics = None if self.statistics is None or self.statistic_names else False
-        return Stated(none[0], none[1], statistics, {**self.remembered, **named})
+        return Stated(none[0], none[1], statistics, {**self.remembered, **named}, self.density)
 
     def with_density(self, log_density: object) -> Stated:
-        """The same, where a column that ``log_density=`` names is known to be a statistic."""
-        if not isinstance(log_density, str):
-            return self
-        return replace(self, remembered={**self.remembered, log_density: Role.STATISTIC.value})
+        """The same, where the columns that ``log_density=`` names are known to be statistics."""
+        return replace(self, density=log_density) if isinstance(log_density, str) else self
 
     def refuse(self, what: str) -> None:
         """Refuse named columns for draws that are no table."""
@@ -110,7 +111,8 @@ class Roles:
     sampler
         The program that wrote the table, as far as that can be told.
     warnings
-        A warning for each column whose role was a guess that could be wrong.
+        A warning for each column whose role was a guess that could be wrong, and one if the rows
+        are not a sample of the posterior.
     unconfirmed_statistics
         Statistics that could be parameters, as a lone ``lp`` could.
     """
@@ -156,6 +158,8 @@ def decide_roles(frame: pd.DataFrame, stated: Stated, sampler: Sampler | None = 
     table = Table(frame)
     roles = Roles(_stated_roles(table, stated), sampler or find_sampler(table))
     sampler = roles.sampler
+    if sampler.caveat:
+        roles.warnings.append(sampler.caveat)
     for role, given in (Role.CHAIN, stated.chain), (Role.DRAW, stated.draw):
         if given is None and (name := getattr(sampler, role)) and not roles.having(role):
             roles.of.setdefault(name, role)
@@ -189,8 +193,10 @@ def _stated_roles(table: Table, stated: Stated) -> dict[Hashable, Role]:
         if roles.setdefault(name, role) != role:
             raise ValueError(f"{name!r} is named for two roles. Give it one.")
     settled = {"chain": stated.chain, "draw": stated.draw, "statistic": stated.statistics}
-    for name in table.names if stated.remembered else ():
-        if (earlier := stated.remembered.get(str(name))) and settled.get(earlier) is None:
+    terms = parse_sum(stated.density, map(str, table.names)) if stated.density else []
+    remembered = {**stated.remembered, **{term.name: Role.STATISTIC.value for term in terms}}
+    for name in table.names if remembered else ():
+        if (earlier := remembered.get(str(name))) and settled.get(earlier) is None:
             roles.setdefault(name, Role(earlier))
     return roles
 

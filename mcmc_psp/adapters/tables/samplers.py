@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from mcmc_psp.adapters.tables import caveats
 from mcmc_psp.adapters.tables.counters import (
     RoleMatch,
     counts_draws,
@@ -111,6 +112,8 @@ class Sampler:
         Columns that are neither data nor labels.
     complete
         Whether every other column is a parameter, whatever its name.
+    caveat
+        A warning, if the rows are not a sample of the posterior.
     """
 
     name: str
@@ -121,6 +124,7 @@ class Sampler:
     weights: Hashable | None = None
     bookkeeping: list[Hashable] = field(default_factory=list)
     complete: bool = True
+    caveat: str = ""
 
 
 def _first(names: Iterable[Hashable]) -> Hashable | None:
@@ -171,7 +175,18 @@ def _cobaya(table: Table) -> Sampler | None:
     if not is_numeric(table[weights]) or (table[weights] < 0).any():
         return None
     statistics = table.matching(r"minuslogpost|minus2loglike|(minuslogprior|chi2)(__.*)?")
-    return Sampler("Cobaya", statistics, weights=weights)
+    caveat = caveats.tempering_caveat(temperature_of(table))
+    return Sampler("Cobaya", statistics, weights=weights, caveat=caveat)
+
+
+def temperature_of(table: Table) -> float:
+    """The temperature that Cobaya's columns show; 1 if the table lacks any of them."""
+    names = [_first(table.find(name)) for name in ("minuslogpost", "minuslogprior", "chi2")]
+    if not all(name is not None and is_numeric(table[name]) for name in names):
+        return 1.0
+    posterior, prior, chi2 = (table[name].to_numpy(float) for name in names)
+    with np.errstate(invalid="ignore"):
+        return caveats.cobaya_temperature(posterior, prior + chi2 / 2)
 
 
 def _cosmosis(table: Table) -> Sampler | None:
@@ -196,6 +211,7 @@ def _dakota(table: Table) -> Sampler | None:
     """Dakota and quoFEM: an evaluation's number and its interface, of which either may be absent.
 
     Dakota starts its header with ``%``. Its responses look like its parameters, and count as such.
+    Its chain has ``%mcmc_id``. quoFEM writes posterior draws under ``eval_id``, without the ``%``.
     """
     first, *rest = map(plain, table.columns[:2] or [""])
     if first == "%interface":
@@ -206,7 +222,10 @@ def _dakota(table: Table) -> Sampler | None:
     if has_fractions(table[table.columns[0]]):
         return None
     name = "Dakota" if first.startswith("%") else "quoFEM"
-    return Sampler(name, draw=table.columns[0], bookkeeping=interface, complete=False)
+    caveat = caveats.DAKOTA if first == "%eval_id" else ""
+    return Sampler(
+        name, draw=table.columns[0], bookkeeping=interface, complete=False, caveat=caveat
+    )
 
 
 def _spotpy(table: Table) -> Sampler | None:
@@ -216,7 +235,7 @@ def _spotpy(table: Table) -> Sampler | None:
         return None
     others = table.matching(r"par.+|simulation[\d_]+|unnamed: 0")
     is_sure = table.find("chain") or len(objectives) + len(others) == len(table.columns)
-    return Sampler("spotpy", objectives, complete=False) if is_sure else None
+    return Sampler("spotpy", objectives, complete=False, caveat=caveats.SPOTPY) if is_sure else None
 
 
 def _ultranest(table: Table) -> Sampler | None:

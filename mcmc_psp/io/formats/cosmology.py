@@ -16,11 +16,14 @@ import pandas as pd
 
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.adapters.names import free_name
+from mcmc_psp.adapters.tables.caveats import tempering_caveat
 from mcmc_psp.adapters.tables.samplers import (
     ANESTHETIC_STATISTICS,
     COSMOSIS_COLUMNS,
     COSMOSIS_WEIGHTS,
     Sampler,
+    Table,
+    temperature_of,
 )
 from mcmc_psp.io.columns import read_frame
 from mcmc_psp.io.formats.table import name_columns, read_unnamed
@@ -95,9 +98,20 @@ def read_getdist(source: Source) -> Contents:
     weight = free_name("weight", names)
     density = free_name("minus2loglike" if nested else "minuslogpost", names)
     program = "nested sampling" if nested else "MontePython or GetDist"
-    sampler = Sampler(program, [density], weights=weight)
-    contents = read_frame(name_columns(frame, [weight, density, *names], source), source, sampler)
+    frame = name_columns(frame, [weight, density, *names], source)
+    caveat = tempering_caveat(_noted_temperature(path) or temperature_of(Table(frame)))
+    contents = read_frame(frame, source, Sampler(program, [density], weights=weight, caveat=caveat))
     return replace(contents, renamed=contents.renamed | {"x[0]": weight})
+
+
+def _noted_temperature(chain: Path) -> float | None:
+    """The temperature in the ``.properties.ini`` file that GetDist saves beside a chain."""
+    for root in _roots(chain):
+        if (path := chain.with_name(f"{root}.properties.ini")).is_file():
+            for line in read_side_file(path):
+                if match := re.fullmatch(r"\s*temperature\s*=\s*(\d+\.?\d*)\s*", line):
+                    return float(match[1])
+    return None
 
 
 def _parameter_names(source: Source, count: int) -> list[str]:

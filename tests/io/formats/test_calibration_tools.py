@@ -29,7 +29,7 @@ def read(text):
     ("header", "start"),
     [
         ("%mcmc_id interface", "{} NO_ID"),
-        ("%eval_id", "{}"),
+        ("%mcmc_id", "{}"),
         ("%interface", "FEM"),
         ("eval_id interface", "{} 1"),
     ],
@@ -43,9 +43,9 @@ def test_dakota_and_quofem(header, start):
 
 def test_spotpy():
     columns = {"like1": -X[:, 0], "like2": -X[:, 1], "para": X[:, 0], "simulation1_1": X[:, 1]}
-    tree = read(
-        pd.DataFrame(columns).assign(chain=np.arange(120.0) % 3, note="ok").to_csv(index=False)
-    )
+    frame = pd.DataFrame(columns).assign(chain=np.arange(120.0) % 3, note="ok")
+    with pytest.warns(InputWarning, match="rejected proposals"):
+        tree = read(frame.to_csv(index=False))
     assert set(tree["sample_stats"].data_vars) == {"like1", "like2"}
     np.testing.assert_array_equal(tree["posterior"]["para"], X[:, 0].reshape(-1, 3).T)
     ordinary = read(pd.DataFrame(columns).assign(mu=1.5).to_csv(index=False))
