@@ -37,6 +37,7 @@ def read_draws(
     chain: str | bool | None = None,
     draw: str | bool | None = None,
     statistics: str | Sequence[str] | bool | None = None,
+    group: str | None = None,
 ) -> xr.DataTree:
     """Read the draws of ArviZ, Stan, JAGS, BEAST, emcee and many others, or a plain table.
 
@@ -54,6 +55,8 @@ def read_draws(
         default the format, the names and the values decide.
     statistics : list of str or False, optional
         All the columns that describe the sampler, and so belong in ``sample_stats``.
+    group : str, optional
+        The run to read as the posterior, where emcee's HDF5 file holds several.
 
     Returns
     -------
@@ -71,7 +74,12 @@ def read_draws(
     """
     check_option("decimal", decimal, [None, ".", ","])
     files = find_chains(expand(paths))
-    contents = read_files(files, encoding, decimal, Stated(chain, draw, statistics))
+    contents = read_files(files, encoding, decimal, Stated(chain, draw, statistics), group=group)
+    if group is not None and contents.run is None:
+        raise ValueError(
+            f"group={group!r} chooses a run of emcee's file, but {files.chains[0]} was read as "
+            f"{contents.format}. Leave it out to get every group, and pass it to thin_psp."
+        )
     return xr.DataTree.from_dict(contents.groups)
 
 
@@ -81,12 +89,13 @@ def read_files(
     decimal: str | None,
     stated: Stated,
     axes: Sequence[str] | None = None,
+    group: str | None = None,
 ) -> Contents:
     """The files as one set of chains, with an account of how the first was understood."""
     chains, companions = chain_files
     indexes: dict[Path, coda.Index | None] = {}
     sources = (
-        Source(path, encoding, decimal, stated, companions, indexes, axes) for path in chains
+        Source(path, encoding, decimal, stated, companions, indexes, axes, group) for path in chains
     )
     files = [_read_or_explain(source) for source in sources]
     if len(files) == 1:

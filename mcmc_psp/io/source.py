@@ -71,6 +71,7 @@ class Source:
     ``companions`` are the index and names files that were passed along with the chains.
     ``indexes`` holds CODA's index files as parsed so far, and is shared by the chains of one call.
     ``axes`` is the command's ``--sample-dims``, which names the first axes of a bare array.
+    ``group`` names the run to read, where a file may hold several.
     """
 
     path: Path
@@ -80,6 +81,7 @@ class Source:
     companions: list[Path] = field(default_factory=list)
     indexes: dict[Path, dict[str, slice] | None] = field(default_factory=dict)
     axes: Sequence[str] | None = None
+    group: str | None = None
 
     def warning(self, message: str) -> None:
         """Give an `InputWarning` that names the file."""
@@ -152,6 +154,8 @@ class Contents:
         The variable that weighs the draws by the format's definition, if any.
     renamed
         For each column whose variable has another name, that name.
+    run
+        The name of the run that was read as the posterior, if the format names its runs.
     """
 
     groups: Groups
@@ -159,3 +163,4 @@ class Contents:
     taken: dict[str, list[str]] = field(default_factory=dict)
     weights: str | None = None
     renamed: dict[str, str] = field(default_factory=dict)
+    run: str | None = None

@@ -172,8 +172,21 @@ def open_group(
     container = open_container(data, role, sample_dims, stated)
     name = container.resolve(group)
     dims = None if is_array(data) else sample_dims  # An array's axes have been renamed.
-    layout = find_layout(container.groups[name], dims, describe_group(name))
+    dataset = container.groups[name]
+    layout = find_layout(dataset, dims, describe_group(name), _axes_remedy(dataset))
     return DrawGroup(container, name, layout)
+
+
+def _axes_remedy(dataset: xr.Dataset) -> str:
+    """For HDF5 that names no axes, advice in the names that they were given; or else nothing."""
+    if not dataset.dims or not all(str(dim).startswith("phony_dim") for dim in dataset.dims):
+        return ""
+    largest = max(dataset.data_vars.values(), key=lambda array: array.size)
+    axes = sorted(largest.dims[: 2 if largest.ndim > 2 else 1], key=dataset.sizes.__getitem__)
+    return (
+        f"{largest.name!r} has the axes {dict(largest.sizes)}. Name the one or two that hold the "
+        f"draws, chains first, as in {option('sample_dims', tuple(axes))}."
+    )
 
 
 def describe_group(key: str) -> str:

@@ -10,7 +10,8 @@ import pandas as pd
 
 from mcmc_psp._utils.checks import listing, warn_if_steps_first
 from mcmc_psp._utils.options import either
-from mcmc_psp.adapters.inputs.unlabelled import mapping_to_dataset
+from mcmc_psp.adapters.inputs.layout import is_steps_first
+from mcmc_psp.adapters.tables.densities import parse_sum
 from mcmc_psp.io.chains import to_group
 from mcmc_psp.io.columns import read_frame
 from mcmc_psp.io.limits import require_room
@@ -66,9 +67,32 @@ def _with_named_axes(arrays: dict[str, np.ndarray], source: Source) -> Contents 
     if source.axes is None or sorted(source.axes) != ["chain", "draw"]:
         return None
     source.stated.refuse("an array")
-    dataset = mapping_to_dataset(dict(arrays.items()), source.axes, "the file")
-    turned = dataset.transpose("chain", "draw", ...)
-    return Contents({"posterior": to_group({k: turned[k].values for k in arrays})}, "NumPy")
+    leading = {array.shape[:2] for array in arrays.values()}
+    if len(leading) != 1 or len(shape := leading.pop()) < 2:
+        raise ValueError(
+            f"the arrays must all start with the same {' and '.join(source.axes)} axes, and have "
+            f"these shapes: {_shapes(arrays)}. Save only the draws, or leave out --sample-dims."
+        )
+    if is_steps_first(source.axes):
+        arrays = {name: array.swapaxes(0, 1) for name, array in arrays.items()}
+    else:
+        warn_if_steps_first(shape, f"{source.path}: each array", _steps_first_remedy())
+    return _as_chains(arrays, source)
+
+
+def _as_chains(arrays: dict[str, np.ndarray], source: Source) -> Contents:
+    """(chain, draw, ...) arrays. Those that make up the user's log density are statistics."""
+    names = [term.name for term in parse_sum(source.stated.density, arrays)]
+    members = {
+        "posterior": {name: array for name, array in arrays.items() if name not in names},
+        "sample_stats": {name: arrays[name] for name in names},
+    }
+    groups = {group: to_group(held) for group, held in members.items() if held}
+    return Contents(groups, "NumPy", {"statistics": names})
+
+
+def _shapes(arrays: dict[str, np.ndarray]) -> str:
+    return listing(f"{name!r} {array.shape}" for name, array in arrays.items())
 
 
 def read_npz(source: Source) -> Contents:
@@ -83,10 +107,9 @@ def read_npz(source: Source) -> Contents:
         return named
     leading = {array.shape[:2] for array in arrays.values()}
     if len({shape[0] for shape in leading}) != 1:
-        shapes = listing(f"{name!r} {array.shape}" for name, array in arrays.items())
         raise ValueError(
-            f"the arrays must all start with the same draws, and have these shapes: {shapes}. Save "
-            "only the draws."
+            "the arrays must all start with the same draws, and have these shapes: "
+            f"{_shapes(arrays)}. Save only the draws."
         )
     first, *others = leading
     if not others and len(first) == 2 and first[0] < first[1]:
@@ -96,7 +119,7 @@ def read_npz(source: Source) -> Contents:
                 f"the array was read as {first[0]} chains of {first[1]} draws. If its rows are "
                 "draws, save array[None]."
             )
-        return Contents({"posterior": to_group(arrays)}, "NumPy")
+        return _as_chains(arrays, source)
     if len(arrays) == 1:
         return _read_array(*arrays.popitem(), source)
     if not others and len(first) == 2:

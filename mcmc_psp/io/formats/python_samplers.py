@@ -1,4 +1,4 @@
-"""The HDF5 and JSON files of samplers written in Python: emcee, bilby and pymcmcstat."""
+"""The HDF5 and JSON files of samplers written in Python: emcee, zeus, bilby and pymcmcstat."""
 
 from __future__ import annotations
 
@@ -12,10 +12,13 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.options import option
 from mcmc_psp.adapters.names import free_name
 from mcmc_psp.adapters.tables.samplers import Sampler
 from mcmc_psp.io.chains import to_group
 from mcmc_psp.io.columns import numbers_from_text, read_frame
+from mcmc_psp.io.formats import queso
 from mcmc_psp.io.formats.stores import read_netcdf
 from mcmc_psp.io.formats.table import read_unnamed
 from mcmc_psp.io.limits import require_room
@@ -27,27 +30,54 @@ def read_hdf5(source: Source) -> Contents:
     with h5py.File(source.path, "r") as file:
         if runs := _emcee_runs(file):
             return _read_emcee(runs, source)
+        if _is_zeus(file, source):
+            return _read_zeus(file, source)
         if _is_bilby_table(posterior := file.get("posterior")):
             return _read_bilby_table(posterior, source)
         if len(file) and all(map(_BLOCK.fullmatch, file)):
             return _read_pymcmcstat_blocks(file, source)
+        if len(file) == 1 and (shape := getattr(next(iter(file.values())), "shape", None)):
+            queso.refuse_log_densities(shape, source)
     return read_netcdf(source)
 
 
 # ---- emcee's HDF5 backend, with a chain for each walker ----
 
 
-def _emcee_runs(file: h5py.File) -> list[h5py.Group]:
-    groups = [group for group in file.values() if isinstance(group, h5py.Group)]
-    return [run for run in groups if {"nwalkers", "iteration"} <= set(run.attrs) and "chain" in run]
+def _emcee_runs(file: h5py.File) -> dict[str, h5py.Group]:
+    """The runs by name. A name with a slash puts its run inside other groups."""
+    runs = {}
+
+    def note(path: bytes, member: Any) -> None:
+        if member.type == h5py.h5o.TYPE_GROUP:
+            group = file[path]
+            if {"nwalkers", "iteration"} <= set(group.attrs) and "chain" in group:
+                runs[path.decode()] = group
+
+    # Unlike visititems, this does not open each of a netCDF file's variables.
+    h5py.h5o.visit(file.id, note, info=True)
+    return runs
 
 
-def _read_emcee(runs: list[h5py.Group], source: Source) -> Contents:
+def _chosen_run(names: list[str], group: str | None) -> str:
+    """The run that the user named, or the only one. The command's default is "posterior"."""
+    if group is not None and group.strip("/") in names:
+        return group.strip("/")
+    is_named = group not in (None, "posterior")
+    if len(names) == 1 and not is_named:
+        return names[0]
+    cause = f"it has no emcee run {group!r}" if is_named else "it holds several emcee runs"
+    raise ValueError(
+        f"{cause}. Choose from {listing(map(repr, names), most=20)}, as in "
+        f"{option('group', names[0])}."
+    )
+
+
+def _read_emcee(runs: dict[str, h5py.Group], source: Source) -> Contents:
     """The steps that were taken. Blobs go with the log density, so they follow their draws."""
     source.stated.refuse("emcee's file")
-    run, *others = runs
-    if others:
-        raise ValueError("it holds several emcee runs. Save the one to thin in its own file.")
+    chosen = _chosen_run(list(runs), source.group)
+    run = runs[chosen]
     steps = int(run.attrs["iteration"])  # The arrays have room for steps not yet taken.
     require_room(steps * int(np.prod(run["chain"].shape[1:])), 8)
     stored = [name for name in ("chain", "log_prob", "blobs") if name in run]
@@ -58,7 +88,34 @@ def _read_emcee(runs: list[h5py.Group], source: Source) -> Contents:
         for name, values in fields.items():
             statistics[free_name(name, statistics)] = values
     groups = {"posterior": to_group({"x": arrays["chain"]}), "sample_stats": to_group(statistics)}
-    return Contents(groups, "emcee", {"statistics": list(statistics)})
+    format = "emcee" if len(runs) == 1 else f"emcee's run {chosen!r}"
+    renamed = {} if "log_prob" in statistics else {"log_prob": "lp"}  # A blob may have that name.
+    return Contents(groups, format, {"statistics": list(statistics)}, renamed=renamed, run=chosen)
+
+
+# ---- zeus's SaveProgressCallback: `samples` (step, walker, parameter) and `logprob` ----
+
+
+def _is_zeus(file: h5py.File, source: Source) -> bool:
+    """Whether the file has just those two arrays, and the user has not named its axes otherwise."""
+    if set(file) != {"samples", "logprob"} or any("phony" in dim for dim in source.axes or ()):
+        return False
+    shape: tuple[int, ...] = getattr(file["samples"], "shape", None) or ()
+    if len(shape) != 3 or getattr(file["logprob"], "shape", None) != shape[:2]:
+        return False
+    # zeus lets the axis of the steps grow. In a copy that does not, it should be the longer one.
+    return bool(file["samples"].maxshape[0] is None or shape[0] >= shape[1])
+
+
+def _read_zeus(file: h5py.File, source: Source) -> Contents:
+    """A chain for each walker, under the file's own names."""
+    source.stated.refuse("zeus's file")
+    require_room(file["samples"].size, 8)
+    groups = {
+        group: to_group({name: file[name][()].swapaxes(0, 1)})
+        for group, name in (("posterior", "samples"), ("sample_stats", "logprob"))
+    }
+    return Contents(groups, "zeus", {"statistics": ["logprob"]})
 
 
 # ---- bilby's results, whose table `posterior` has equally weighted draws ----
