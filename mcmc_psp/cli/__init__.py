@@ -9,14 +9,21 @@ from collections.abc import Sequence
 
 from mcmc_psp._utils.options import spelled_as_flags
 from mcmc_psp._utils.terminal import show
-from mcmc_psp.cli.arguments import BAD_INPUT, make_parser
+from mcmc_psp.cli.arguments import BAD_INPUT, make_parser, with_negation_attached
 
 NOT_OK, INTERRUPTED = 1, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
-    options = make_parser().parse_args(argv)
+    arguments = with_negation_attached(sys.argv[1:] if argv is None else argv)
+    options = make_parser().parse_args(arguments)
+    warned: list[str] = []
+
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+        warned.append(str(message))
+        _say("warning", message)
+
     # Treat SIGTERM like Ctrl-C: the exception lets a half-written output be removed.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -25,9 +32,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), spelled_as_flags():
             warnings.simplefilter("ignore", FutureWarning)
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = show_warning
             if options.command == "thin":
-                show(commands.thin(options), sys.stderr)
+                show(commands.thin(options, warned), sys.stderr)
                 return 0
             comparison = commands.compare_files(options)
             show(comparison, sys.stdout)

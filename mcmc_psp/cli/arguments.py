@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -32,7 +33,11 @@ def _add_reading(parser: argparse.ArgumentParser, name: str) -> None:
         help="the variables to use; '~NAME' excludes one",
     )
     add("--filter-vars", choices=["like", "regex"], help="match names by part or by pattern")
-    add("--group", default="posterior", help="the group of draws (default: posterior)")
+    add(
+        "--group",
+        default="posterior",
+        help="the group of draws (default: posterior), or emcee's run",
+    )
     add(
         "--sample-dims",
         nargs="+",
@@ -55,7 +60,8 @@ def _add_reading(parser: argparse.ArgumentParser, name: str) -> None:
     add(
         "--log-density",
         metavar="NAME",
-        help="the stored log posterior, such as lp; the draws can then beat the whole chain",
+        help="the stored log posterior, such as lp, minuslogpost, -cost or loglike+logprior; the "
+        "draws can then beat the whole chain",
     )
     for name, count, what in [
         ("chain", None, "column that labels the chains"),
@@ -84,6 +90,18 @@ def _add_reading(parser: argparse.ArgumentParser, name: str) -> None:
         action=argparse.BooleanOptionalAction,
         help="show progress (default: for long work)",
     )
+
+
+def with_negation_attached(arguments: Sequence[str]) -> list[str]:
+    """``--log-density -cost`` as one argument, since argparse would take ``-cost`` for a flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        is_flag = argument.startswith("--") or argument in ("-n", "-o", "-h")
+        if joined[-1:] == ["--log-density"] and not is_flag:
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
 
 
 def make_parser() -> argparse.ArgumentParser:

@@ -13,6 +13,7 @@ from mcmc_psp.adapters.inputs.containers import RECORD_GROUP
 from mcmc_psp.adapters.inputs.layout import find_layout
 from mcmc_psp.adapters.outputs.record import read_previous
 from mcmc_psp.cli.inputs import naming, read_input
+from mcmc_psp.cli.summary import selected_by
 from mcmc_psp.diagnostics.compare import compare
 from mcmc_psp.diagnostics.report import Comparison
 from mcmc_psp.io.read import expand, find_chains, read_draws
@@ -21,8 +22,11 @@ from mcmc_psp.kernels.spin import SpInKernel
 from mcmc_psp.thinning import thin_psp
 
 
-def thin(options: Namespace) -> str:
-    """Thin the inputs into the output, and return an account of what was kept."""
+def thin(options: Namespace, warned: list[str]) -> str:
+    """Thin the inputs into the output, and return an account of what was kept.
+
+    The caller adds each warning to ``warned`` as it is given.
+    """
     inputs, output = expand(options.inputs), options.output
     files = find_chains(inputs)
     sources = files.chains + files.companions + (expand(options.keep) if options.keep else [])
@@ -33,7 +37,7 @@ def thin(options: Namespace) -> str:
             f"{output}: with --by or --per-variable a row of CSV would pass for one joint draw. "
             "Write .nc or .zarr."
         )
-    tree, weights, log_density, account = read_input(inputs, files, options)
+    tree, group, weights, log_density, account = read_input(inputs, files, options)
     keep = read_draws(options.keep) if options.keep else None
     with naming(inputs):
         thinned = thin_psp(
@@ -50,24 +54,24 @@ def thin(options: Namespace) -> str:
             kernel=SpInKernel(options.nu, options.lam),
             effort=options.effort,
             random_seed=options.random_seed,
+            group=group,
             **_shared(options),
         )
-    write_draws(thinned, options.group, output, options.force)
+    write_draws(thinned, group, output, options.force)
 
-    before = find_layout(tree[options.group].to_dataset(), options.sample_dims, "the input")
+    before = find_layout(tree[group].to_dataset(), options.sample_dims, "the input")
     after = read_previous(thinned, "the result").layout
-    selected = json.loads(thinned[RECORD_GROUP].attrs["var_names"])
     what = "draws" if options.method == "draws" else "free points"
     offered = before.describe() if len(before.dims) == 2 else before.count
     lines = [
         account,
-        f"Kept {after.count} {what} ({after.describe()}) of {offered} draws, "
-        f"selected by {listing(selected)}.",
+        f"Kept {after.count} {what} ({after.describe()}) of {offered} draws"
+        f"{selected_by(thinned, group, after.dims, warned)}.",
         f"Wrote {output}. To check them, run mcmc-psp compare with --reduced {output}.",
     ]
-    if thinned[RECORD_GROUP].attrs["corrected"]:
-        lines.insert(2, f"They were corrected by the log density {log_density!r}.")
-    written = options.group, RECORD_GROUP, "sample_stats"
+    if log_density is not None and thinned[RECORD_GROUP].attrs["corrected"]:
+        lines.insert(2, f"They were corrected by the log density {log_density.name!r}.")
+    written = group, RECORD_GROUP, "sample_stats"
     if is_table and (others := [name for name in thinned.children if name not in written]):
         lines.append(f"CSV does not hold these groups, which .nc would: {listing(others)}.")
     return "\n".join(lines)
@@ -81,14 +85,14 @@ def compare_files(options: Namespace) -> Comparison:
     for path, suffixes in (options.plot, (".png", ".pdf", ".svg")), (options.json, None):
         if path is not None:
             check_output(path, sources, options.force, suffixes)
-    full, weights, log_density, account = read_input(inputs, files, options)
+    full, group, weights, log_density, account = read_input(inputs, files, options)
     reduced = read_draws(reduced_paths)
-    if options.group not in reduced.children and "posterior" in reduced.children:
+    if group not in reduced.children and "posterior" in reduced.children:
         # A CSV file is always read as the posterior, whichever group was written to it.
-        reduced[options.group] = reduced["posterior"].to_dataset()
+        reduced[group] = reduced["posterior"].to_dataset()
     with naming(inputs + reduced_paths):
         comparison = compare(
-            full, reduced, weights=weights, log_density=log_density, **_shared(options)
+            full, reduced, group=group, weights=weights, log_density=log_density, **_shared(options)
         )
     if options.plot is not None:
         with replacing(options.plot, options.force) as temporary:
@@ -108,5 +112,5 @@ def compare_files(options: Namespace) -> Comparison:
 
 
 def _shared(options: Namespace) -> dict[str, Any]:
-    names = "var_names", "filter_vars", "group", "sample_dims", "progressbar"
+    names = "var_names", "filter_vars", "sample_dims", "progressbar"
     return {name: getattr(options, name) for name in names}

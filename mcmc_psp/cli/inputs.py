@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import xarray as xr
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp.adapters.inputs.containers import DrawGroup, Groups, open_group
+from mcmc_psp.adapters.inputs.named_density import named_density
 from mcmc_psp.adapters.inputs.weights import set_element_apart
 from mcmc_psp.adapters.names import is_log_weight_like
 from mcmc_psp.adapters.outputs.groups import family
@@ -31,11 +33,12 @@ def naming(paths: list[Path]) -> Iterator[None]:
 
 
 class Input(NamedTuple):
-    """The draws, their weights and log density, and which columns were taken for what."""
+    """The draws, their group, weights and log density, and which columns were taken for what."""
 
     tree: xr.DataTree
+    group: str
     weights: str | xr.DataArray | None
-    log_density: str | None
+    log_density: xr.DataArray | None
     account: str
 
 
@@ -43,18 +46,51 @@ def read_input(paths: list[Path], files: ChainFiles, options: Namespace) -> Inpu
     """Read the files that the user's ``paths`` stand for, as the options say."""
     stated = Stated(options.chain, options.draw, options.statistics)
     stated = stated.with_density(options.log_density)
-    contents = read_files(files, options.encoding, options.decimal, stated, options.sample_dims)
+    contents = read_files(
+        files, options.encoding, options.decimal, stated, options.sample_dims, options.group
+    )
+    group = options.group if contents.run is None else "posterior"
+    name, are_logs = _weights_column(contents, options)
+    if contents.weights not in (None, name, *(options.var_names or ())):
+        contents = _with_weights_as_statistic(contents)
     with naming(paths):
-        tree = xr.DataTree.from_dict(contents.groups)
-        main = open_group(tree, "data", options.group, options.sample_dims)
-        name, are_logs = _weights_column(contents, options)
+        main = open_group(
+            xr.DataTree.from_dict(contents.groups), "data", group, options.sample_dims
+        )
         if name is not None and are_logs:
             main = set_element_apart(main, name)
         groups = _after_burn_in(main, options.burn_in)
         weights = _from_logs(groups, main.name, name) if name is not None and are_logs else name
-    log_density = options.log_density and _variable_for(contents, options, options.log_density)
-    account = _describe(contents, name, are_logs)
-    return Input(xr.DataTree.from_dict(groups), weights, log_density, account)
+        tree, log_density = xr.DataTree.from_dict(groups), None
+        if options.log_density is not None:
+            main = open_group(tree, "data", group, options.sample_dims)
+            if weights is not None and name == contents.weights:
+                _require_counts(weights, main, contents)
+            log_density = named_density(main, options.log_density, contents.renamed)
+    return Input(tree, group, weights, log_density, _describe(contents, name, are_logs))
+
+
+def _with_weights_as_statistic(contents: Contents) -> Contents:
+    """The format's weights are no parameter, even where the user declines them."""
+    name, groups = str(contents.weights), dict(contents.groups)
+    if name not in groups["posterior"]:
+        return contents
+    statistics = groups.get("sample_stats", xr.Dataset())
+    groups["sample_stats"] = statistics.assign({name: groups["posterior"][name]})
+    groups["posterior"] = groups["posterior"].drop_vars(name)
+    taken = contents.taken | {"statistics": [*contents.taken.get("statistics", []), name]}
+    return replace(contents, groups=groups, taken=taken)
+
+
+def _require_counts(weights: str | xr.DataArray, main: DrawGroup, contents: Contents) -> None:
+    """Refuse the format's own weights here, since the user passed no option that could be named."""
+    values = main.dataset.get(weights) if isinstance(weights, str) else weights
+    if values is not None and (values % 1 > 0).any():
+        raise ValueError(
+            f"its rows are weighted by {contents.weights!r}, which does not hold whole repeat "
+            "counts, and a log density can only correct a chain as it was sampled. Leave out "
+            "--log-density."
+        )
 
 
 def _variable_for(contents: Contents, options: Namespace, column: str) -> str:
