@@ -84,11 +84,13 @@ def select_draws(
     """
     reduction = Reduction.checked(n, "draws", kernel, effort, random_seed)
     request = Request(gradients=gradients, log_density=log_density)
-    request.check(weighted=weights is not None)
+    request.check()
     if request:
         matrix = check_matrix(draws)
         check_size(n, len(matrix))
         data = _correction_data(matrix, request)
+        if weights is not None:
+            data = replace(data, counts=np.asarray(weights))
         with progress(progressbar, "Correcting") as advance:
             correction = fit_correction(data, matrix[:, :0], advance)
         if correction is not None:

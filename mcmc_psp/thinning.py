@@ -104,7 +104,7 @@ def thin_psp(
         The group to choose the draws from. Groups with the same draws are thinned alike.
     weights : str or array_like, optional
         A weight for each draw, or the name of a variable. The result has equal weights, so a
-        variable that holds these values is dropped.
+        variable that holds these values is dropped. Only whole repeat counts go with a correction.
 
     The form of the result
     ----------------------
@@ -173,7 +173,7 @@ def thin_psp(
     reduction = Reduction.checked(n, method, kernel, effort, random_seed)
     slices = () if by is None else (by,) if isinstance(by, str) else tuple(dict.fromkeys(by))
     request = Request(model, gradients, log_density)
-    request.check(weighted=weights is not None, points=reduction.gives_points)
+    request.check(points=reduction.gives_points)
     stated = Stated(chain, draw, statistics).with_density(log_density)
     options = ReadOptions(var_names, filter_vars, group, sample_dims, weights, stated, slices)
     draws = open_draws(data, options)
@@ -287,6 +287,9 @@ def _chain_count(layout: Layout, n: int, combined: bool | None, weighted: bool) 
 
 def describe_result(reduction: Reduction, draws: Draws) -> dict[str, Any]:
     """The settings for the record, in the forms that netCDF takes: text, and 64-bit numbers."""
+    # Each slice has a share of its own.
+    is_whole = reduction.correction == "log_density" and not draws.by
+    share = {"correction_share": round(reduction.correction_share, 3)} if is_whole else {}
     return {
         "mcmc_psp_version": __version__,
         "n": reduction.n,
@@ -304,4 +307,5 @@ def describe_result(reduction: Reduction, draws: Draws) -> dict[str, Any]:
         DROPPED: "" if draws.weights is None else draws.weights.attrs.get(DROPPED, ""),
         "corrected": int(bool(reduction.correction)),
         "correction": reduction.correction or "none",
+        **share,
     }

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp.adapters.inputs.containers import BARE
 from mcmc_psp.adapters.inputs.correction_data import (
@@ -14,7 +16,11 @@ from mcmc_psp.adapters.inputs.correction_data import (
 from mcmc_psp.adapters.inputs.draws import Draws
 from mcmc_psp.adapters.inputs.log_density import read_log_density
 from mcmc_psp.correction.choice import Request
-from mcmc_psp.correction.density.densities import UnusableDensityError, warn_of_unused_density
+from mcmc_psp.correction.density.densities import (
+    Densities,
+    UnusableDensityError,
+    warn_of_unused_density,
+)
 from mcmc_psp.correction.stein.target import warn_of_fallback
 
 
@@ -24,6 +30,23 @@ def find_correction_data(
     """The draws and their gradients or log densities, row for row; or None, after any warning."""
     if not request:
         return None
+    data = _from_request(draws, request, advance)
+    if data is None:
+        return None
+    if isinstance(data.template, Densities):
+        layout, rows = draws.layout, np.arange(draws.layout.count)
+        chains, labels = layout.chain_labels(rows), layout.draw_labels(rows)
+        data = replace(
+            data, template=replace(data.template, chain_labels=chains, draw_labels=labels)
+        )
+    if draws.weights is not None:
+        data = replace(data, variables={**data.variables, "counts": [draws.weights]})
+    return data
+
+
+def _from_request(
+    draws: Draws, request: Request, advance: Advance
+) -> LabelledCorrectionData | None:
     if draws.container.settings.get("method"):
         raise ValueError(
             "These draws are already thinned, and a correction can only be tested on a whole "
@@ -66,7 +89,7 @@ def _from_model(draws: Draws, request: Request, advance: Advance) -> LabelledCor
         if not draws.by:
             return LabelledCorrectionData(model_densities(request.model, draws, given, advance))
         free = [var.name for var in find_model(request.model).free_RVs]
-        return given_densities(replace(draws, names=[*free]), given.variable)
+        return given_densities(replace(draws, names=[*free], names_were_given=True), given.variable)
     try:
         gradients = model_gradients(request.model, draws, advance)
     except NotDifferentiableError:

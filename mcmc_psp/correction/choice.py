@@ -3,47 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import Advance, silent
 from mcmc_psp._utils.warning_classes import CorrectionWarning, warn
-from mcmc_psp.correction.density import correct_by_densities
 from mcmc_psp.correction.density.densities import (
     Densities,
     UnusableDensityError,
     warn_of_unused_density,
 )
+from mcmc_psp.correction.protocol import Correction
+from mcmc_psp.correction.repeats import SummedOverRepeats, repeated_rows
 from mcmc_psp.correction.stein.target import Gradients, correct_by_gradients, warn_of_fallback
 
 CorrectionData = Gradients | Densities
 """What is known of the posterior at each draw. ``take(rows)`` gives that of some draws."""
-
-
-class Correction(Protocol):
-    """Weights for some ``rows`` of the draws, under which they stand for the posterior.
-
-    ``kind`` names it in the record of a result. ``mass_beyond`` has, for each of the rows, the
-    probability that is known to lie further out than it, where the chain has no draw.
-    """
-
-    kind: str
-    rows: Integers
-    mass_beyond: Floats
-
-    def weights(self) -> Floats:
-        """A weight for every row; 0 outside ``rows``. They add up to 1."""
-
-    def weights_and_batch_errors(self, batch: Integers) -> tuple[Floats, Floats]:
-        """The weights of ``rows``, and a (batches, rows) matrix for a weighted mean's error."""
-
-    def replicates(self) -> tuple[Floats, Floats]:
-        """Two sets of weights, whose means differ by about twice the error of a weighted mean."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +36,7 @@ class Request:
     def __bool__(self) -> bool:
         return any(given is not None for given in (self.model, self.gradients, self.log_density))
 
-    def check(self, *, weighted: bool, points: bool = False) -> None:
+    def check(self, *, points: bool = False) -> None:
         """Refuse a correction that the call's other options do not allow."""
         if self.gradients is not None and self.model is not None:
             raise ValueError(
@@ -67,18 +46,11 @@ class Request:
             raise ValueError(
                 "Pass gradients= or log_density=, not both. The gradients usually correct more."
             )
-        if weighted:
-            conflict = (
-                f"{option('weights')}, because the correction is made for equally weighted draws"
-            )
-        elif points:
-            conflict = "free points, because only real draws can be chosen for the corrected target"
-        else:
-            return
         for name in "log_density", "model", "gradients":
-            if getattr(self, name) is not None:
+            if points and getattr(self, name) is not None:
                 raise ValueError(
-                    f"{option(name)} cannot be used with {conflict}. Leave one of them out."
+                    f"{option(name)} cannot be used with free points, because only real draws can "
+                    "be chosen for the corrected target. Leave one of them out."
                 )
 
 
@@ -133,8 +105,14 @@ class Refusals:
 def _correction_or_reason(
     data: CorrectionData, others: np.ndarray, advance: Advance
 ) -> Correction | str:
+    if data.counts is not None:
+        rows = repeated_rows(data.points, data.counts)
+        result = _correction_or_reason(replace(data, counts=None).take(rows), others[rows], advance)
+        return result if isinstance(result, str) else SummedOverRepeats(result, rows, len(others))
     if isinstance(data, Gradients):
         return correct_by_gradients(data, others)
+    from mcmc_psp.correction.density.stages import correct_by_densities  # SciPy is slow to import.
+
     try:
         return correct_by_densities(data, others, advance)
     except UnusableDensityError as error:

@@ -102,7 +102,7 @@ def compare(
     group = settings.get("group", "posterior") if group is None else group
     joint, corrected = bool(settings.get("joint", 1)), bool(settings.get("corrected"))
     request = Request(model, gradients, log_density)
-    request.check(weighted=weights is not None)
+    request.check()
     options = ReadOptions(var_names, filter_vars, group, sample_dims, weights, stated, by)
     chains = open_draws(full, options, "full")
     correction_data = find_correction_data(chains, request, silent)

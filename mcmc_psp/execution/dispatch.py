@@ -50,7 +50,7 @@ def choose_rows(
         used = [name for name in elements if name in selected]
         subtask = Task.of(task.draws, used)
         if used:
-            subtask = replace(task, columns=subtask.columns, matrix=None)
+            subtask = replace(task, columns=subtask.columns, values=None)
         subtask = replace(subtask, keep=_kept_of(kept, elements))
         stream = reduction.spawn(seed_key(str(variable)))
         rows = _reduce(stream, subtask, notes if used else Notes(), share, alone=True)
@@ -159,14 +159,14 @@ def with_corrected_target(
         return reduction, task
     if task.draws.by:
         return replace(reduction, correction=data.kind), replace(task, correction_data=data)
-    matrix, _ = _read(reduction, task)
-    correction = fit_correction(data.read(task.draws.layout), matrix, advance)
-    return toward(correction, reduction), replace(task, matrix=matrix)
+    values = _read(reduction, task)
+    correction = fit_correction(data.read(task.draws.layout), values[0], advance)
+    return toward(correction, reduction), replace(task, values=values)
 
 
 def _read(reduction: Reduction, task: Task) -> tuple[np.ndarray, np.ndarray | None]:
-    if task.matrix is not None:
-        return task.matrix, None
+    if task.values is not None:
+        return task.values
     count, width = task.draws.layout.count, task.columns.width
     require_room(count, width, reduction.n, reduction.effort, 16 * count * width)
     return task.read()

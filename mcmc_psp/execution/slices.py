@@ -62,7 +62,7 @@ def _slice_labels(slices: Mapping[Hashable, pd.Index]) -> xr.Variable:
 class _Slicer:
     """Reduces each slice, and says whether it was corrected.
 
-    The arrays are the columns' variables; then any weights, or a correction's inputs; and then any
+    The arrays are the columns' variables; then any weights, a correction's inputs and any
     kept draws. The last ``ranks[i]`` axes of array i belong to one slice. Its other axes number
     the slices, and broadcast against those of the labels.
     """
@@ -110,7 +110,7 @@ class _Slicer:
         reduction = self.reduction.spawn(seed_key(label))
         try:
             if self.correction_data is not None:
-                data = self.correction_data.assemble(arrays[count:])
+                data = self.correction_data.assemble(arrays[count + self.weighted :])
                 reduction = toward(refusals.fit(label, data, matrix, silent), reduction)
             has_quotas = reduction.chain_starts is not None
             if self.may_pool_chains and has_quotas and upsets_chains(reduction, self.layout):

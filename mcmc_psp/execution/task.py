@@ -19,7 +19,8 @@ from mcmc_psp.adapters.inputs.correction_data import LabelledCorrectionData
 from mcmc_psp.adapters.inputs.draws import Draws
 from mcmc_psp.adapters.inputs.layout import Layout
 from mcmc_psp.adapters.inputs.reading import is_dask, read_all, read_rows
-from mcmc_psp.correction.choice import Correction, Refusals
+from mcmc_psp.correction.choice import Refusals
+from mcmc_psp.correction.protocol import Correction
 from mcmc_psp.reduction.run import Outcome, Reduction
 
 
@@ -34,8 +35,8 @@ class Task:
     keep
         What must be in the result. It has the dimensions of the slices, then ``KEPT``, and then
         ``COLUMN`` if it holds points and not row numbers.
-    matrix
-        The columns' values, if they have been read already for a correction, which has no weights.
+    values
+        The result of `read`, if a correction has needed it already.
     correction_data
         What each slice's correction needs.
     may_pool_chains
@@ -45,7 +46,7 @@ class Task:
     draws: Draws
     columns: Columns
     keep: xr.Variable | None = None
-    matrix: np.ndarray | None = None
+    values: tuple[np.ndarray, np.ndarray | None] | None = None
     correction_data: LabelledCorrectionData | None = None
     may_pool_chains: bool = False
 
@@ -95,7 +96,8 @@ def toward(correction: Correction | None, reduction: Reduction) -> Reduction:
     """The reduction with a correction's weights as its target, if there is a correction."""
     if correction is None:
         return reduction
-    return replace(reduction, target=correction.weights(), correction=correction.kind)
+    target, kind, share = correction.weights(), correction.kind, correction.share
+    return replace(reduction, target=target, correction=kind, correction_share=share)
 
 
 # Chains overlap, so the selection makes up for a smaller gap between a share and its quota.

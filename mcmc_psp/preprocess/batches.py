@@ -50,15 +50,26 @@ def find_batches(points: Floats, weights: Floats, chain: Integers) -> Batches:
     count, some = len(points), points[:, :: math.ceil(points.shape[1] / MAX_COLUMNS)]
     original = _originals(some)
     is_original = original == np.arange(count)
-    if _looks_sorted(some[is_original], chain[is_original]):
-        shuffled = np.random.default_rng(0).permutation(count)
-        return Batches(_in_order_of(shuffled[original]), original, True)
-    choices = [batch_numbers(count), batch_numbers_by_time(chain), _in_order_of(original)]
-    if (walkers := interleaved_walkers(original)) > 1:
-        choices.append(_in_order_of(np.arange(count) % walkers))
+    if looks_sorted(some[is_original], chain[is_original]):
+        return Batches(random_batches(original), original, True)
+    choices = batch_choices(original, chain)
     scores = standard_scores(points, weights)
     errors = [batch_variance(batch_sums(batch, weights, scores)).mean() for batch in choices]
     return Batches(choices[int(np.argmax(errors))], original, False)
+
+
+def batch_choices(original: Integers, chain: Integers) -> list[Integers]:
+    """The ways to cut unsorted rows into batches. Copies of a draw have the same ``original``."""
+    count = len(chain)
+    choices = [batch_numbers(count), batch_numbers_by_time(chain), _in_order_of(original)]
+    if (walkers := interleaved_walkers(original)) > 1:
+        choices.append(_in_order_of(np.arange(count) % walkers))
+    return choices
+
+
+def random_batches(original: Integers) -> Integers:
+    """Batches that are random samples, and keep the copies of a draw together."""
+    return _in_order_of(np.random.default_rng(0).permutation(len(original))[original])
 
 
 def standard_scores(points: Floats, weights: Floats) -> Floats:
@@ -119,27 +130,41 @@ _MIN_RANK_CORRELATION = 0.7  # Between a sorted row's place and what its values 
 _ROWS_PER_TERM = 20  # With fewer rows, a regression could predict their places by chance.
 
 
-def _looks_sorted(points: Floats, chain: Integers) -> bool:
-    """Whether a draw's values give away its place, and yet it is no nearer to the next draw.
+def has_memory(points: Floats, chain: Integers) -> bool:
+    """Whether distinct draws are nearer to the next one than to later ones, in any column.
+
+    A column that only rises or only falls does not count, since sorting does that too.
+    """
+    scores = _bounded(points)
+    steps = np.abs(np.diff(scores, axis=0)).mean(0)
+    further = np.abs(scores[_MEMORY_LAG:] - scores[:-_MEMORY_LAG]).mean(0)
+    return bool((steps < _MIN_STEP_RATIO * further)[~_is_monotone(scores, chain)].any())
+
+
+def _is_monotone(values: Floats, chain: Integers) -> np.ndarray:
+    steps = np.diff(values, axis=0)[np.diff(chain) == 0]
+    return np.asarray((steps >= 0).all(axis=0) | (steps <= 0).all(axis=0))
+
+
+def looks_sorted(points: Floats, chain: Integers, log_density: Floats | None = None) -> bool:
+    """Whether a distinct draw's values give away its place, and yet it is no nearer to the next.
 
     A burn-in gives its place away too, but it moves in small steps.
     """
     if len(points) < 2 * BATCHES:
         return False
-    scores = _bounded(points)
-    steps = np.diff(scores, axis=0)
-    within_chains = steps[np.diff(chain) == 0]
-    is_key = (within_chains >= 0).all(axis=0) | (within_chains <= 0).all(axis=0)
-    further = np.abs(scores[_MEMORY_LAG:] - scores[:-_MEMORY_LAG]).mean(0)
-    if (np.abs(steps).mean(0) < _MIN_STEP_RATIO * further)[~is_key].any():
+    if log_density is not None and np.ptp(log_density) and _is_monotone(log_density, chain):
+        return True
+    if has_memory(points, chain):
         return False
 
     rows = _pilot(len(points))
-    scores = scores[rows]
+    scores = _bounded(points)[rows]
     # A likelihood falls with the distance from the middle, if that allows for the correlations.
     left, sizes, _ = np.linalg.svd(points[rows] - points[rows].mean(0), full_matrices=False)
     radius = rankdata(np.sum(left[:, sizes > 1e-9 * sizes[0]] ** 2, axis=1))
-    terms = np.column_stack([np.ones(len(scores)), radius, *(scores**k for k in range(1, 5))])
+    heights = [radius] if log_density is None else [radius, rankdata(log_density[rows])]
+    terms = np.column_stack([np.ones(len(scores)), *heights, *(scores**k for k in range(1, 5))])
     terms = terms[:, : len(terms) // _ROWS_PER_TERM]
     for batch in batch_numbers(len(points)), batch_numbers_by_time(chain):
         place = batch[rows] - batch[rows].mean()

@@ -11,6 +11,7 @@ from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.checks import Seed, check_option, check_seed, check_size
 from mcmc_psp._utils.options import option
 from mcmc_psp._utils.progress import Advance
+from mcmc_psp._utils.warning_classes import CorrectionWarning, warn
 from mcmc_psp.kernels.spin import SpInKernel, check_kernel
 from mcmc_psp.preprocess.valid_draws import ValidDraws, find_valid_draws, require_enough
 from mcmc_psp.reduction.effort import EFFORTS
@@ -52,8 +53,8 @@ class Reduction:
         Whether to refuse weights that would make a draw repeat.
     target
         A weight for each row from a correction, which the chosen rows then follow.
-    correction
-        The kind of that correction; empty if there is none.
+    correction, correction_share
+        The kind of that correction, which is empty if there is none; and how much of it was made.
     """
 
     n: int
@@ -68,6 +69,7 @@ class Reduction:
     distinct: bool = False
     target: Floats | None = None
     correction: str = ""
+    correction_share: float = 0.0
 
     @classmethod
     def checked(
@@ -136,7 +138,27 @@ class Reduction:
         counts = choose_counts(valid, allocation, *options, advance, members, target)
         if members is not None:
             check_weights_followed(valid, members, np.flatnonzero(counts))
+        if target is not None and self.correction == "log_density":
+            _warn_if_target_missed(valid, counts, target)
         return np.repeat(sample.rows, counts)
+
+
+_NOTABLE_MISS = 0.1  # In sds. With few draws a larger miss is chance, and the limit is raised.
+
+
+def _warn_if_target_missed(valid: ValidDraws, counts: Integers, target: Floats) -> None:
+    """The chains' quotas, or a lack of draws in one mode, can undo a large correction."""
+    sample, n = valid.sample, counts.sum()
+    gaps = np.array([counts / n - target, sample.weights - target]) @ sample.values(slice(None))
+    miss = np.max(np.abs(gaps).min(axis=0) / valid.standardizer().sd, initial=0)
+    if miss > max(_NOTABLE_MISS, 2 / np.sqrt(n)):
+        warn(
+            CorrectionWarning,
+            f"The kept draws follow only a part of the correction: a mean is {miss:.2f} sds off. "
+            "The likely cause is a mode that has fewer draws than it deserves. Ask for fewer "
+            f"draws, and let the chains give unequal shares, without {option('labels', 'source')} "
+            f"or {option('combined', False)}.",
+        )
 
 
 def _refuse_repeats(n: int, weights: Floats, kept: Integers) -> None:

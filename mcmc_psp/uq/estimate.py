@@ -94,7 +94,7 @@ def estimate(
     if given.subset.settings.get("weighted") and weights is None:
         raise ValueError("thinned was made with weights. Pass the same weights= to estimate.")
     draws, by, request = given.draws, given.draws.by, Request(model, gradients, log_density)
-    request.check(weighted=weights is not None)
+    request.check()
     matrix, like_values = read_values(values, given.subset, thinned, by)
     outputs = like_values.outputs
     slices = _slices(given, request, outputs)

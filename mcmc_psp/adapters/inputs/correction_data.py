@@ -50,8 +50,8 @@ class LabelledCorrectionData:
             name: Columns.join([next(remaining) for _ in variables]).astype(float)
             for name, variables in self.variables.items()
         }
-        if matrices and isinstance(self.template, Densities):
-            matrices["values"] = matrices["values"].ravel()
+        vectors = {"counts", "values"} if isinstance(self.template, Densities) else {"counts"}
+        matrices |= {name: matrices[name].ravel() for name in vectors & set(matrices)}
         return replace(self.template, **matrices)
 
     def read(self, layout: Layout, index: Mapping[Hashable, int] | None = None) -> CorrectionData:
@@ -88,6 +88,7 @@ def given_densities(draws: Draws, values: xr.Variable) -> LabelledCorrectionData
     )
     chain = layout.chain_of(np.arange(layout.count))
     template = Densities(PLACEHOLDER, PLACEHOLDER, columns.labels(dataset), chain, named)
+    template = replace(template, named_are_parameters=draws.names_were_given)
     points = [dataset.variables[name] for name in names]
     return LabelledCorrectionData(template, {"points": points, "values": [values]})
 

@@ -47,12 +47,15 @@ class Draws(DrawGroup):
         One for each draw, if there are any. The variable that held them has left the container.
     padding
         The rows that are no draws, although an integer variable has a number there.
+    names_were_given
+        Whether the user named the variables, and did not merely leave some out.
     """
 
     names: list[Hashable]
     by: Dims = ()
     weights: xr.Variable | None = None
     padding: Mask | None = None
+    names_were_given: bool = False
 
     @classmethod
     def of(cls, group: DrawGroup, options: ReadOptions) -> Draws:
@@ -60,7 +63,10 @@ class Draws(DrawGroup):
         group, weights = extract_weights(group, options.weights, options.by)
         names = selection_names(group, options.var_names, options.filter_vars)
         padding = hidden_padding(group)
-        return cls(group.container, group.name, group.layout, names, options.by, weights, padding)
+        patterns = np.atleast_1d(np.array(options.var_names, object))
+        given = any(name is not None and not str(name).startswith("~") for name in patterns)
+        where = group.container, group.name, group.layout
+        return cls(*where, names, options.by, weights, padding, given)
 
     @cached_property
     def numbers(self) -> xr.Dataset:

@@ -21,6 +21,7 @@ from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.parallel import spans
 from mcmc_psp.correction.density.densities import FOLDS, DistinctDraws, UnusableDensityError
 from mcmc_psp.correction.density.integration import Integral, ScoredPoints, pilot_nodes
+from mcmc_psp.correction.density.overdispersion import error_inflation
 from mcmc_psp.preprocess.resampling import systematic_sample
 
 # Smaller levels would let slightly wrong densities do more harm.
@@ -33,7 +34,15 @@ _MAX_SCORE = 2  # Normal scores are clipped here, so that a far tail cannot domi
 def typical_standard_error(integral: Integral, draws: DistinctDraws) -> float:
     """The Monte Carlo error of a parameter's mean normal score: the median over the parameters."""
     scores = integral.draws.scores.clip(-_MAX_SCORE, _MAX_SCORE)
-    return float(np.median(draws.standard_errors(scores)))
+    error = float(np.median(draws.standard_errors(scores)))
+    # A hole in the posterior looks like clumps. So only a known Markov chain is allowed its clumps.
+    return error * error_inflation(integral, draws) if draws.has_rejections else error
+
+
+def full_shift(integral: Integral, draws: DistinctDraws) -> float:
+    """How far the whole correction would move a parameter's mean normal score, at most."""
+    corrected = integral.node_weights() @ integral.nodes.scores
+    return float(np.abs(corrected - draws.weights @ integral.draws.scores).max())
 
 
 def trusted_share(integral: Integral, draws: DistinctDraws, names: Sequence[str]) -> float:
@@ -48,7 +57,8 @@ def trusted_share(integral: Integral, draws: DistinctDraws, names: Sequence[str]
     at_draws = _test_functions(integral.draws, sorted_log_q)
     at_nodes = _test_functions(integral.nodes, sorted_log_q)
     variates = integral.ratios[:, None] * (at_draws - weights @ at_nodes)
-    t = np.asarray(draws.weights @ variates / draws.standard_errors(variates))
+    errors = draws.standard_errors(variates) * error_inflation(integral, draws)
+    t = np.asarray(draws.weights @ variates / errors)
     with np.errstate(invalid="ignore", divide="ignore"):
         correlations = np.atleast_2d(np.nan_to_num(np.corrcoef(at_nodes[pilot].T)))
 
@@ -107,13 +117,13 @@ _MAX_CELLS_PER_SIDE = 32
 
 
 def cut_at_constraints(
-    integral: Integral, draws: DistinctDraws, chain_error: float, rng: np.random.Generator
+    integral: Integral, draws: DistinctDraws, rng: np.random.Generator
 ) -> tuple[Integral, bool]:
     """q without its mass beyond linear constraints, and whether only a harmless mass is left."""
     for _ in range(_MAX_PLANES):
         nodes, weights = integral.nodes.points, integral.node_weights()
         beyond = _beyond_best_plane(nodes, weights, integral.draws.points, draws.fold, rng)
-        if weights[beyond].sum() < _HARMLESS_BEYOND_PLANE * chain_error:
+        if weights[beyond].sum() < _HARMLESS_BEYOND_PLANE * typical_standard_error(integral, draws):
             return integral, True
         if beyond.all():
             break
@@ -186,15 +196,12 @@ def _fitted_normals(
 
 
 def check_support(
-    integral: Integral,
-    draws: DistinctDraws,
-    names: Sequence[str],
-    chain_error: float,
-    stray_mass_is_small: bool,
+    integral: Integral, draws: DistinctDraws, names: Sequence[str], stray_mass_is_small: bool
 ) -> None:
     """Refuse a q that still has mass where the chain never goes, after `cut_at_constraints`."""
     mass, pair = _emptiest_pair(integral, draws.fold)
-    if mass > _HARMLESS_IN_EMPTY_CELLS * chain_error or not stray_mass_is_small:
+    harmless = _HARMLESS_IN_EMPTY_CELLS * typical_standard_error(integral, draws)
+    if mass > harmless or not stray_mass_is_small:
         where = listing(repr(names[j]) for j in pair) if stray_mass_is_small else "its parameters"
         raise UnusableDensityError(
             f"The chain avoids a region where the log density would be high, in {where}. The "

@@ -14,12 +14,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.spatial import KDTree
 from scipy.stats import spearmanr
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp._utils.progress import Advance, portion
 from mcmc_psp.correction.density.densities import FOLDS, DistinctDraws, UnusableDensityError
+from mcmc_psp.correction.density.valleys import deepest_valley
 from mcmc_psp.preprocess.whiten import Whitening
 
 MAX_TRAINING_DRAWS = 5000
@@ -31,6 +33,9 @@ STEPS = 28  # Steps with hidden units. Twice as many would about halve the error
 _REFIT_STEPS = 2  # Further steps for each fold, without that fold's draws.
 _HUBER_SCALE = 0.05  # The loss is quadratic for errors in log density below this, and linear above.
 _NEGATED_CORRELATION = 0.3  # A rank correlation with |z| above this marks a negated log density.
+_PAIRS_ACROSS_JUMP = 160  # A jump in the constant must show in this many pairs of draws,
+_JUMP_DEPTH = 2.5  # as a valley of this depth among their differences.
+_HARMLESS_JUMP = 0.25  # A smaller jump in the constant costs no more than the fit's own error.
 _MAX_LOG_GAIN = 20  # Far from the draws, the exponential must not overflow.
 _BLOCK_ROWS = 1280
 
@@ -41,6 +46,7 @@ class CrossFit:
 
     ``log_q`` has each distinct draw's value under its own fold's q, and ``log_p`` its stored value
     with the same normalising constant. ``training`` lists the draws that were fitted.
+    ``constant`` is what the stored values have in addition to ``log_p``, if that is one number.
     """
 
     whitening: Whitening
@@ -48,14 +54,15 @@ class CrossFit:
     training: Integers
     log_q: Floats
     log_p: Floats
+    constant: float
 
 
 def cross_fit(
-    points: Floats, values: Floats, draws: DistinctDraws, rng: np.random.Generator, advance: Advance
+    points: Floats, stored: Floats, draws: DistinctDraws, rng: np.random.Generator, advance: Advance
 ) -> CrossFit:
     """Fit q to the distinct draws' parameters and log densities, then refit it for each fold."""
     segment, whitening = draws.segment, Whitening.of(points)
-    z, values = whitening(points), centred_values(values, segment, points.shape[1])
+    z, values = whitening(points), centred_values(stored, segment, points.shape[1])
     _check_sign(z, values)
     training = _training_draws(values, rng)
     whole, damping = fit_approximation(
@@ -71,7 +78,8 @@ def cross_fit(
         by_fold.append(q)
         log_q[held_out] = q(z[held_out])
         log_p[held_out] = values[held_out] - q.constants[segment[held_out]]
-    return CrossFit(whitening, by_fold, training, log_q, log_p)
+    _check_one_constant(z[training], (log_p - log_q)[training], draws.fold[training])
+    return CrossFit(whitening, by_fold, training, log_q, log_p, float(np.mean(stored - log_p)))
 
 
 def centred_values(values: Floats, segment: Integers, width: int) -> Floats:
@@ -86,6 +94,25 @@ def _check_sign(z: Floats, values: Floats) -> None:
         raise UnusableDensityError(
             "The log density is highest in the chain's tails. The likely cause is that it is "
             "negated, as a cost or a chi-square is; pass -cost, or -chi2 / 2 plus the log prior"
+        )
+
+
+def _check_one_constant(z: Floats, residuals: Floats, fold: Integers) -> None:
+    """Refuse values that have two levels in the same place, in whatever order the rows are.
+
+    q may wander between the levels. So each residual is compared with that of a near draw.
+    """
+    steps = []
+    for k in np.unique(fold):
+        nearest = KDTree(z[fold != k]).query(z[fold == k], eps=0.5)[1]
+        steps.append(np.abs(residuals[fold == k] - residuals[fold != k][nearest]))
+    sizes = np.hstack(steps)
+    valley = deepest_valley(sizes, _PAIRS_ACROSS_JUMP, _PAIRS_ACROSS_JUMP // 2, _JUMP_DEPTH)
+    if valley and np.median(sizes[sizes > valley.place]) > _HARMLESS_JUMP:
+        raise UnusableDensityError(
+            "The log density has two levels in the same place. The likely cause is that its "
+            "constant changed when a run was resumed, or differs between chains. Subtract the "
+            "jump, or pass only the draws on one side of it"
         )
 
 

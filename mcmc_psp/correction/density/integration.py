@@ -24,6 +24,7 @@ NODES = 2**16  # Their integration error is a floor for the error of the result.
 PILOT_SIZE = 5000  # Enough draws or nodes to estimate quantiles and correlations.
 _MAX_OVER_PROPOSAL = 20  # Where q exceeds the proposal by more, too few points could check it.
 _MAX_LOG_RATIO = 3  # A cap on log(q / p), against one badly fitted draw. Less adds bias.
+_MAX_CAPPED_SHARE = 0.1  # If more ratios are capped, they look far more even than they are.
 _MIN_EFFICIENCY = 0.35  # The ratios' effective sample size, as a share. A poorer q is biased.
 _DISTANCE_QUANTILE = 0.995  # Of the distance from a draw to the nearest draw of another fold.
 _MAX_DISTANCE_FACTOR = 2  # q is set to 0 further than this multiple of that from every draw.
@@ -46,6 +47,7 @@ class Integral:
     The ratios are capped, and so is q where it far exceeds the proposal.
     Row k of ``fold_weights`` has the nodes' unnormalised importance weights for the q of fold k.
     The folds' q are mixed in the proportions ``fold_shares``, which are their shares of the ratios.
+    ``log_scale`` takes their mixed total to the integral of the stored density.
     """
 
     draws: ScoredPoints
@@ -53,6 +55,11 @@ class Integral:
     nodes: ScoredPoints
     fold_weights: Floats
     fold_shares: Floats
+    log_scale: float
+
+    def log_mass(self) -> float:
+        """The logarithm of the integral of p, with the constant that the stored values have."""
+        return self.log_scale - math.log(self.fold_shares @ (1 / self.fold_weights.sum(axis=1)))
 
     def node_weights(self) -> Floats:
         """The nodes' importance weights, which add up to 1."""
@@ -81,11 +88,13 @@ def integrate(
     fold_weights = np.exp(np.minimum(node_log_q - proposal_at_nodes - typical, cap))
     log_ratios = np.minimum(fit.log_q, proposal_at_draws + typical + cap) - fit.log_p
     ratios = np.exp(np.minimum(log_ratios, _MAX_LOG_RATIO))
-    if not (draws.weights @ ratios) ** 2 > _MIN_EFFICIENCY * (draws.weights @ ratios**2):
+    is_efficient = (draws.weights @ ratios) ** 2 > _MIN_EFFICIENCY * (draws.weights @ ratios**2)
+    if not is_efficient or np.mean(log_ratios > _MAX_LOG_RATIO) > _MAX_CAPPED_SHARE:
         raise UnusableDensityError(
             "The log density could not be predicted from the draws. The likely cause is that it "
-            "is out of step with them, is very noisy or rough, or depends on a parameter that was "
-            "not passed; or that the chain is short for so many parameters"
+            "is out of step with them, is very noisy or rough, changes its constant part of the "
+            "way, or depends on a parameter that was not passed; or that "
+            "the chain is short for so many parameters"
         )
 
     training_z = fit.whitening(points)[fit.training]
@@ -102,6 +111,8 @@ def integrate(
         nodes=ScoredPoints(nodes, node_scores, node_log_q.mean(0)),
         fold_weights=fold_weights,
         fold_shares=fold_totals / fold_totals.sum(),
+        # The mean ratio is the integral of q over that of p.
+        log_scale=float(fit.constant + typical - np.log(NODES * fold_totals.sum())),
     ).restricted_to(kept)
 
 
@@ -240,7 +251,7 @@ class _DiscreteMargin:
         return np.searchsorted(self._below[1:], ndtr(scores))
 
 
-def _is_discrete(column: Floats) -> bool:
+def is_discrete(column: Floats) -> bool:
     """Whether a column holds counts, or only a few different values."""
     levels = np.unique(column)
     # Large whole numbers that seldom repeat are rounded measurements.
@@ -253,7 +264,7 @@ class Proposal:
 
     def __init__(self, points: Floats, rng: np.random.Generator) -> None:
         self._margins = [
-            _DiscreteMargin(c) if _is_discrete(c) else _ContinuousMargin(c) for c in points.T
+            _DiscreteMargin(c) if is_discrete(c) else _ContinuousMargin(c) for c in points.T
         ]
         pairs = zip(self._margins, points.T, strict=True)
         self.scores = np.column_stack([margin.scores(column, rng) for margin, column in pairs])

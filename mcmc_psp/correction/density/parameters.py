@@ -13,12 +13,13 @@ from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.progress import silent
 from mcmc_psp._utils.warning_classes import InputWarning, warn
 from mcmc_psp.correction.density.approximation import ROUGH_STEPS, centred_values, fit_approximation
+from mcmc_psp.correction.density.bad_draws import where_and_remedy
 from mcmc_psp.correction.density.densities import (
-    FOLDS,
     MIN_DISTINCT_DRAWS,
     Densities,
     DistinctDraws,
     UnusableDensityError,
+    require_draws,
 )
 from mcmc_psp.preprocess.standardize import z_scores
 from mcmc_psp.preprocess.whiten import Whitening
@@ -27,6 +28,7 @@ from mcmc_psp.preprocess.whiten import Whitening
 _MAX_PARAMETERS = 50
 _DRAWS_PER_COEFFICIENT = 2  # Distinct draws needed for each linear coefficient of the fit.
 _SEARCH_DRAWS = 2500  # The search for derived columns uses at most this many draws.
+_MIN_FINITE_SHARE = 0.75  # A column with more empty cells is not taken for a parameter.
 _MAX_PRODUCTS = 250  # Its regressions include the products of pairs only if they are this few.
 _MIN_RESIDUAL_SD = 0.3  # A column may be derived if others predict it to this share of its sd.
 _MIN_DROP = 0.5  # It is a parameter after all if the log density drops this much off the relation.
@@ -38,37 +40,48 @@ def parameter_columns(
 ) -> Integers:
     """The columns that the density is a function of, if there are enough draws to fit it."""
     count = len(draws.rows)
-    _require_draws(count, MIN_DISTINCT_DRAWS)
-    if len(np.unique(draws.fold)) < FOLDS:
-        raise UnusableDensityError(
-            "The chains are too short to be cut into stretches. "
-            "Pass (chain, draw), not (draw, chain)"
-        )
-    some = slice(None, None, math.ceil(count / _SEARCH_DRAWS))
+    finite = np.isfinite(densities.points)
+    # A column with a few empty cells may be a parameter, so the search includes it.
+    searched = finite.mean(axis=0) > _MIN_FINITE_SHARE
+    some = np.flatnonzero(finite[np.ix_(draws.rows, searched)].all(axis=1))
+    if len(some) < count / 2:
+        searched, some = finite.all(axis=0), np.arange(count)
+    some = some[:: math.ceil(len(some) / _SEARCH_DRAWS)]
     points, values = densities.points[draws.rows[some]], densities.values[draws.rows[some]]
     is_density = (points == values[:, None]).all(axis=0)
-    finite = np.isfinite(densities.points).all(axis=0)
-    columns = np.flatnonzero(finite & (points != points[0]).any(axis=0) & ~is_density)
+    columns = np.flatnonzero(searched & (points != points[0]).any(axis=0) & ~is_density)
     if not len(columns):
         raise UnusableDensityError("No finite column varies, so there is no density to learn")
     if densities.named is not None:
-        named = densities.named[columns] | ~densities.named[columns].any()
+        named = (densities.named & finite.all(axis=0))[columns]
+        is_stated = densities.named_are_parameters and named.any()
         parameters, guessed = _find_parameters(
-            points[:, columns], values, draws.segment[some], named, rng
+            points[:, columns], values, draws.segment[some], named | ~named.any(), rng
         )
-        _refuse_transforms(points, columns[parameters], columns[guessed], densities.names)
-        if len(guessed):
+        parameters, guessed = columns[parameters], columns[guessed]
+        _refuse_transforms(points, parameters, guessed, densities.names)
+        columns = np.union1d(parameters, guessed) if is_stated else parameters
+        if len(guessed) and not is_stated:
             warn(
                 InputWarning,
-                f"{listing(repr(densities.names[j]) for j in columns[guessed])} may be derived "
-                f"from {listing(repr(densities.names[j]) for j in columns[parameters])}, and the "
+                f"{listing(repr(densities.names[j]) for j in guessed)} may be derived "
+                f"from {listing(repr(densities.names[j]) for j in parameters)}, and the "
                 "log density is taken to be that of the latter. If the sampler moved others, the "
                 "result is biased. To settle it, name the parameters in var_names.",
             )
-        columns = columns[parameters]
+    if len(incomplete := columns[~finite.all(axis=0)[columns]]):
+        raise UnusableDensityError(
+            f"The parameter {densities.names[incomplete[0]]!r} is empty, NaN or infinite "
+            + where_and_remedy(densities, ~finite[:, columns].all(axis=1))
+        )
     _check_parameter_count(len(columns))
-    _require_draws(count, _DRAWS_PER_COEFFICIENT * (len(columns) + 2) * (len(columns) + 1))
+    require_draws(count, draws_needed(len(columns)))
     return columns
+
+
+def draws_needed(width: int) -> int:
+    """The fewest distinct draws from which a density of so many parameters can be learnt."""
+    return max(MIN_DISTINCT_DRAWS, _DRAWS_PER_COEFFICIENT * (width + 2) * (width + 1))
 
 
 def _refuse_transforms(
@@ -85,13 +98,6 @@ def _refuse_transforms(
                 "each other, and the log density can belong to only one of them. Name the "
                 "parameters that were sampled in var_names"
             )
-
-
-def _require_draws(count: int, needed: int) -> None:
-    if count < needed:
-        raise UnusableDensityError(
-            f"{count:,} distinct draws are too few to learn this density from; it takes {needed:,}"
-        )
 
 
 def _check_parameter_count(width: int) -> None:

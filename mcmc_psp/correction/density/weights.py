@@ -16,8 +16,8 @@ import numpy as np
 from scipy.linalg import solve
 from scipy.special import ndtr
 
-from mcmc_psp._utils.array_types import Floats, Integers, Singles
-from mcmc_psp._utils.batch_means import BATCHES, batch_numbers
+from mcmc_psp._utils.array_types import Floats, Integers, Mask, Singles
+from mcmc_psp._utils.batch_means import BATCHES
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp._utils.progress import Advance
@@ -29,9 +29,10 @@ from mcmc_psp.preprocess.whiten import Whitening
 MAX_FEATURES = 700  # The time grows as the square of this.
 _DRAWS_PER_FEATURE = 8  # Distinct draws needed for each feature.
 _BIAS_ALLOWANCE = 0.1  # Batches cannot show a bias, so error bars keep this share of the chain's.
+_INTEGRATION_ERROR = 1 / math.sqrt(integration.NODES)  # Sobol' points do at least this well.
 
 
-def calibrated_correction(
+def calibrated_weights(
     integral: integration.Integral,
     shrinkage: float,
     draws: DistinctDraws,
@@ -40,8 +41,8 @@ def calibrated_correction(
     rows: Integers,
     rng: np.random.Generator,
     advance: Advance,
-) -> DensityCorrection:
-    """The weights. ``shrinkage`` scales b, and ``rows`` are those of ``others`` without padding.
+) -> ModeWeights:
+    """The weights. ``shrinkage`` scales b, and ``rows`` are this mode's rows of ``others``.
 
     The estimate ``mean(g) - b mean(r (g - E_q[g]))`` is a weighted sum of g over draws and nodes.
     Each draw's weight is multiplied by ``1 - b r``, and the nodes share the total of ``b mean(r)``.
@@ -50,8 +51,9 @@ def calibrated_correction(
     # mean(r) / mean(r**2) is the b that leaves the least variance, if r is independent of g.
     b = shrinkage * (draws.weights @ ratios) / (draws.weights @ ratios**2)
     retained = 1 - b * ratios
-    node_weights = integration.with_tail_mass(integral, draws.fold).node_weights()
-    node_weights *= 1 - draws.weights @ retained
+    share = float(1 - draws.weights @ retained)
+    with_tails = integration.with_tail_mass(integral, draws.fold)
+    node_weights = share * with_tails.node_weights()
 
     budget = min(MAX_FEATURES, len(points) // _DRAWS_PER_FEATURE)
     some = integration.pilot_draws(len(points))
@@ -67,62 +69,55 @@ def calibrated_correction(
 
     beyond = np.zeros(len(rows))
     beyond[draws.rows] = integration.mass_beyond_draws(integral, draws.fold)
-    return DensityCorrection(len(others), rows, draws, calibration, retained, node_sums, beyond)
+    # The mass in the tails is a guess, which may be wrong by as much as itself.
+    tails = with_tails.log_mass() - integral.log_mass()
+    ratio_error = draws.standard_errors(ratios[:, None])[0] / (draws.weights @ ratios)
+    mass_error = math.hypot(tails, ratio_error, _INTEGRATION_ERROR)
+    return ModeWeights(
+        draws, calibration, retained, node_sums, beyond, share, with_tails.log_mass(), mass_error
+    )
 
 
-@dataclass
-class DensityCorrection:
-    """The weights of some ``rows`` among ``size``, and the sources of a weighted mean's error."""
+@dataclass(frozen=True)
+class ModeWeights:
+    """The weights of the rows in one mode, which is often the whole chain."""
 
-    size: int
-    rows: Integers
     draws: DistinctDraws
     calibration: Calibration
     retained: Floats  # 1 - b r at each distinct draw.
     node_sums: Floats  # (batches of nodes, features): the nodes' part of the targets.
     mass_beyond: Floats
-    kind: str = "log_density"
+    share: float  # How much of the correction is made, from 0 to 1.
+    log_mass: float  # The logarithm of the integral of p over the mode,
+    mass_error: float  # and its standard error.
 
+    @property
     def weights(self) -> Floats:
-        """A weight for every row; 0 for padding. They add up to 1, and none is negative."""
-        return self._with_padding(self._by_row(self.calibration.weights))
+        """A weight for each row. They add up to 1."""
+        return self._by_row(self.calibration.weights)
 
-    def replicates(self) -> tuple[Floats, Floats]:
-        """The weights plus and minus one random instance of their own error."""
-        weights, parts = self.weights_and_batch_errors(batch_numbers(len(self.rows)))
-        # Neighbouring batches may be correlated, so they share a sign.
-        signs = np.random.default_rng(0).choice([-1, 1], len(parts))[np.arange(len(parts)) // 4]
-        error = signs @ parts
-        return self._with_padding(weights + error), self._with_padding(weights - error)
-
-    def weights_and_batch_errors(self, batch: Integers) -> tuple[Floats, Floats]:
-        """The weights of the rows, and a matrix from a series to each batch's part of its error.
+    def batch_errors(self, in_batch: Mask) -> Floats:
+        """A (batches, rows) matrix from a series to each batch's part of its mean's error.
 
         The features explain a share of the series, whose error is that of the targets. The rest of
         the series keeps the chain's own error.
         """
-        of_row, weights = self.draws.of_row, self._by_row(self.calibration.weights)
-        member = batch == np.arange(batch.max() + 1)[:, None]
+        of_row, weights = self.draws.of_row, self.weights
         # How far each batch's part of the targets is from its part of the weighted means.
-        excess = (self.retained[of_row] + _BIAS_ALLOWANCE) / len(batch) - weights
-        by_batch = [np.bincount(of_row[rows], excess[rows], len(self.retained)) for rows in member]
+        excess = (self.retained[of_row] + _BIAS_ALLOWANCE) / len(of_row) - weights
+        by_batch = [np.bincount(of_row[k], excess[k], len(self.retained)) for k in in_batch]
         # Of the nodes' sums only the departures from their mean are error.
-        node_errors = self.node_sums - self.node_sums.mean(0)
+        groups = np.array_split(self.node_sums - self.node_sums.mean(0), len(in_batch))
+        node_errors = np.array([group.sum(0) for group in groups])
         with single_threaded_blas():
             draw_errors = _weighted_sums(self.calibration.features, np.array(by_batch))
             response = self.calibration.response(draw_errors + node_errors)
-        parts = member * weights + self._by_row(response)
-        parts -= parts.sum(axis=1, keepdims=True) * weights
-        return weights, parts - parts.mean(0)
-
-    def _with_padding(self, weights: Floats) -> Floats:
-        padded = np.zeros(self.size)
-        padded[self.rows] = weights
-        return padded
+        parts = in_batch * weights + self._by_row(response)
+        return np.asarray(parts - parts.sum(axis=1, keepdims=True) * weights)
 
     def _by_row(self, values: Floats) -> Floats:
         """Share the values of distinct draws among their repeats."""
-        repeats = self.draws.weights * len(self.rows)
+        repeats = self.draws.weights * len(self.draws.of_row)
         return np.asarray((values / repeats)[..., self.draws.of_row])
 
 

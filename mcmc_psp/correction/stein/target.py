@@ -33,7 +33,7 @@ class Gradients:
     """(N, p) draws, the gradient of the log posterior at each, and each column's variable.
 
     ``discrete`` has the (N, k) draws of any discrete parameters. ``known_fault`` is a reason not
-    to use the gradients even if they pass their test.
+    to use the gradients even if they pass their test. ``counts`` says how often each draw repeats.
     """
 
     points: Floats
@@ -41,11 +41,14 @@ class Gradients:
     names: Sequence[Hashable]
     discrete: np.ndarray | None = None
     known_fault: str | None = None
+    counts: Floats | None = None
 
     def take(self, rows: Integers) -> Gradients:
         """The same for some of the draws."""
         discrete = None if self.discrete is None else self.discrete[rows]
-        return replace(self, points=self.points[rows], values=self.values[rows], discrete=discrete)
+        counts = None if self.counts is None else self.counts[rows]
+        points, values = self.points[rows], self.values[rows]
+        return replace(self, points=points, values=values, discrete=discrete, counts=counts)
 
 
 def warn_of_fallback(reason: str) -> None:
@@ -103,6 +106,7 @@ class SteinCorrection:
     """
 
     kind = "gradients"
+    share = 1.0
 
     def __init__(self, gradients: Gradients, others: np.ndarray, rows: Integers) -> None:
         self._gradients, self._others = gradients, others

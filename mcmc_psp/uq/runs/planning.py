@@ -234,10 +234,11 @@ class Planner:
     def _select(self, n: int, column_weights: Floats, keep: Integers) -> Integers:
         chain, sample = self.chain, self.chain.valid.sample
         weights = np.zeros(len(sample.matrix))
-        weights[sample.rows] = chain.weights
+        weights[sample.rows] = chain.plain_weights
         reduction = replace(self._reduction, n=n, column_weights=column_weights)
         if chain.correction:
-            reduction = replace(reduction, target=weights, correction=chain.correction)
+            target = np.bincount(sample.rows, chain.weights, len(weights)).astype(float)
+            reduction = replace(reduction, target=target, correction=chain.correction)
         return reduction.run(
             sample.matrix, silent, weights if chain.valid.weighted else None, keep
         ).result

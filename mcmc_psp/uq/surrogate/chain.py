@@ -43,7 +43,7 @@ class Chain:
         Itself. `Pairs` have another.
     has_equal_weights
         Whether they were equal before any correction.
-    correction, mass_beyond
+    correction, correction_share, mass_beyond
         The kind of correction, which is empty if there is none; and see `Correction`.
     batches, batch_count
         Those from which the Monte Carlo errors come.
@@ -83,6 +83,7 @@ class Chain:
         self._batch_errors: Floats | None = None
         self.correction, self.has_equal_weights = "", bool(np.ptp(self.weights) == 0)
         self.mass_beyond: Floats = np.zeros(count)
+        self.correction_share = 0.0
         if self.batches.is_sorted and not self.has_equal_weights:
             self._batch_errors = self.averaging_matrix(slice(None))[1:] + self._shrinkage_errors()
         data = None if correction_data is None else correction_data.take(self.rows)
@@ -93,6 +94,7 @@ class Chain:
             return
         self.weights, self._batch_errors = correction.weights_and_batch_errors(self._batch)
         self.correction, self.mass_beyond = correction.kind, correction.mass_beyond
+        self.correction_share = correction.share
 
     def _raw_and_logged(self, values: Floats) -> list[Floats]:
         if not (is_positive := self._least > 0).any():

@@ -139,12 +139,13 @@ def test_emcee_from_the_sampler_from_arviz_and_from_its_file(tmp_path, capsys):
 @pytest.mark.parametrize("signs", [{"attrs": {"inference_library": "pymc"}}, {"diverging": False}])
 def test_the_density_of_a_sampler_that_transforms_is_not_used_in_silence(run, signs):
     idata = as_idata(run, **signs)
-    for given in "lp", run[1].values:
+    for given in "lp", run[1].values, run[1] + 1:
         with pytest.warns(CorrectionWarning, match="unconstrained draws.*pass model="):
             result = thin_psp(idata, 40, log_density=given)
         assert result["posterior"]["a"].equals(thin_psp(idata, 40)["posterior"]["a"])
         assert result["thinning"].attrs["corrected"] == 0
-    assert thin_psp(idata, 40, log_density=run[1] + 1)["thinning"].attrs["corrected"] == 1
+    own = run[1] + 0.01 * run[0]["a"]
+    assert thin_psp(idata, 40, log_density=own)["thinning"].attrs["corrected"] == 1
 
 
 def test_compare_suggests_it_and_then_says_what_was_gained(run):
@@ -184,8 +185,8 @@ def test_the_chains_part_of_an_error_bar_shrinks(run):
         ({"log_density": np.sum}, "is a function"),
         ({"log_density": pd.Series(["x"] * 2800)}, "real numbers"),
         (
-            {"log_density": "lp", "weights": np.ones(2800)},
-            "log_density= cannot be used with weights=",
+            {"log_density": "lp", "weights": np.full(2800, 1.5)},
+            "cannot be used with weights= that are not whole",
         ),
         ({"log_density": "lp", "method": "mm"}, "free points"),
         ({"log_density": "lp", "gradients": {}}, "not both"),
@@ -203,3 +204,27 @@ def test_a_named_column_is_known_to_be_a_statistic(run, name):
     kept = thin_psp(table, 100, log_density=name)
     assert error(kept) < 0.03
     assert name not in estimate(table, kept, kept["a"], log_density=name).importance
+
+
+def test_repeat_counts_stand_for_the_repeats(run):
+    posterior, lp = run
+    chain = posterior.assign(lp=lp).to_dataframe().reset_index(drop=True)
+    table = chain.groupby(list(chain), sort=False).size().rename("count").reset_index()
+    options = {"weights": "count", "log_density": "lp"}
+    kept = thin_psp(table, 200, **options)
+    assert error(kept) < 0.02
+    assert compare(table, kept, **options).summary.loc["mean", "gain_over_chain"] > 5
+    counted = estimate(table, kept, kept["a"], **options)
+    assert abs(counted.mean) < 2 * counted.se < 0.04
+    assert abs(propagate(lambda draw: draw["a"], table, 30, **options).mean) < 0.02
+    points = table[["a", "b"]].to_numpy()
+    for given in {"log_density": table["lp"]}, {"gradients": -points}:
+        assert error(table.iloc[select_draws(points, 200, weights=table["count"], **given)]) < 0.02
+
+
+def test_repeat_counts_go_with_slices(rng):
+    x = xr.DataArray(rng.normal(size=(2, 500, 2)), dims=(*DRAWS, "site"))
+    counts = xr.DataArray(rng.geometric(0.3, (2, 500)), dims=DRAWS)
+    kept = thin_psp(x.to_dataset(name="x"), 50, by="site", weights=counts, log_density=-(x**2) / 2)
+    assert kept["corrected"].all()
+    assert abs(kept["x"].mean(DRAWS)).max() < 0.02

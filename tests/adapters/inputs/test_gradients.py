@@ -95,7 +95,7 @@ def test_compare(rng):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"weights": np.ones(1200)}, "cannot be used with weights="),
+        ({"weights": np.full(1200, 0.5)}, "cannot be used with weights="),
         ({"method": "mm"}, "free points"),
         ({"model": object()}, "not both"),
         ({"gradients": np.ones((4, 300))}, r"make \(4, 300, 3\)"),

@@ -7,6 +7,9 @@ import numpy as np
 from scipy import stats
 from scipy.special import gammaln
 
+from mcmc_psp.correction.choice import fit_correction
+from mcmc_psp.correction.density.densities import Densities
+
 
 class Target(NamedTuple):
     log_density: Callable  # of (points, p)
@@ -32,6 +35,19 @@ def metropolis(target, rng, chains=8, steps=2500, noise=0.0):
         x[moves], density[moves] = (x + step)[moves], proposed[moves]
         draws[:, k], densities[:, k] = x, density
     return draws, densities
+
+
+def densities_of(draws, values, named=None, **options):
+    width = draws.shape[-1]
+    chain = np.repeat(np.arange(len(draws)), draws.shape[1])
+    named = np.ones(width, bool) if named is None else np.array(named)
+    names = list("abcdefgh"[:width].ljust(width))
+    return Densities(draws.reshape(-1, width), values.ravel(), names, chain, named, **options)
+
+
+def correct(draws, values, named=None, **options):
+    densities = densities_of(draws, values, named, **options)
+    return fit_correction(densities, densities.points)
 
 
 def normal(width):

@@ -5,10 +5,13 @@ from mcmc_psp._utils.progress import silent
 from mcmc_psp.correction.density.approximation import (
     Approximation,
     centred_values,
+    cross_fit,
     fit_approximation,
 )
-from mcmc_psp.correction.density.integration import Proposal
+from mcmc_psp.correction.density.densities import DistinctDraws
+from mcmc_psp.correction.density.integration import Proposal, integrate
 from mcmc_psp.preprocess.whiten import Whitening
+from tests.correction.density.targets import densities_of
 
 
 def test_the_jacobian_is_that_of_finite_differences(rng):
@@ -43,3 +46,12 @@ def test_the_proposal_integrates_a_known_function_of_a_count_and_a_bounded_value
     assert low <= nodes[:, 1].min() < nodes[:, 1].max() <= high
     integral = np.sum(nodes[:, 0] * nodes[:, 1] / np.exp(proposal.log_density(scores))) / 2**15
     assert integral == pytest.approx((0 + 1 + 2 + 3) * (high**2 - low**2) / 2, rel=0.01)
+
+
+def test_q_has_no_mass_far_from_every_draw(rng):
+    angle, radius = rng.uniform(0, 2 * np.pi, 2000), np.sqrt(rng.uniform(0.8, 1, 2000))
+    ring = radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    values = ring[:, 0] / 10  # It does not show that the middle is empty.
+    draws = DistinctDraws.of(densities_of(ring[None], values))
+    integral = integrate(cross_fit(ring, values, draws, rng, silent), ring, draws, rng)
+    assert np.hypot(*integral.nodes.points.T).min() > 0.7

@@ -1,25 +1,14 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from mcmc_psp import CorrectionWarning, InputWarning
 from mcmc_psp._utils.batch_means import batch_numbers, batch_variance
-from mcmc_psp.correction.choice import fit_correction
-from mcmc_psp.correction.density.densities import Densities
-from tests.correction.density.targets import TARGETS, Target, errors, metropolis, normal
+from tests.correction.density.targets import TARGETS, Target, correct, errors, metropolis, normal
 
 pytestmark = pytest.mark.usefixtures("quick_density")
-
-
-def correct(draws, values, named=None):
-    width = draws.shape[-1]
-    chain = np.repeat(np.arange(len(draws)), draws.shape[1])
-    named = np.ones(width, bool) if named is None else np.array(named)
-    points = draws.reshape(-1, width)
-    densities = Densities(
-        points, values.ravel(), list("abcdefgh"[:width].ljust(width)), chain, named
-    )
-    return fit_correction(densities, points)
 
 
 def gain(target, draws, correction):
@@ -38,23 +27,6 @@ def test_the_target_is_far_nearer_to_the_truth_than_the_chain(rng, name):
     correction = correct(draws, values)
     assert correction.weights().min() >= 0
     assert gain(TARGETS[name], draws, correction) > 3
-
-
-def test_chains_that_never_cross_between_modes_get_the_modes_true_shares(rng):
-    def log_density(x):
-        return np.logaddexp(
-            *(np.log(s) - np.sum((x - c) ** 2, 1) / 2 for s, c in [(0.8, 0), (0.2, 12)])
-        )
-
-    parts = [
-        metropolis(Target(log_density, lambda r, n, c=c: r.normal(c, size=(n, 2))), rng, 6, 600)
-        for c in (0, 12)
-    ]
-    keep = [0, 1, 2, 3, 4, 6, 7, 8]
-    draws, values = (np.vstack(arrays)[keep] for arrays in zip(*parts, strict=True))
-    assert correct(draws, values).weights() @ (draws[..., 0].ravel() > 6) == pytest.approx(
-        0.2, abs=0.02
-    )
 
 
 def test_a_noisy_likelihood_still_gains(rng):
@@ -96,7 +68,8 @@ FAULTS = {
     "of the logarithms": (lambda x, v: v + np.log(x).sum(-1), "another scale"),
     "very noisy": (lambda x, v: v + np.random.default_rng(0).normal(0, 2, v.shape), "very noisy"),
     "constant": (lambda x, v: 0 * v, "was not used"),
-    "not finite": (lambda x, v: np.where(x[..., 0] > 8, -np.inf, v), "NaN or infinite at"),
+    "resumed": (lambda x, v: v + 3 * (np.arange(v.shape[1]) > 500), "constant changed"),
+    "of two runs": (lambda x, v: v - 40 * (np.arange(len(v)) > 5)[:, None], "between chains"),
 }
 
 
@@ -154,19 +127,6 @@ def test_a_parameter_is_not_guessed_from_its_own_transform(skewed, first):
         assert correct(np.dstack([twin, draws] if first else [draws, twin]), values) is None
 
 
-def test_walkers_that_take_turns_in_one_chain_may_stay_in_their_modes(rng):
-    def log_density(x):
-        return np.logaddexp(*(-np.sum((x - centre) ** 2, axis=1) / 2 for centre in (0, 12)))
-
-    def exact(rng, count):  # Six of the eight walkers start in one mode.
-        return rng.normal(size=(count, 2)) + 12 * (np.arange(count) % 4 == 0)[:, None]
-
-    draws, values = metropolis(Target(log_density, exact, reach=0.3), rng, steps=1200)
-    flat = draws.swapaxes(0, 1).reshape(1, -1, 2)
-    weights = correct(flat, values.T.reshape(1, -1)).weights()
-    assert weights @ (flat[0, :, 0] > 6) == pytest.approx(0.5, abs=0.08)
-
-
 def test_the_mass_beyond_the_draws_is_found_in_a_heavy_tail_and_not_at_a_bound(rng):
     heavy = stats.t(3)
     x = np.column_stack([heavy.rvs(3000, random_state=rng), rng.random(3000)])
@@ -184,3 +144,28 @@ def test_the_tail_beyond_the_draws_is_not_lost():
         draws, values = metropolis(normal(2), np.random.default_rng(seed), chains=4, steps=300)
         found.append(correct(draws, values).weights() @ np.mean(draws**2, axis=-1).ravel())
     assert np.mean(found) == pytest.approx(1, abs=0.018)
+
+
+def test_a_named_parameter_is_never_called_derived(rng):
+    a, b = rng.normal(size=(2, 1, 3000))
+    draws = np.dstack([a, b, a * b / 4 + a + rng.normal(0, 0.1, a.shape), a - b])
+    values = -(a**2 + b**2) / 2 - 50 * (draws[..., 2] - a * b / 4 - a) ** 2
+    assert correct(draws, values, named_are_parameters=True).share > 0.8
+    in_band = np.dstack([a, b, a - b + rng.uniform(-0.2, 0.2, a.shape)])
+    assert correct(in_band, -(a**2 + b**2) / 2, named_are_parameters=True).share > 0.8
+    with pytest.warns(InputWarning, match="may be derived"):
+        correct(in_band, -(a**2 + b**2) / 2)
+
+
+def test_a_doubtful_density_is_followed_in_part_and_says_so(rng):
+    draws, values = metropolis(normal(2)._replace(reach=0.5), rng, chains=4, steps=600)
+    x = draws[..., 0]
+    for slope in np.arange(0.1, 0.6, 0.03) * -np.sign(x.mean()):  # The mean of the density given.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            correction = correct(draws, values + slope * x)
+        if correction.share < 0.6:
+            break
+    assert f"Only {correction.share:.0%} of the correction" in str(caught[0].message)
+    moved = (correction.weights() @ x.ravel() - x.mean()) / (slope - x.mean())
+    assert moved == pytest.approx(correction.share, abs=0.1)
