@@ -13,7 +13,7 @@ import xarray as xr
 
 from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
-from mcmc_psp.adapters.inputs.layout import Dims, Layout, SampleDims, find_layout
+from mcmc_psp.adapters.inputs.layout import Dims, Layout, SampleDims, find_layout, sample_dims_of
 from mcmc_psp.adapters.inputs.unlabelled import (
     array_to_chains,
     chains_to_array,
@@ -178,7 +178,10 @@ def open_group(
 
 
 def _axes_remedy(dataset: xr.Dataset) -> str:
-    """For HDF5 that names no axes, advice in the names that they were given; or else nothing."""
+    """Advice on ``sample_dims`` in the dataset's own names; empty if those give no clue."""
+    if usual := sample_dims_of(dataset):
+        return f"Leave out {option('sample_dims')}, and the draws are those along {usual}."
+    # These are the names that the axes get in HDF5 that has none of its own.
     if not dataset.dims or not all(str(dim).startswith("phony_dim") for dim in dataset.dims):
         return ""
     largest = max(dataset.data_vars.values(), key=lambda array: array.size)

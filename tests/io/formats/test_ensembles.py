@@ -60,6 +60,7 @@ def test_zeuss_axes_can_still_be_named(capsys):
         file.update(samples=STEPS, logprob=LP)
     thin("run.h5 --sample-dims phony_dim_1 phony_dim_0", capsys)
     assert_kept_from(STEPS, "samples")
+    assert "Leave out --sample-dims" in thin("run.h5 --sample-dims walker step", capsys, code=2)
 
 
 def test_a_run_of_emcee_is_chosen_by_name(capsys):
