@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.transforms import CircularTransform
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace
@@ -15,6 +16,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp.adapters.pymc.graph import ancestors
+from mcmc_psp.adapters.pymc.named_dims import has_dims
 from mcmc_psp.adapters.pymc.operations import find_branches
 from mcmc_psp.correction.stein.jumps import Evaluation
 
@@ -56,13 +58,13 @@ class Density:
     continuous
         The positions of the continuous variables among those.
     costly
-        Whether an evaluation calls code from outside PyTensor.
+        Whether an evaluation runs a foreign operation.
     """
 
     def __init__(self, model: Any, sampled: list[Any]) -> None:
         self.continuous = [k for k, var in enumerate(sampled) if is_continuous(var)]
         transforms = [model.rvs_to_transforms[var] for var in sampled]
-        self._angles = [k for k, t in enumerate(transforms) if getattr(t, "name", "") == "circular"]
+        self._angles = [k for k, t in enumerate(transforms) if isinstance(t, CircularTransform)]
         stored, unconstrained = unconstraining_graph(model, sampled)
 
         values, log_density = plain_log_density(model, sampled, posterior_terms(model, sampled))
@@ -79,6 +81,12 @@ class Density:
         """At a draw's unconstrained values."""
         log_density, gradient, steps = self._function(*values)
         return Evaluation(float(log_density), gradient, None if self._hidden_steps else steps)
+
+    def of_draws(self, draws: Sequence[np.ndarray]) -> Floats:
+        """The log density of each stored draw, from a (draws, ...) array for each variable."""
+        rows = ([array[row, ...] for array in draws] for row in range(len(draws[0])))
+        with np.errstate(all="ignore"):
+            return np.array([self(self.unconstrain(*row)).log_density for row in rows])
 
     def point(self, values: Sequence[np.ndarray]) -> Floats:
         """The continuous values as one vector, in the order of the gradient."""
@@ -109,13 +117,15 @@ def unconstraining_graph(model: Any, sampled: list[Any]) -> tuple[list[Any], lis
         transform = model.rvs_to_transforms[var]
         # A bound may depend on other variables, which the transform finds among the inputs.
         value = var if transform is None else transform.forward(var, *var.owner.inputs)
-        if _has_dims(value):
+        if has_dims(value):
             value = value.transpose(*model.rvs_to_values[var].type.dims).values
         values.append(value.astype(model.rvs_to_values[var].type.dtype))
     return list(stored.values()), clone_replace(values, stored)
 
 
-def plain_log_density(model: Any, sampled: list[Any], terms: list[Any]) -> tuple[list[Any], Any]:
+def plain_log_density(
+    model: Any, sampled: list[Any], terms: list[Any], *, jacobian: bool = True
+) -> tuple[list[Any], Any]:
     """Plain tensors for the unconstrained values, and the sum of the terms' log densities."""
     inputs, replacements = [], {}
     for var in sampled:
@@ -123,22 +133,17 @@ def plain_log_density(model: Any, sampled: list[Any], terms: list[Any]) -> tuple
         plain = pt.TensorType(value.type.dtype, value.type.shape)(value.name)
         inputs.append(plain)
         replacements[value] = plain
-        if _has_dims(value):
+        if has_dims(value):
             from pytensor.xtensor import as_xtensor  # Older versions of PyTensor lack it.
 
             replacements[value] = as_xtensor(plain, dims=value.type.dims)
-    total = model.logp(vars=terms, jacobian=True)
+    total = model.logp(vars=terms, jacobian=jacobian)
     total = clone_replace(total, replacements)
     # The operations of pymc.dims have a gradient only once they are turned into plain ones. Asking
     # for that rewrite before pymc.dims has registered it would break a later import of pymc.dims.
-    if any(map(_has_dims, ancestors([total]))):
+    if any(map(has_dims, ancestors([total]))):
         total = rewrite_graph(total, include=("lower_xtensor",))
     return inputs, rewrite_pregrad(total)
-
-
-def _has_dims(variable: Any) -> bool:
-    """Whether it is a variable of pymc.dims."""
-    return hasattr(variable.type, "dims")
 
 
 def _join(parts: Sequence[Any]) -> Any:

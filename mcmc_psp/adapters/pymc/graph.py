@@ -25,29 +25,35 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type_other import NoneTypeT
 
-try:
-    from pytensor.graph.traversal import ancestors, io_toposort
-except ImportError:  # Before PyTensor 2.32.
-    from pytensor.graph.basic import ancestors, io_toposort  # type: ignore[attr-defined,no-redef]
+from mcmc_psp.adapters.pymc.foreign import IfElse, is_foreign
+from mcmc_psp.adapters.pymc.named_dims import draws_with_dims
 
-__all__ = [
-    "Compound",
-    "Noise",
-    "NoiseGraph",
-    "ancestors",
-    "calls_users_function",
-    "is_random",
-    "nodes_between",
-]
+try:
+    from pytensor.graph.traversal import ancestors
+except ImportError:  # Before PyTensor 2.32.
+    from pytensor.graph.basic import ancestors  # type: ignore[attr-defined,no-redef]
+
+__all__ = ["Compound", "Noise", "NoiseGraph", "ancestors", "is_random", "nodes_between"]
 
 _VECTOR_FAMILIES = "categorical", "multivariate_normal"
-# These call a user's function, whose elements may depend on one another.
-_USER_CLASSES = {"CustomDistRV", "SimulatorRV"}
 
 
 def nodes_between(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
-    """The operations that lead from the inputs to the outputs, in an order that can be run."""
-    return list(io_toposort(list(inputs), list(outputs)))
+    """The operations that lead from the inputs to the outputs, in an order that can be run.
+
+    PyTensor has no function for this that all its versions share and that it means to keep.
+    """
+    known, pending, nodes = set(inputs), list(outputs), []
+    while pending:
+        var = pending.pop()
+        if var in known or var.owner is None:
+            continue
+        if needed := [v for v in var.owner.inputs if v not in known and v.owner is not None]:
+            pending += [var, *needed]
+        else:
+            nodes.append(var.owner)
+            known.update(var.owner.outputs)
+    return nodes
 
 
 @dataclass(eq=False)
@@ -169,7 +175,7 @@ class NoiseGraph:
             for part in ancestors([var], blockers=set(model.basic_RVs) - {var})
         } | {var.owner: var.name for var in named}
         # Only one branch of an `ifelse` is computed, and drawing ahead would compute both.
-        branching = [n for n in nodes_between(inputs, outputs) if _is_branch(n.op)]
+        branching = [n for n in nodes_between(inputs, outputs) if isinstance(n.op, IfElse)]
         self._lazy = set(nodes_between(inputs, [var for n in branching for var in n.inputs]))
         self._left_to_pymc: dict[Any, str] = {}
         self.outputs = self._copy(inputs, outputs, self._copies, None)
@@ -238,11 +244,11 @@ class NoiseGraph:
         # A censored variable draws no noise of its own, but is opened too, to show its bounds.
         if not is_random(node) and not isinstance(op, CensoredRV):
             return _apply_again(node, inputs)
-        if node in self._lazy or not (_has_named_dims(op) or self._can_balance(node)):
+        if node in self._lazy or not (draws_with_dims(op) or self._can_balance(node)):
             drawn = _apply_again(node, [_own_generator(var) for var in inputs])
             self._left_to_pymc.update(dict.fromkeys(drawn, name))
             return drawn
-        if _has_named_dims(op):
+        if draws_with_dims(op):
             stand_ins = [var if isinstance(var, Constant) else var.type() for var in node.inputs]
             plain: Any = rewrite_graph(_apply_again(node, stand_ins), include=("lower_xtensor",))
             return self._copy(stand_ins, plain, dict(zip(stand_ins, inputs, strict=True)), name)
@@ -354,24 +360,9 @@ def _own_generator(var: Any) -> Any:
     return var
 
 
-def _is_branch(op: Any) -> bool:
-    return type(op).__name__ == "IfElse"  # Its module differs between PyTensor's versions.
-
-
-def _has_named_dims(op: Any) -> bool:
-    """Whether this is a random variable of ``pymc.dims``, which wraps an ordinary one."""
-    return type(op).__name__ == "XRV"
-
-
-def calls_users_function(op: Any) -> bool:
-    """Whether this random variable is drawn by a function of the user's."""
-    return bool(_USER_CLASSES & {cls.__name__ for cls in type(op).__mro__})
-
-
 def _is_basic(op: Any) -> bool:
     """Whether this is one of PyMC's own distributions, with independent elements or known ones."""
-    is_builtin = type(op).__module__.split(".")[0] in ("pytensor", "pymc")
-    if not is_builtin or calls_users_function(op):
+    if is_foreign(op):  # The elements of a user's function may depend on one another.
         return False
     elementwise = op.ndim_supp == 0 and len(op.ndims_params) > 0 and not any(op.ndims_params)
     return bool(elementwise or op.name in _VECTOR_FAMILIES)

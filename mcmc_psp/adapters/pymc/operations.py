@@ -1,8 +1,8 @@
 """What the operations of a model's graph may do: cost much, draw noise, jump, or move elements.
 
-An operation is *opaque* unless it is known to be PyTensor's plain arithmetic. A user's simulator is
-opaque: it may be costly, and may give another result each time. So is anything that draws noise.
-An opaque operation must run only once for each draw.
+An operation is *opaque* if it may be costly, or may give another result each time: a foreign one
+such as a user's simulator, a loop or a solver, and anything that draws noise. An opaque operation
+must run only once for each draw.
 
 A jump needs a *step*: a comparison, a rounding, or some other function of a continuous value whose
 result is discrete. While no step changes its result, a density stays on one continuous branch.
@@ -15,28 +15,24 @@ from typing import Any, NamedTuple
 
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pymc.distributions.dist_math import SplineWrapper
 from pymc.distributions.simulator import SimulatorRV
 from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scan.op import Scan
 from pytensor.tensor import basic, subtensor
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
+from mcmc_psp.adapters.pymc.foreign import innermost, is_foreign
 from mcmc_psp.adapters.pymc.graph import is_random, nodes_between
+from mcmc_psp.adapters.pymc.named_dims import adds_or_drops_dims, has_dims
 
-_PLAIN_MODULES = (
-    "pytensor.tensor.",
-    "pytensor.scalar.",
-    "pytensor.sparse.",
-    "pytensor.xtensor.",
-    "pytensor.raise_op",
-    "pymc.logprob.utils",
-)
-_WRAPPERS_OF_USERS_CODE = "FromFunctionOp", "JAXOp"
 # These are steps, although their results are stored as floats.
 _ROUNDINGS = (
     ps.Ceil,
@@ -48,32 +44,35 @@ _ROUNDINGS = (
     ps.Trunc,
 )
 # These can jump with no discrete result to show it.
-_HIDDEN_STEPS = ps.ArcTan2, ps.Composite, ps.Mod
+_HIDDEN_STEPS = ps.ArcTan2, ps.Mod, SplineWrapper
+# These only run their inner graph. Any other searches it, for a root or a minimum that may jump.
+_RUNNERS_OF_A_GRAPH = OpFromGraph, Scan, ps.ScalarOp
 
 
 def is_opaque(node: Any) -> bool:
     """Whether running this operation a second time could cost much, or give another result."""
-    return is_random(node) or not _is_plain(node.op)
+    # A loop or a solver may be a whole simulation.
+    return is_random(node) or is_foreign(node.op) or isinstance(innermost(node.op), HasInnerGraph)
 
 
 def is_black_box(node: Any) -> bool:
-    """Whether this operation, or one inside it, calls code from outside PyTensor or draws noise."""
-    op = getattr(node.op, "core_op", node.op)
-    if hasattr(op, "inner_outputs"):
-        return any(map(is_black_box, nodes_between(op.inner_inputs, op.inner_outputs)))
-    op = getattr(op, "scalar_op", op)
-    from_pytensor = type(op).__module__.startswith(
-        ("pytensor.", "pymc.logprob.", "pymc.math", "pymc.distributions.")
-    )
-    return is_random(node) or not from_pytensor or type(op).__name__ in _WRAPPERS_OF_USERS_CODE
+    """Whether this operation, or one inside it, is foreign or draws noise."""
+    return any(is_foreign(part.op) or is_random(part) for part in _with_inner_nodes(node))
 
 
 def runs_simulator(node: Any) -> bool:
     """Whether this operation calls code of the user's that is more than a sampler of noise."""
-    op = getattr(node.op, "core_op", node.op)
-    if hasattr(op, "inner_outputs"):
-        return any(map(runs_simulator, nodes_between(op.inner_inputs, op.inner_outputs)))
-    return isinstance(op, SimulatorRV) or (is_black_box(node) and not is_random(node))
+    return any(
+        isinstance(innermost(part.op), SimulatorRV) or (is_foreign(part.op) and not is_random(part))
+        for part in _with_inner_nodes(node)
+    )
+
+
+def _with_inner_nodes(node: Any) -> Iterator[Any]:
+    yield node
+    if isinstance(op := innermost(node.op), HasInnerGraph):
+        for inner in nodes_between(op.inner_inputs, op.inner_outputs):
+            yield from _with_inner_nodes(inner)
 
 
 def keeps_elements(node: Any) -> bool:
@@ -85,9 +84,7 @@ def keeps_elements(node: Any) -> bool:
     if isinstance(op, Elemwise):
         is_widened = isinstance(op.scalar_op, ps.Cast) and node.outputs[0].dtype == "float64"
         return is_widened or isinstance(op.scalar_op, ps.Identity)
-    # The last two are how pymc.dims wraps and unwraps an array.
-    is_wrapper = type(op).__name__ in ("XTensorFromTensor", "TensorFromXTensor")
-    return isinstance(op, ViewOp | SpecifyShape | CheckAndRaise) or is_wrapper
+    return isinstance(op, ViewOp | SpecifyShape | CheckAndRaise) or adds_or_drops_dims(op)
 
 
 def rearranged_inputs(node: Any) -> list[Any]:
@@ -111,8 +108,7 @@ def rearrange(node: Any, replacements: dict[Any, Any]) -> Any:
 
 def is_product(node: Any) -> bool:
     """Whether this multiplies two matrices, or two stacks of them."""
-    op = getattr(node.op, "core_op", node.op)
-    return isinstance(op, Dot) and all(var.ndim >= 2 for var in node.inputs)
+    return isinstance(innermost(node.op), Dot) and all(var.ndim >= 2 for var in node.inputs)
 
 
 def diagonal(matrix: Any) -> Any:
@@ -139,20 +135,11 @@ def diagonal(matrix: Any) -> Any:
                 return (first * node.inputs[1].mT).sum(axis=-1)
             if isinstance(node.op, basic.Eye) and getattr(node.inputs[2], "data", None) == 0:
                 return pt.ones(first, var.dtype)
-            if keeps_elements(node) and first.ndim >= 2 and not hasattr(first.type, "dims"):
+            if keeps_elements(node) and first.ndim >= 2 and not has_dims(first):
                 return of(first)
         return pt.diagonal(var, axis1=-2, axis2=-1)
 
     return of(matrix)
-
-
-def _is_plain(op: Any) -> bool:
-    for attribute in "core_op", "scalar_op":  # A vectorised operation wraps another.
-        if hasattr(op, attribute):
-            return _is_plain(getattr(op, attribute))
-    if isinstance(op, HasInnerGraph):  # A loop or a solver may be a whole simulation.
-        return False
-    return isinstance(op, ViewOp) or type(op).__module__.startswith(_PLAIN_MODULES)
 
 
 def results_to_keep(later: list[Any], known: Collection[Any]) -> list[Any]:
@@ -186,7 +173,7 @@ class Branches(NamedTuple):
     hidden
         Whether it may have further steps, as inside a loop or a user's operation.
     foreign
-        Whether it calls code from outside PyTensor, which may be a slow simulator.
+        Whether it has a foreign operation, which may be a slow simulator.
     """
 
     steps: list[Any]
@@ -198,14 +185,14 @@ def find_branches(values: Sequence[Any], outputs: Sequence[Any]) -> Branches:
     """The steps that the continuous ``values`` pass through on their way to ``outputs``."""
     steps, hidden, foreign = [], False, False
     for node in _varying_nodes(values, outputs):
-        op = getattr(node.op, "core_op", node.op)
-        op = getattr(op, "scalar_op", op)
-        if hasattr(op, "inner_outputs"):
-            inner = find_branches(list(filter(_is_real, op.inner_inputs)), op.inner_outputs)
-            hidden = hidden or inner.hidden or bool(inner.steps)
-            foreign = foreign or inner.foreign
-        elif not isinstance(op, CheckAndRaise) and not type(op).__module__.startswith("pytensor."):
+        op = innermost(node.op)
+        if is_foreign(op):
             hidden = foreign = True
+        elif isinstance(op, HasInnerGraph):
+            inner = find_branches(list(filter(_is_real, op.inner_inputs)), op.inner_outputs)
+            searches = not isinstance(op, _RUNNERS_OF_A_GRAPH)
+            hidden = hidden or searches or inner.hidden or bool(inner.steps)
+            foreign = foreign or inner.foreign
         elif isinstance(op, _HIDDEN_STEPS):
             hidden = True
         for result in node.outputs:

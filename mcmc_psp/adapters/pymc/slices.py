@@ -27,13 +27,9 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from mcmc_psp._utils.array_types import Floats
-from mcmc_psp.adapters.pymc.graph import (
-    ancestors,
-    calls_users_function,
-    inlined,
-    is_random,
-    nodes_between,
-)
+from mcmc_psp.adapters.pymc.foreign import calls_users_function
+from mcmc_psp.adapters.pymc.graph import ancestors, inlined, is_random, nodes_between
+from mcmc_psp.adapters.pymc.named_dims import has_dims
 from mcmc_psp.adapters.pymc.operations import (
     is_product,
     keeps_elements,
@@ -66,17 +62,16 @@ def smallest_labels(
 
 def _without_named_dims(inputs: list[Any], plain: list[Any], outputs: list[Any]) -> list[Any]:
     """A copy of the graph that starts at ``plain``, with those of pymc.dims as plain operations."""
-    if not any(hasattr(var.type, "dims") for var in ancestors(outputs)):
+    if not any(map(has_dims, ancestors(outputs))):
         return list(clone_replace(outputs, dict(zip(inputs, plain, strict=True))))
     from pytensor.xtensor import as_xtensor  # Older versions of PyTensor lack it.
 
     pairs = zip(inputs, plain, strict=True)
     wrapped = {
-        old: as_xtensor(new, dims=old.type.dims) if hasattr(old.type, "dims") else new
-        for old, new in pairs
+        old: as_xtensor(new, dims=old.type.dims) if has_dims(old) else new for old, new in pairs
     }
     copies: list[Any] = clone_replace(outputs, wrapped)
-    copies = [var.values if hasattr(var.type, "dims") else var for var in copies]
+    copies = [var.values if has_dims(var) else var for var in copies]
     lowered: Any = rewrite_graph(copies, include=("lower_xtensor",))
     return list(lowered)
 
