@@ -25,6 +25,7 @@ from mcmc_psp.adapters.pymc.density import (
     posterior_terms,
 )
 from mcmc_psp.adapters.pymc.graph import ancestors
+from mcmc_psp.adapters.pymc.matching import lags_behind, matching_sign
 from mcmc_psp.adapters.pymc.model import (
     find_model,
     has_stored_density,
@@ -34,7 +35,6 @@ from mcmc_psp.adapters.pymc.model import (
 )
 from mcmc_psp.adapters.pymc.stored_density import (
     BAMBI_MISMATCH,
-    densities_agree,
     is_from_bambi,
     is_from_nuts_alone,
     stored_log_density,
@@ -88,7 +88,7 @@ def model_gradients(model: Any, source: Draws, advance: Advance) -> Gradients:
         # the step of a discrete one.
         comparable = len(density.continuous) == len(model.free_RVs)
         stored = None
-        if comparable and is_from_nuts_alone(statistics):
+        if comparable and is_from_nuts_alone(dataset, statistics):
             stored = stored_log_density(statistics, layout)
         with np.errstate(all="ignore"):
             return _checked_gradients(density, sampled, draws, stored, advance)
@@ -178,8 +178,10 @@ def _checked_gradients(
 
     if not np.isfinite(log_densities).all():
         return replace(gradients, known_fault=_IMPOSSIBLE)
-    if stored is not None and not densities_agree(stored[rows], log_densities, draws):
-        return replace(gradients, known_fault=_OTHER_DENSITY)
+    if stored is not None:
+        comparison = stored[rows], density.of_draws, [array[rows] for array in draws]
+        if not matching_sign(*comparison, log_densities) and not lags_behind(*comparison):
+            return replace(gradients, known_fault=_OTHER_DENSITY)
     # A shorter chain is refused in any case.
     long_enough = len(rows) >= MIN_DRAWS
     if long_enough and has_jumps(beside_draw, gradients.points[rows], costly=density.costly):

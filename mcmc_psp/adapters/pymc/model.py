@@ -14,15 +14,13 @@ from mcmc_psp.adapters.inputs.containers import Container
 from mcmc_psp.adapters.inputs.layout import Layout, find_layout
 from mcmc_psp.adapters.inputs.reading import inner_dims, read_all
 from mcmc_psp.adapters.pymc.density import density_of
+from mcmc_psp.adapters.pymc.matching import matching_sign, spaced_rows
 from mcmc_psp.adapters.pymc.stored_density import (
     BAMBI_MISMATCH,
     BAMBI_REMEDY,
-    densities_agree,
     is_from_bambi,
     stored_log_density,
 )
-
-_CHECKED_DRAWS = 100
 
 
 def find_model(model: Any) -> Any:
@@ -70,13 +68,8 @@ def has_stored_density(model: Any, dataset: xr.Dataset, statistics: xr.Dataset) 
     added = set(dataset.dims) - {*layout.dims, *model.coords}
     dataset = dataset.isel(dict.fromkeys(added, 0))
     draws = [read_variable(model, var, dataset, layout) for var in model.free_RVs]
-    rows = np.flatnonzero(~np.isnan(stored))
-    rows = rows[:: max(1, len(rows) // _CHECKED_DRAWS)]
-    density = density_of(model, model.free_RVs)
-    with np.errstate(all="ignore"):
-        values = [density.unconstrain(*(array[row, ...] for array in draws)) for row in rows]
-        computed = np.array([density(draw).log_density for draw in values])
-    return densities_agree(stored[rows], computed, draws)
+    rows, density = spaced_rows(stored), density_of(model, model.free_RVs)
+    return bool(matching_sign(stored[rows], density.of_draws, [array[rows] for array in draws]))
 
 
 def read_variable(

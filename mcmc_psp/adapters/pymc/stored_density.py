@@ -1,4 +1,4 @@
-"""Whether draws are those of a model, by the log density that the sampler stored with each."""
+"""What a sampler's statistics say of the log density of its draws."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import xarray as xr
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp.adapters.inputs.alignment import layout_like
 from mcmc_psp.adapters.inputs.layout import Layout
+from mcmc_psp.adapters.inputs.log_density import LP_NAMES
 from mcmc_psp.adapters.inputs.reading import read_all
 
 BAMBI_REMEDY = (
@@ -20,10 +21,8 @@ BAMBI_MISMATCH = (
     + BAMBI_REMEDY
 )
 
-# Log densities whose difference has this sd give means that differ by at most as many sds. That
-# is the error of a chain of 100,000 independent draws.
-_TOLERANCE = 0.003
-_FEWEST_DRAWS = 3  # The constant is free, so fewer could agree by chance.
+_NUTS_OF_PM_SAMPLE = "pymc", "nutpie", "numpyro", "blackjax"
+_STATISTICS_OF_NUTS = {"tree_depth", "depth", "diverging"}
 _STATISTICS_OF_OTHER_STEPS = {"accept", "accepted", "nstep_in", "p_jump"}
 
 
@@ -32,19 +31,23 @@ def is_from_bambi(dataset: xr.Dataset) -> bool:
     return dataset.attrs.get("modeling_interface") == "bambi"
 
 
-def is_from_nuts_alone(statistics: xr.Dataset) -> bool:
-    """Whether PyMC's NUTS was the only step. A later step moves a draw after ``lp`` is stored."""
+def is_from_nuts_alone(dataset: xr.Dataset, statistics: xr.Dataset) -> bool:
+    """Whether the only step was a NUTS that PyMC can call, and that so works on PyMC's scale.
+
+    The density of another program, such as Stan, may differ from PyMC's by a transform's Jacobian.
+    """
+    library = (dataset.attrs | statistics.attrs).get("inference_library")
     return (
-        statistics.attrs.get("inference_library") == "pymc"
-        and "tree_depth" in statistics
+        library in (None, *_NUTS_OF_PM_SAMPLE)
+        and not _STATISTICS_OF_NUTS.isdisjoint(statistics.data_vars)
         and has_one_step(statistics)
     )
 
 
 def stored_log_density(statistics: xr.Dataset, layout: Layout) -> np.ndarray | None:
-    """One for each row; None unless the statistics have it for exactly these draws."""
-    name = "lp" if "lp" in statistics else "logp"  # The second is nutpie's name.
-    if name not in statistics or set(statistics[name].dims) != set(layout.dims):
+    """One for each row, of either sign; None unless the statistics have it for these very draws."""
+    name = _lp_name(statistics)
+    if name is None or set(statistics[name].dims) != set(layout.dims):
         return None
     own = layout_like(statistics[[name]], layout, "sample_stats")
     if own is None or not own.matches(layout):
@@ -53,8 +56,18 @@ def stored_log_density(statistics: xr.Dataset, layout: Layout) -> np.ndarray | N
 
 
 def has_one_step(statistics: xr.Dataset) -> bool:
-    """Whether no later step can have moved a draw after its ``lp`` was stored."""
-    return not _STATISTICS_OF_OTHER_STEPS & set(statistics.data_vars)
+    """Whether nothing shows that a later step may have moved a draw after its ``lp`` was stored."""
+    if _STATISTICS_OF_OTHER_STEPS & set(statistics.data_vars):
+        return False
+    if (name := _lp_name(statistics)) is None:
+        return True
+    # PyMC has a column for each step that computes lp, and leaves it 0 unless that step came last.
+    lp = statistics[name]
+    return lp.ndim <= 2 and bool(np.nan_to_num(lp.values).any())
+
+
+def _lp_name(statistics: xr.Dataset) -> str | None:
+    return next((name for name in LP_NAMES if name in statistics), None)
 
 
 def density_from_acceptance(
@@ -83,15 +96,3 @@ def density_from_acceptance(
     with np.errstate(divide="ignore"):
         steps = np.log(np.where(moved & follows, ratio, 1))
     return np.hstack([np.cumsum(part) for part in np.split(steps, layout.starts[1:-1])])
-
-
-def densities_agree(stored: np.ndarray, computed: Floats, draws: list[np.ndarray]) -> bool:
-    """Whether two log densities differ by a constant and by rounding, and by nothing else."""
-    if len(stored) < _FEWEST_DRAWS or not np.isfinite([stored, computed]).all():
-        return False
-    precision = max(
-        np.finfo(a.dtype).eps for a in (computed, stored, *draws) if a.dtype.kind == "f"
-    )
-    tolerance = _TOLERANCE + 4 * precision * np.abs(computed).max()
-    # Some samplers store the potential energy, which has the other sign.
-    return bool(min(np.std(computed - stored), np.std(computed + stored)) <= tolerance)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -15,7 +17,7 @@ from pytensor.graph.replace import clone_replace
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.checks import listing
-from mcmc_psp._utils.progress import Advance, portion
+from mcmc_psp._utils.progress import Advance, portion, silent
 from mcmc_psp.adapters.inputs.alignment import layout_like
 from mcmc_psp.adapters.inputs.draws import Draws
 from mcmc_psp.adapters.inputs.log_density import GivenDensity
@@ -27,6 +29,7 @@ from mcmc_psp.adapters.pymc.density import (
     unconstraining_graph,
 )
 from mcmc_psp.adapters.pymc.graph import nodes_between
+from mcmc_psp.adapters.pymc.matching import lags_behind, matching_sign, sign_by_shape, spaced_rows
 from mcmc_psp.adapters.pymc.model import find_model, read_variable, require_overlap
 from mcmc_psp.adapters.pymc.operations import is_black_box
 from mcmc_psp.adapters.pymc.stored_density import (
@@ -51,79 +54,135 @@ def model_densities(
 ) -> Densities:
     """The free variables and their log density. Raises `UnusableDensityError` if there is none.
 
-    The user's own values are the density of the variables as they are stored. All others are on the
-    scale that PyMC samples on, so the draws are taken to that scale.
+    The draws are taken to the scale that PyMC samples on, unless the values are the density of the
+    variables as they are stored.
     """
     model, dataset, layout = find_model(model), source.numbers, source.layout
     require_overlap(model, dataset)
     sampled = [var for var in model.free_RVs if var.name in dataset.data_vars]
     draws = [read_variable(model, var, dataset, layout) for var in sampled]
     chain = layout.chain_of(np.arange(layout.count))
-    values = np.empty(0) if given is None else read_all(given.variable, layout).astype(float)
-    if given is not None and not given.unconstrained:
+    density_on_scale = cache(partial(_ModelDensity, model, source))
+    stored = _stored_values(source, given, density_on_scale)
+    if stored is not None and not stored.unconstrained:
         points, names = _side_by_side(sampled, draws)
         # A simplex has a column too many, which is found as a derived one.
-        return Densities(points, values, names, chain, np.ones(len(names), bool))
+        return Densities(points, stored.signed(points), names, chain, np.ones(len(names), bool))
     if is_from_bambi(dataset):
         raise UnusableDensityError(BAMBI_MISMATCH)
 
-    inputs, outputs = unconstraining_graph(model, sampled)
-    if _calls_black_box(outputs):
-        raise UnusableDensityError(_MISSING)
-    function = compile_function(inputs, outputs, on_unused_input="ignore")
-    unconstrained = _for_each_draw(function, draws, portion(advance, 0.5))
+    unconstrained = _for_each_draw(_unconstrainer(model, sampled), draws, portion(advance, 0.5))
     points, names = _side_by_side(sampled, unconstrained)
-    statistics = source.sample_stats
-    if given is not None and (has_one_step(statistics) or not statistics):
-        return Densities(points, values, names, chain)
-
-    # What the sampler stored is the density that it sampled, whatever the model has become since.
-    if has_one_step(statistics) and (stored := stored_log_density(statistics, layout)) is not None:
-        return Densities(points, stored.astype(float), names, chain)
-    if (summed := density_from_acceptance(statistics, layout, points)) is not None:
+    if stored is not None:
+        return Densities(points, stored.signed(points), names, chain)
+    if (summed := density_from_acceptance(source.sample_stats, layout, points)) is not None:
         return Densities(points, summed, names, chain, constant_per_chain=True)
-    computed = _computed(model, source, unconstrained, portion(advance, 0.5))
-    return Densities(points, computed, names, chain)
+    density = density_on_scale(jacobian=True)
+    return Densities(points, density(density.arrays, portion(advance, 0.5)), names, chain)
 
 
-def _computed(
-    model: Any, source: Draws, unconstrained: list[np.ndarray], advance: Advance
-) -> Floats:
-    """The model's log density, with what is stored in place of what would run the simulator."""
-    dataset, layout = source.numbers, source.layout
-    if missing := [var.name for var in model.free_RVs if var.name not in dataset.data_vars]:
-        raise UnusableDensityError(
-            f"The model's posterior depends on {listing(map(repr, missing))}, which has no draws. "
-            "The likely cause is another model, or a trace that kept only some variables"
-        )
-    simulated = [
-        var
-        for var in model.deterministics
-        if var.name in dataset.data_vars and _calls_black_box([var], model.basic_RVs)
-    ]
-    results = [read_variable(model, var, dataset, layout) for var in simulated]
+class _StoredValues(NamedTuple):
+    """A log density for each draw, its scale, and its sign: 1, -1, or 0 if that is not known."""
+
+    values: np.ndarray
+    unconstrained: bool
+    sign: int
+
+    def signed(self, points: Floats) -> Floats:
+        """The values with the sign of a log density of these points."""
+        values = self.values.astype(float)
+        return (self.sign or sign_by_shape(values, points)) * values
+
+
+def _stored_values(
+    source: Draws, given: GivenDensity | None, density_on_scale: Callable[..., _ModelDensity]
+) -> _StoredValues | None:
+    """The given values, or else the sampler's; None if they are not the density of these draws."""
+    statistics, layout = source.sample_stats, source.layout
+    if given is not None:
+        values = read_all(given.variable, layout)
+    elif (lp := stored_log_density(statistics, layout)) is not None:
+        values = lp
+    else:
+        return None
+    is_samplers = given is None or given.unconstrained
+    rows = spaced_rows(values)
+    # A model that needs its simulator, or that cannot be run on these draws, says nothing of them.
+    with suppress(UnusableDensityError, ValueError, RuntimeError):
+        for jacobian in is_samplers, not is_samplers:  # The likelier scale comes first.
+            density = density_on_scale(jacobian=jacobian)
+            if sign := matching_sign(values[rows], density, [a[rows] for a in density.arrays]):
+                return _StoredValues(values, jacobian, sign)
+            if jacobian and lags_behind(values, density, density.arrays):
+                return None
+    if not is_samplers:
+        return _StoredValues(values, unconstrained=False, sign=1)
+    # What one step stored is the density that it sampled, whatever the model has become since.
+    return _StoredValues(values, unconstrained=True, sign=0) if has_one_step(statistics) else None
+
+
+class _ModelDensity:
+    """The model's log density, with what is stored in place of what would run the simulator.
+
+    It is a function of ``arrays``, or of some of their rows. They are the draws of the free
+    variables, the simulator's stored results, and the stored log likelihood or else zeros.
+    """
+
+    def __init__(self, model: Any, source: Draws, *, jacobian: bool) -> None:
+        dataset, layout = source.numbers, source.layout
+        if missing := [var.name for var in model.free_RVs if var.name not in dataset.data_vars]:
+            raise UnusableDensityError(
+                f"The model's posterior depends on {listing(map(repr, missing))}, which has no "
+                "draws. The likely cause is another model, or a trace that kept only some variables"
+            )
+        simulated = [
+            var
+            for var in model.deterministics
+            if var.name in dataset.data_vars and _calls_black_box([var], model.basic_RVs)
+        ]
+        likelihood = _stored_likelihood(model, source)
+        self._free = len(model.free_RVs)
+        self.arrays = [read_variable(model, v, dataset, layout) for v in model.free_RVs + simulated]
+        results = dict(zip(simulated, self.arrays[self._free :], strict=True))
+        self.arrays.append(np.zeros(layout.count) if likelihood is None else likelihood)
+        self._function = _compile_density(model, results, likelihood is None, jacobian)
+        self._unconstrain = _unconstrainer(model, model.free_RVs)
+
+    def __call__(self, arrays: Sequence[np.ndarray], advance: Advance = silent) -> Floats:
+        def at_draw(*draw: np.ndarray) -> Any:
+            return self._function(*self._unconstrain(*draw[: self._free]), *draw[self._free :])
+
+        *inputs, likelihood = arrays
+        return _for_each_draw(at_draw, inputs, advance)[0] + likelihood
+
+
+def _compile_density(
+    model: Any, results: dict[Any, np.ndarray], with_likelihood: bool, jacobian: bool
+) -> Callable[..., Any]:
+    """A function of the unconstrained values, and then of the deterministics in ``results``."""
     names = [var.name for var in model.free_RVs]
-    if simulated:
+    if results:
         held = {
             var.name: pytensor.shared(array[0, ...], shape=var.type.shape)
-            for var, array in zip(simulated, results, strict=True)
+            for var, array in results.items()
         }
         model = pm.do(_ready_for_do(model), held)
     sampled = [model[name] for name in names]
-    likelihood = _stored_likelihood(model, source)
-    terms = [
-        *sampled,
-        *model.potentials,
-        *(observed_variables(model) if likelihood is None else ()),
-    ]
-    inputs, log_density = plain_log_density(model, sampled, terms)
+    terms = [*sampled, *model.potentials, *(observed_variables(model) if with_likelihood else ())]
+    inputs, log_density = plain_log_density(model, sampled, terms, jacobian=jacobian)
     if _calls_black_box([log_density]):
         raise UnusableDensityError(_MISSING)
-    stand_ins = {model[var.name]: model[var.name].type() for var in simulated}
+    stand_ins = {model[var.name]: model[var.name].type() for var in results}
     outputs = [pt.as_tensor(clone_replace(log_density, stand_ins))]
-    function = compile_function([*inputs, *stand_ins.values()], outputs, on_unused_input="ignore")
-    (values,) = _for_each_draw(function, [*unconstrained, *results], advance)
-    return values if likelihood is None else values + likelihood
+    return compile_function([*inputs, *stand_ins.values()], outputs, on_unused_input="ignore")
+
+
+def _unconstrainer(model: Any, sampled: list[Any]) -> Callable[..., Any]:
+    """The function from a stored draw to its values on the sampler's scale."""
+    inputs, outputs = unconstraining_graph(model, sampled)
+    if _calls_black_box(outputs):
+        raise UnusableDensityError(_MISSING)
+    return compile_function(inputs, outputs, on_unused_input="ignore")
 
 
 def _ready_for_do(model: Any) -> Any:
