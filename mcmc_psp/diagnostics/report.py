@@ -27,6 +27,9 @@ _COLUMNS = ["quantity", "statistic", "full", "reduced", "error", "mcse", "error_
 _HIDDEN_COLUMNS = ["family", "scale", "stride_error", "stride_error_over_mcse"]
 _MARGIN_COLUMNS = ["kolmogorov", "wasserstein"]
 _R_HAT_LIMIT = 1.01
+_SERIOUS_R_HAT = (
+    1.1  # Above this, the chain's own fault matters more than the verdict on its subset.
+)
 _GOOD_PRECISION = 0.9
 
 
@@ -132,16 +135,15 @@ class Comparison:
         return plots.overview(self._picture, self._rows, *self._sizes)
 
     def __repr__(self) -> str:
-        headline, *rest = self._account()
+        headlines, rest = (map(printable, lines) for lines in self._account())
         summary = self._short_summary().to_string(index_names=False)
-        return "\n".join([headline, "", summary, "", *map(printable, rest)])
+        return "\n".join([*headlines, "", summary, "", *rest])
 
     def _repr_html_(self) -> str:
-        headline, *rest = map(html.escape, self._account())
+        headlines, rest = (map(html.escape, lines) for lines in self._account())
+        top = "".join(f"<p><b>{line}</b></p>" for line in headlines)
         items = "".join(f"<li>{line}</li>" for line in rest)
-        return (
-            f"<div><p><b>{headline}</b></p>{self._short_summary().to_html()}<ul>{items}</ul></div>"
-        )
+        return f"<div>{top}{self._short_summary().to_html()}<ul>{items}</ul></div>"
 
     def _short_summary(self) -> pd.DataFrame:
         kept = self.summary["precision_kept"]
@@ -153,17 +155,18 @@ class Comparison:
             columns["precision kept"] = kept.map("{:.1%}".format).mask(kept.isna(), "")
         return pd.DataFrame(columns)
 
-    def _account(self) -> list[str]:
+    def _account(self) -> tuple[list[str], list[str]]:
+        """The lines above the table, and those below it."""
         total, n = self._sizes
         draws = f"{n:,} of {total:,} draws"
         if self.slices is not None:
             draws += f" in each of {len(self.slices):,} slices"
         goal = "the corrected target" if self._against_target else "the full chain"
         if self.ok:
-            lines = [f"OK: {draws} are as close to {goal} as a random subset, or closer."]
+            verdict = f"OK: {draws} are as close to {goal} as a random subset, or closer."
         else:
-            lines = [f"NOT OK: {draws} are further from {goal} than a random subset."]
-            lines += [f"Off: {finding.text}." for finding in self._failures[:3]]
+            verdict = f"NOT OK: {draws} are further from {goal} than a random subset."
+        lines = [f"Off: {finding.text}." for finding in self._failures[:3]]
         sizes = self._rows["error_over_mcse"].abs()
         worst = self._rows.loc[sizes[np.isfinite(sizes)].nlargest(3).index]
         described = [
@@ -171,7 +174,10 @@ class Comparison:
             for row in worst.itertuples()
         ]
         lines.append(f"Largest errors, in MCSEs of the full chain: {listing(described)}.")
-        return [*lines, self._advice(), *self._cautions()]
+        lines.append(self._advice())
+        if (self._r_hat > _SERIOUS_R_HAT).any():
+            return [*self._convergence(), verdict], [*lines, *self._cautions()]
+        return [verdict], [*lines, *self._convergence(), *self._cautions()]
 
     def _advice(self) -> str:
         kept = self.summary["precision_kept"].dropna()
@@ -199,22 +205,27 @@ class Comparison:
             )
         return f"Every family keeps at least {_GOOD_PRECISION:.0%} of the full chain's precision."
 
+    def _convergence(self) -> list[str]:
+        """A line if the full chain's R-hat is high."""
+        high = self._r_hat[self._r_hat > _R_HAT_LIMIT]
+        if high.empty:
+            return []
+        advice = (
+            "The correction allows for slow mixing, but not for a region never visited."
+            if self._against_target
+            else "Thinning cannot mend that; sample for longer."
+        )
+        return [
+            f"The full chain has not converged: R-hat is {high.max():.3f} for {high.idxmax()}, "
+            f"and above {_R_HAT_LIMIT} for {len(high)} of {len(self._r_hat)} quantities. {advice}"
+        ]
+
     def _cautions(self) -> list[str]:
         lines = []
         if self._suggestion and not self._corrected:
             lines.append(
                 f"The chain is sticky, and its log densities are known. Thin with "
                 f"{self._suggestion}, and the draws can beat the whole chain."
-            )
-        if len(high := self._r_hat[self._r_hat > _R_HAT_LIMIT]):
-            lines.append(
-                f"The full chain has not converged: R-hat is {high.max():.3f} for {high.idxmax()}, "
-                f"and above {_R_HAT_LIMIT} for {len(high)} of {len(self._r_hat)} quantities. "
-                + (
-                    "The correction allows for slow mixing, but not for a region never visited."
-                    if self._against_target
-                    else "Thinning cannot mend that; sample for longer."
-                )
             )
         if self._divergences:
             lines.append(

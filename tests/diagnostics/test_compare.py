@@ -189,6 +189,15 @@ def test_the_account(posterior):
     result.plot().canvas.draw()
 
 
+@pytest.mark.parametrize(("shift", "is_first"), [(0.5, False), (3, True)])
+def test_a_serious_r_hat_comes_before_the_verdict(rng, shift, is_first):
+    full = xr.Dataset({"a": (("chain", "draw"), rng.normal([[0], [shift]], size=(2, 500)))})
+    result = compare(full, full.isel(draw=slice(None, None, 5)))
+    for text in str(result), result._repr_html_():
+        assert text.count("has not converged: R-hat is") == 1
+        assert (text.index("has not converged") < text.index("OK: ")) == is_first
+
+
 @pytest.mark.parametrize("width", [1, 2, 120])
 def test_plot(rng, width):
     draws = rng.normal(size=(300, width))

@@ -1,3 +1,6 @@
+import re
+
+import arviz as az
 import numpy as np
 import pytest
 from scipy import stats
@@ -139,12 +142,57 @@ def test_a_wall_that_only_the_tail_shows_is_found_at_either_end(sign):
     assert sum(failure is not None and "ends abruptly" in failure.symptom for failure in found) >= 4
 
 
+def stuck(rng, chains):
+    return (rng.normal(size=(chains, 1)) + 0.01 * rng.normal(size=(chains, 4000 // chains))).ravel()
+
+
+UNCONVERGED = {
+    "two stuck chains": lambda rng: stuck(rng, 2),
+    "three": lambda rng: stuck(rng, 3),
+    "fifty": lambda rng: stuck(rng, 50),
+    "one stuck among four": lambda rng: np.append(rng.normal(size=3000), np.full(1000, 0.1)),
+    "a burn-in": lambda rng: rng.normal(size=4000) + np.linspace(20, -60, 4000).clip(0),
+    "no move at all": lambda rng: np.ones(4000),
+}
+
+
+@pytest.mark.parametrize("kind", UNCONVERGED)
+def test_right_gradients_of_a_stuck_chain_are_not_blamed(rng, kind):
+    x = UNCONVERGED[kind](rng)
+    x = np.column_stack([rng.normal(size=len(x)), x])
+    failure = check_identity(x, -x)
+    assert failure.columns == [1]
+    assert "has not converged (R-hat is" in failure.symptom
+    assert "set_data" not in failure.symptom
+
+
+def test_the_r_hat_that_is_given_is_the_usual_one(rng):
+    x = rng.normal(size=(4, 1000)) + np.array([[0], [0], [0], [3]])
+    symptom = check_identity(x.reshape(-1, 1), -x.reshape(-1, 1)).symptom
+    given = float(re.search(r"R-hat is about ([\d.]+)", symptom)[1])
+    assert given == pytest.approx(float(az.rhat(x)), abs=0.05)
+
+
+def test_wrong_gradients_of_a_sticky_chain_are_not_excused(rng):
+    x = autocorrelated(rng, 0.9, (2200, 10))
+    assert "pm.set_data" in check_identity(x, 2 - x).symptom
+
+
+def test_a_known_fault_takes_the_place_of_the_guess(rng):
+    x = rng.normal(size=(4000, 1))
+    assert check_identity(x, -x, "It is known") is None
+    for points in x + 1, stuck(rng, 2)[:, None]:
+        symptom = check_identity(points, -points, "It is known").symptom
+        assert symptom.endswith(". It is known")
+        assert "likely" not in symptom
+
+
 def test_bad_input(rng):
     x = rng.normal(size=(300, 2))
     with pytest.raises(ValueError, match=r"shape \(300, 1\)"):
         select_draws(x, 9, gradients=x[:, 0])
     with pytest.raises(ValueError, match="cannot be used with weights="):
-        select_draws(x, 9, gradients=-x, weights=np.ones(300))
+        select_draws(x, 9, gradients=-x, weights=rng.random(300))
     huge = np.broadcast_to(1.0, (10**5, 10**6))
     with pytest.raises(MemoryError, match="by their gradients"):
         select_draws(huge, 9, gradients=huge)
