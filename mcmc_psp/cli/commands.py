@@ -12,7 +12,7 @@ from mcmc_psp._utils.terminal import show
 from mcmc_psp.adapters.inputs.containers import RECORD_GROUP
 from mcmc_psp.adapters.inputs.layout import find_layout
 from mcmc_psp.adapters.outputs.record import read_previous
-from mcmc_psp.cli.inputs import naming, read_input
+from mcmc_psp.cli.inputs import Input, naming, read_input
 from mcmc_psp.cli.summary import selected_by
 from mcmc_psp.diagnostics.compare import compare
 from mcmc_psp.diagnostics.report import Comparison
@@ -37,7 +37,8 @@ def thin(options: Namespace, warned: list[str]) -> str:
             f"{output}: with --by or --per-variable a row of CSV would pass for one joint draw. "
             "Write .nc or .zarr."
         )
-    tree, group, weights, log_density, account = read_input(inputs, files, options)
+    given = read_input(inputs, files, options)
+    tree, group, log_density = given.tree, given.group, given.log_density
     keep = read_draws(options.keep) if options.keep else None
     with naming(inputs):
         thinned = thin_psp(
@@ -46,16 +47,13 @@ def thin(options: Namespace, warned: list[str]) -> str:
             combined=options.combined,
             by=options.by,
             per_variable=options.per_variable,
-            weights=weights,
-            log_density=log_density,
             keep=keep,
             labels=options.labels,
             method=options.method,
             kernel=SpInKernel(options.nu, options.lam),
             effort=options.effort,
             random_seed=options.random_seed,
-            group=group,
-            **_shared(options),
+            **_shared(given, options),
         )
     write_draws(thinned, group, output, options.force)
 
@@ -64,7 +62,7 @@ def thin(options: Namespace, warned: list[str]) -> str:
     what = "draws" if options.method == "draws" else "free points"
     offered = before.describe() if len(before.dims) == 2 else before.count
     lines = [
-        account,
+        given.account,
         f"Kept {after.count} {what} ({after.describe()}) of {offered} draws"
         f"{selected_by(thinned, group, after.dims, warned)}.",
         f"Wrote {output}. To check them, run mcmc-psp compare with --reduced {output}.",
@@ -85,15 +83,14 @@ def compare_files(options: Namespace) -> Comparison:
     for path, suffixes in (options.plot, (".png", ".pdf", ".svg")), (options.json, None):
         if path is not None:
             check_output(path, sources, options.force, suffixes)
-    full, group, weights, log_density, account = read_input(inputs, files, options)
+    given = read_input(inputs, files, options)
+    group = given.group
     reduced = read_draws(reduced_paths)
     if group not in reduced.children and "posterior" in reduced.children:
         # A CSV file is always read as the posterior, whichever group was written to it.
         reduced[group] = reduced["posterior"].to_dataset()
     with naming(inputs + reduced_paths):
-        comparison = compare(
-            full, reduced, group=group, weights=weights, log_density=log_density, **_shared(options)
-        )
+        comparison = compare(given.tree, reduced, **_shared(given, options))
     if options.plot is not None:
         with replacing(options.plot, options.force) as temporary:
             comparison.plot().savefig(temporary, dpi=150)
@@ -107,10 +104,18 @@ def compare_files(options: Namespace) -> Comparison:
         }
         with replacing(options.json, options.force) as temporary:
             temporary.write_text(json.dumps({"ok": comparison.ok, **report}, indent=1))
-    show(account, sys.stderr)
+    show(given.account, sys.stderr)
     return comparison
 
 
-def _shared(options: Namespace) -> dict[str, Any]:
-    names = "var_names", "filter_vars", "sample_dims", "progressbar"
-    return {name: getattr(options, name) for name in names}
+def _shared(given: Input, options: Namespace) -> dict[str, Any]:
+    """The arguments that `thin_psp` and `compare` have in common."""
+    return {
+        "group": given.group,
+        "weights": given.weights,
+        "log_density": given.log_density,
+        "var_names": given.var_names,
+        "filter_vars": options.filter_vars,
+        "sample_dims": options.sample_dims,
+        "progressbar": options.progressbar,
+    }

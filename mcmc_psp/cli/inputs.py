@@ -5,7 +5,6 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,12 +32,13 @@ def naming(paths: list[Path]) -> Iterator[None]:
 
 
 class Input(NamedTuple):
-    """The draws, their group, weights and log density, and which columns were taken for what."""
+    """The draws, the arguments that go with them, and which columns were taken for what."""
 
     tree: xr.DataTree
     group: str
     weights: str | xr.DataArray | None
     log_density: xr.DataArray | None
+    var_names: list[str] | None
     account: str
 
 
@@ -51,8 +51,6 @@ def read_input(paths: list[Path], files: ChainFiles, options: Namespace) -> Inpu
     )
     group = options.group if contents.run is None else "posterior"
     name, are_logs = _weights_column(contents, options)
-    if contents.weights not in (None, name, *(options.var_names or ())):
-        contents = _with_weights_as_statistic(contents)
     with naming(paths):
         main = open_group(
             xr.DataTree.from_dict(contents.groups), "data", group, options.sample_dims
@@ -67,19 +65,18 @@ def read_input(paths: list[Path], files: ChainFiles, options: Namespace) -> Inpu
             if weights is not None and name == contents.weights:
                 _require_counts(weights, main, contents)
             log_density = named_density(main, options.log_density, contents.renamed)
-    return Input(tree, group, weights, log_density, _describe(contents, name, are_logs))
+    names, account = _var_names(contents, name, options), _describe(contents, name, are_logs)
+    return Input(tree, group, weights, log_density, names, account)
 
 
-def _with_weights_as_statistic(contents: Contents) -> Contents:
+def _var_names(contents: Contents, weights: str | None, options: Namespace) -> list[str] | None:
     """The format's weights are no parameter, even where the user declines them."""
-    name, groups = str(contents.weights), dict(contents.groups)
-    if name not in groups["posterior"]:
-        return contents
-    statistics = groups.get("sample_stats", xr.Dataset())
-    groups["sample_stats"] = statistics.assign({name: groups["posterior"][name]})
-    groups["posterior"] = groups["posterior"].drop_vars(name)
-    taken = contents.taken | {"statistics": [*contents.taken.get("statistics", []), name]}
-    return replace(contents, groups=groups, taken=taken)
+    names: list[str] = options.var_names or []
+    variables = contents.groups.get(options.group, ())
+    is_declined = contents.weights != weights and contents.weights in variables
+    if is_declined and not options.filter_vars and all(name.startswith("~") for name in names):
+        return [*names, f"~{contents.weights}"]
+    return names or None
 
 
 def _require_counts(weights: str | xr.DataArray, main: DrawGroup, contents: Contents) -> None:

@@ -53,9 +53,8 @@ def test_weights_that_are_declined_do_not_steer(flag, capsys):
     columns = {"weight": np.arange(1500) % 7 + 1, "minuslogpost": SQUARES / 2, "a": X[:, 0]}
     pd.DataFrame(columns).assign(b=np.abs(X[:, 1])).to_csv("run.csv", index=False)
     told = thin(f"run.csv {flag}", capsys)
-    assert "statistics: minuslogpost, weight" in told
     assert f"selected by {'a, b' if flag == '--no-weights' else 'a'}." in told
-    assert "weight__" in pd.read_csv("out.csv")
+    assert "weight" in pd.read_csv("out.csv")
     assert "selected by weight, a." in thin(f"run.csv {flag} --var-names weight a", capsys)
 
 

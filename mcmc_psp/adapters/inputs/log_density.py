@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from mcmc_psp._utils.array_types import Integers
-from mcmc_psp._utils.checks import listing
 from mcmc_psp._utils.options import option
 from mcmc_psp.adapters.inputs.alignment import one_for_each_draw
 from mcmc_psp.adapters.inputs.draws import Draws
+from mcmc_psp.adapters.inputs.named_density import named_density
 from mcmc_psp.adapters.inputs.reading import read_all
 
 # The names under which samplers store the log posterior.
@@ -43,7 +43,7 @@ def read_log_density(draws: Draws, given: Any) -> GivenDensity:
             "the sampler stored, such as emcee's sampler.get_log_prob().T, or their name."
         )
     if isinstance(given, str):
-        given = _named_variable(dataset, statistics, given)
+        given = named_density(draws, given)
     if isinstance(given, xr.DataArray) and given.name in LP_NAMES and given.name in statistics:
         given = _of_last_step(given, dataset)
     variable = one_for_each_draw(given, draws, draws.by, "log_density")
@@ -84,16 +84,6 @@ def _change_alike(first: np.ndarray, second: np.ndarray, starts: Integers) -> bo
     precision = max(np.finfo(np.result_type(a, np.float32)).eps for a in (first, second))
     tolerance = _ROUNDING + 2 * precision * np.nanmedian(np.abs(both), axis=1).max()
     return any(np.mean((one - sign * other) ** 2) <= tolerance**2 for sign in (1, -1))
-
-
-def _named_variable(dataset: xr.Dataset, statistics: xr.Dataset, name: str) -> xr.DataArray:
-    for group in dataset, statistics:
-        if name in group.variables:
-            return group[name]
-    raise ValueError(
-        f"{option('log_density', name)} names no variable. Choose from: "
-        f"{listing([*statistics, *dataset], most=20)}."
-    )
 
 
 def _transforms_its_draws(dataset: xr.Dataset, statistics: xr.Dataset) -> bool:

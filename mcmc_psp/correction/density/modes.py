@@ -33,7 +33,7 @@ def find_modes(points: Floats, fewest: int) -> list[Integers]:
     pending = [np.arange(len(points))]
     while pending:
         group = pending.pop()
-        heights = _projections(points[group]).T if points.size else []
+        heights = _projections(points[group]).T
         found = [(deepest_valley(h, fewest, _VALLEY_DRAWS, _MIN_DEPTH), h) for h in heights]
         valleys = [(valley, height) for valley, height in found if valley is not None]
         if valleys and len(modes) + len(pending) + 2 <= _MAX_MODES:

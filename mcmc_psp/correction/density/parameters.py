@@ -43,7 +43,7 @@ def parameter_columns(
     finite = np.isfinite(densities.points)
     # A column with a few empty cells may be a parameter, so the search includes it.
     searched = finite.mean(axis=0) > _MIN_FINITE_SHARE
-    some = np.flatnonzero(finite[np.ix_(draws.rows, searched)].all(axis=1))
+    some = np.flatnonzero(finite[draws.rows][:, searched].all(axis=1))
     if len(some) < count / 2:
         searched, some = finite.all(axis=0), np.arange(count)
     some = some[:: math.ceil(len(some) / _SEARCH_DRAWS)]

@@ -228,3 +228,10 @@ def test_repeat_counts_go_with_slices(rng):
     kept = thin_psp(x.to_dataset(name="x"), 50, by="site", weights=counts, log_density=-(x**2) / 2)
     assert kept["corrected"].all()
     assert abs(kept["x"].mean(DRAWS)).max() < 0.02
+
+
+def test_columns_can_be_negated_and_added_by_name(run):
+    posterior, _ = run
+    parts = {"chi2": posterior["a"] ** 2, "prior": -(posterior["b"] ** 2) / 2}
+    idata = make_idata(posterior=posterior, sample_stats=xr.Dataset(parts))
+    assert error(thin_psp(idata, 200, log_density="prior - chi2/2")["posterior"]) < 0.02
