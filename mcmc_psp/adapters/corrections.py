@@ -62,7 +62,8 @@ def _from_request(
             raise UnusableDensityError(
                 "The sampler's own log density is that of its unconstrained draws, as in PyMC and "
                 "Stan. With PyMC, pass model= too. Or pass the density of the draws as they are "
-                "stored, under another name"
+                "stored. If no variable is constrained the two are the same, so pass the "
+                "posterior alone, with the values as an array"
             )
         return given_densities(draws, given.variable)
     except UnusableDensityError as error:

@@ -80,7 +80,9 @@ def _reason_to_refuse(gradients: Gradients, rows: Integers) -> str | None:
     if len(rows) < MIN_DRAWS:
         return f"{len(rows)} draws are too few to test the gradients; it takes {MIN_DRAWS}"
     with np.errstate(over="ignore", invalid="ignore"):
-        failure = check_identity(gradients.points[rows], gradients.values[rows])
+        failure = check_identity(
+            gradients.points[rows], gradients.values[rows], gradients.known_fault
+        )
     if failure is not None:
         names = dict.fromkeys(repr(gradients.names[j]) for j in failure.columns)
         return f"The gradients of {listing(names, most=4)} {failure.symptom}"
