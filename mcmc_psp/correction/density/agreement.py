@@ -72,8 +72,8 @@ def trusted_share(integral: Integral, draws: DistinctDraws, names: Sequence[str]
         raise UnusableDensityError(
             f"The log density is {'flatter' if t[-1] > 0 else 'steeper'} than the chain's (by "
             f"{sizes[-1]:.0f} standard errors). The likely cause is that it is tempered, is "
-            "multiplied by a factor or lacks the prior; or a curved constraint; or a burn-in that "
-            "was not dropped"
+            "multiplied by a factor or lacks the prior; or a curved constraint; or a derived "
+            "column in var_names; or a burn-in that was not dropped"
         )
     name = names[int(sizes[:-1].argmax()) % len(names)]
     raise UnusableDensityError(

@@ -64,6 +64,8 @@ def where_and_remedy(densities: Densities, faulty: Mask) -> str:
     if steps.min() == 0 and (steps < lengths / 2).all():
         return f"{where}, at the start. Drop the first {steps.max() + 1:,} of each chain as burn-in"
     draws = listing(rows if densities.draw_labels is None else densities.draw_labels[rows])
+    if chain[0] == chain[-1] and len(rows) > 8 and len(gaps := np.unique(np.diff(rows))) == 1:
+        return f"{where}, in steps of {gaps[0]}, as of one walker. Drop those draws: {draws}"
     if chain[0] == chain[-1]:
         return f"{where}. Drop those draws: {draws}"
     labels = chain if densities.chain_labels is None else densities.chain_labels

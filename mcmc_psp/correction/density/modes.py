@@ -13,6 +13,8 @@ from scipy.special import softmax
 
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.batch_means import batch_numbers
+from mcmc_psp.correction.density.approximation import CrossFit
+from mcmc_psp.correction.density.densities import DistinctDraws
 from mcmc_psp.correction.density.integration import is_discrete
 from mcmc_psp.correction.density.valleys import deepest_valley
 from mcmc_psp.correction.density.weights import ModeWeights
@@ -22,6 +24,10 @@ from mcmc_psp.preprocess.whiten import Whitening
 _MAX_MODES = 8  # Each takes the time of one fit.
 _MIN_DEPTH = 30  # Two equal normal densities have such a valley if they are 5.7 sds apart.
 _VALLEY_DRAWS = 8
+_NARROW = (
+    0.55  # The integral makes up for draws whose variance is above this share of the true one.
+)
+_SLOW = 0.12  # The standard error, in sds, above which a direction counts as slow.
 _AXES = 3  # Valleys are sought along this many principal axes, and as many slow directions.
 
 
@@ -56,6 +62,23 @@ def _projections(points: Floats) -> Floats:
     return np.hstack([points, standard @ principal, white @ slow])
 
 
+def unexplored_mass(fit: CrossFit, points: Floats, draws: DistinctDraws) -> float:
+    """Roughly, the share of a mode's mass that lies in directions where the chain hardly moved.
+
+    For whitened draws z of an unbounded density, the mean of ``-z * gradient`` is 1 in every
+    direction. Where it is far less, the draws end before the density falls. A chain that mixes well
+    has then met a bound. One that mixes slowly may just not have gone on.
+    """
+    z, q, step = fit.whitening(points), fit.by_fold[0], 1e-4
+    gradients = np.column_stack([q(z + step * axis) - q(z) for axis in np.eye(z.shape[1])]) / step
+    products = -(z.T * draws.weights) @ (gradients - draws.weights @ gradients)
+    variance_ratios, axes = np.linalg.eigh((products + products.T) / 2)
+    scores = (z @ axes).clip(-2, 2)
+    errors = np.maximum(draws.standard_errors(scores), draws.standard_errors(scores**2))
+    is_unexplored = (variance_ratios < _NARROW) & (errors > _SLOW)
+    return float(1 - np.prod(np.sqrt(variance_ratios[is_unexplored].clip(0) / _NARROW)))
+
+
 @dataclass
 class DensityCorrection:
     """The weights of some ``rows`` among ``size``, and the sources of a weighted mean's error.
@@ -73,6 +96,12 @@ class DensityCorrection:
         self.probabilities = softmax([mode.log_mass for mode in self.modes])
         self.share = float(self.probabilities @ [mode.share for mode in self.modes])
         self.mass_beyond = self._joined([mode.mass_beyond for mode in self.modes])
+
+    def probability_error(self) -> float:
+        """The largest standard error of a mode's probability."""
+        errors = self.probabilities * [mode.mass_error for mode in self.modes]
+        slopes = np.eye(len(errors)) - self.probabilities[:, None]
+        return float(np.linalg.norm(slopes * errors, axis=1).max())
 
     def weights(self) -> Floats:
         """A weight for every row; 0 for padding. They add up to 1, and none is negative."""

@@ -70,7 +70,7 @@ def calibrated_weights(
     beyond = np.zeros(len(rows))
     beyond[draws.rows] = integration.mass_beyond_draws(integral, draws.fold)
     # The mass in the tails is a guess, which may be wrong by as much as itself.
-    tails = with_tails.log_mass() - integral.log_mass()
+    tails = with_tails.log_mass() - integral.log_mass() + beyond.sum()
     ratio_error = draws.standard_errors(ratios[:, None])[0] / (draws.weights @ ratios)
     mass_error = math.hypot(tails, ratio_error, _INTEGRATION_ERROR)
     return ModeWeights(

@@ -116,6 +116,6 @@ def _disagreement(series: Floats, chain: Integers) -> Fault | None:
     return Fault(
         int(ratios.argmax()),
         f"its chains stay apart in {{}}, by {np.sqrt(ratios.max()):.0f} standard errors of their "
-        "means. Their shares then depend on where they started. Drop any chain that is stuck, or "
-        "use a sampler that crosses between modes",
+        "means. Their shares then depend on where they started. Drop any chain that is stuck at a "
+        "low density, or use a sampler that crosses between modes",
     )

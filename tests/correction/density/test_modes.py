@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 from scipy.special import logsumexp
 
-from mcmc_psp import CorrectionWarning, estimate, thin_psp
+from mcmc_psp import CorrectionWarning, thin_psp
+from mcmc_psp._utils.batch_means import batch_numbers, batch_variance
 from mcmc_psp.correction.density.modes import find_modes
 from tests.correction.density.targets import TARGETS, correct, metropolis, normal
 
@@ -17,11 +18,15 @@ def in_modes(rng, shares, homes):
     """Chains that stay in the modes ``homes``, with their log densities."""
     z, _ = metropolis(normal(2)._replace(reach=0.8), rng, len(homes), 900)
     draws = CENTRES[homes, None] + SDS[homes, None, None] * z
+    return draws, log_mixture(draws, shares)
+
+
+def log_mixture(draws, shares):
     parts = [
         np.log(share / sd**2) - np.sum((draws - centre) ** 2, axis=-1) / (2 * sd**2)
         for share, centre, sd in zip(shares, CENTRES, SDS, strict=False)
     ]
-    return draws, logsumexp(parts, axis=0)
+    return logsumexp(parts, axis=0)
 
 
 def as_dataset(draws):
@@ -47,8 +52,10 @@ def test_the_error_bar_of_a_share_is_small_and_holds_the_truth(rng):
     kept = thin_psp(full, 100, log_density=values)
     assert float((kept["a"] > 6).mean()) == pytest.approx(0.7, abs=0.03)
     assert kept["source_draw"].attrs["correction_share"] > 0.5
-    result = estimate(full, kept, kept["a"], log_density=values)
-    assert abs(result.mean - 0.7 * 12) < 2.5 * result.se < 0.3
+    correction, batch = correct(draws, values), batch_numbers(values.size)
+    weights, parts = correction.weights_and_batch_errors(batch)
+    is_far = draws[..., :1].reshape(-1, 1) > 6
+    assert abs(weights @ is_far - 0.7) < 3 * np.sqrt(batch_variance(parts @ is_far)) < 0.05
 
 
 @pytest.mark.parametrize(("n", "options"), [(100, {"labels": "source"}), (1600, {})])
@@ -71,3 +78,20 @@ def test_a_valley_is_found_across_the_axes_and_not_in_one_mode(rng):
     for name in "skewed", "bounded", "curved", "heavy tails", "a count":
         draws = TARGETS[name].exact(rng, 3000)
         assert len(find_modes(draws, 400)) == len(find_modes(draws.round(1), 400)) == 1
+
+
+def test_a_mode_that_was_seen_in_part_is_told_of(rng):
+    draws, _ = in_modes(rng, [0.5, 0.5], [0, 0, 0, 1])
+    # The last chain has hardly moved across a diagonal of its mode.
+    along, across = draws[0, :, :1] / np.sqrt(2), 0.1 * np.sin(np.linspace(0, 9, 900))[:, None]
+    draws[3] = CENTRES[1] + SDS[1] * (along + across * [1, -1])
+    with pytest.warns(CorrectionWarning, match="only partly right"):
+        correct(draws, log_mixture(draws, [0.5, 0.5]))
+
+
+def test_a_mode_with_few_draws_is_told_of(rng):
+    draws, values = in_modes(rng, [0.5, 0.5], [0, 0, 0, 1])
+    steps = np.arange(900) // 8
+    draws[3], values[3] = draws[3, steps], values[3, steps]
+    with pytest.warns(CorrectionWarning, match="more walkers or chains in each mode"):
+        correct(draws, values)
