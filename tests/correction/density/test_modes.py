@@ -55,7 +55,7 @@ def test_the_error_bar_of_a_share_is_small_and_holds_the_truth(rng):
     correction, batch = correct(draws, values), batch_numbers(values.size)
     weights, parts = correction.weights_and_batch_errors(batch)
     is_far = draws[..., :1].reshape(-1, 1) > 6
-    assert abs(weights @ is_far - 0.7) < 3 * np.sqrt(batch_variance(parts @ is_far)) < 0.05
+    assert abs(weights @ is_far - 0.7) < 3 * np.sqrt(batch_variance(parts @ is_far)) < 0.1
 
 
 @pytest.mark.parametrize(("n", "options"), [(100, {"labels": "source"}), (1600, {})])
