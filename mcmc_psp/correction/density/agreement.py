@@ -58,6 +58,10 @@ def trusted_share(integral: Integral, draws: DistinctDraws, names: Sequence[str]
     at_nodes = _test_functions(integral.nodes, sorted_log_q)
     variates = integral.ratios[:, None] * (at_draws - weights @ at_nodes)
     errors = draws.standard_errors(variates) * error_inflation(integral, draws)
+    # A chain that has missed a tail also understates its error. So, as in a score test, the sd of
+    # each function is at least that under q.
+    chain_sds = np.sqrt(draws.weights @ (at_draws - draws.weights @ at_draws) ** 2).clip(1e-300)
+    errors *= np.maximum(at_nodes[pilot].std(0) / chain_sds, 1)
     t = np.asarray(draws.weights @ variates / errors)
     with np.errstate(invalid="ignore", divide="ignore"):
         correlations = np.atleast_2d(np.nan_to_num(np.corrcoef(at_nodes[pilot].T)))
