@@ -79,7 +79,7 @@ def hot_loop(width: int) -> None:
     rows, half = features(draws).paired, np.full(simd.WIDTH, 0.5, np.float32)
     arguments = rows, rows[:, 0].copy(), simd.tile(rows), features.blend, np.zeros(4096), rows[:0]
     calls: dict[str, partial] = {
-        "pairs": partial(pair_sums.add_pairs, *arguments),
+        "pairs": partial(pair_sums.add_pairs, *arguments, pair_sums.new_buffers()),
         "peak": partial(_multiply_adds, half, 10**7),
     }
     times = side_by_side(calls, rounds=5)

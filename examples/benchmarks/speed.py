@@ -25,7 +25,7 @@ CASES = {
 }
 _FIRST_CALL = (
     "import numpy as np, mcmc_psp;"
-    "mcmc_psp.select_draws(np.random.default_rng(0).gamma(4, size=(4000, 10)), 1000)"
+    "mcmc_psp.thin_psp(np.random.default_rng(0).gamma(4, size=(4000, 10)), 1000)"
 )
 
 

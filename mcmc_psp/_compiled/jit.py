@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import hashlib
 import pickle
 from collections.abc import Callable
@@ -20,7 +21,13 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # Fast-math may only fuse a multiplication with an addition, so NaN and infinity keep their
 # meaning. `parallel=True` is left out because Numba's own threads crash in a forked child, or
 # when two threads call at once; `_utils/parallel.py` supplies the threads.
-_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"contract"},
+    "error_model": "numpy",
+    # These leave out what no function here needs, and shorten the wait for the compiler.
+    "no_cfunc_wrapper": True,
+}
 
 # Code and constants from these files are compiled into functions that live in other files, so an
 # edit to any of them must renew the whole cache.
@@ -70,12 +77,22 @@ class _Cache(FunctionCache):
 class _Announcer(event.Listener):
     """Numba calls this when it compiles a function that it has not found in a cache."""
 
+    def __init__(self) -> None:
+        self._paused_for: Any = None
+
     def on_start(self, started: Any) -> None:
-        if str(getattr(started.data["dispatcher"], "__module__", "")).startswith("mcmc_psp."):
+        dispatcher = started.data["dispatcher"]
+        if str(getattr(dispatcher, "__module__", "")).startswith("mcmc_psp."):
             tell_of_compiling()
+            # The compiler makes so many objects that collecting them takes a tenth of its time.
+            if gc.isenabled():
+                gc.disable()
+                self._paused_for = dispatcher
 
     def on_end(self, ended: Any) -> None:
-        """There is nothing to add."""
+        if ended.data["dispatcher"] is self._paused_for:
+            self._paused_for = None
+            gc.enable()
 
 
 event.register("numba:compile", _Announcer())
@@ -91,9 +108,22 @@ def compiled(function: _Function, **options: Any) -> _Function:
     return cast(_Function, dispatcher)
 
 
+def compiled_loop(function: _Function, **options: Any) -> _Function:
+    """`compiled`, for a function that makes no array. It compiles sooner, with no reference counts.
+
+    Every function on the way of a first `thin_psp` is one of these.
+    """
+    return compiled(function, _nrt=False, **options)
+
+
+def inner_loop(function: _Function) -> _Function:
+    """A `compiled_loop` that only compiled code may call, which compiles sooner still."""
+    return compiled_loop(function, no_cpython_wrapper=True)
+
+
 def compiled_sum(function: _Function) -> _Function:
     """`compiled`, for a long sum. Its terms may be reordered, which lets it be vector code."""
-    return compiled(function, fastmath={"contract", "reassoc"})
+    return compiled_loop(function, fastmath={"contract", "reassoc"})
 
 
 def inlined(function: _Function) -> _Function:

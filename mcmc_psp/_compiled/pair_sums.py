@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcmc_psp._compiled.jit import compiled, inlined
+from mcmc_psp._compiled.jit import compiled_loop, inner_loop
 from mcmc_psp._compiled.simd import (
     BIT_UNIT,
     WIDTH,
-    Lanes,
     absolute,
+    aligned_zeros,
     bit_log2,
     bit_log2_shortfall,
     broadcast,
@@ -85,25 +85,23 @@ def product_length(reach: float, lam: float) -> int:
     return max(1, int(2 * PRODUCT_BITS / np.log2(2 + reach**2 / lam)))
 
 
-@inlined
-def _bit_log2(x: Lanes, crude: bool) -> Lanes:
-    return bit_log2(x) if crude else bit_log2(x) + bit_log2_shortfall(x)
-
-
-@compiled
+@inner_loop
 def _exponents(rows: Singles, tile: Singles, blend: Blend, spin: Singles, gauss: Singles) -> None:
     """The base-2 logarithms of the SpIn and Gaussian kernels."""
     radius = blend.run_ends[-1]
     column, nu = load(tile, radius * WIDTH), blend.radius_nu / np.float32(BIT_UNIT)
-    bias = 127 * blend.radius_nu + (127 - PRODUCT_BITS) * blend.nu.sum()
+    bias = 127 * blend.radius_nu
+    for run in range(len(blend.nu)):
+        bias += (127 - PRODUCT_BITS) * blend.nu[run]
     for a in range(len(rows)):
         r = column - rows[_index(a), _index(radius)]
-        store(spin, a * WIDTH, bias - nu * _bit_log2(1 + r * r, False))
+        factor = 1 + r * r
+        store(spin, a * WIDTH, bias - nu * (bit_log2(factor) + bit_log2_shortfall(factor)))
         store(gauss, a * WIDTH, broadcast(0))
 
     start = 0
-    for run, stop in enumerate(blend.run_ends):
-        nu, rate = blend.nu[run] / np.float32(BIT_UNIT), blend.rate[run]
+    for run in range(len(blend.run_ends)):
+        stop, nu, rate = blend.run_ends[run], blend.nu[run] / np.float32(BIT_UNIT), blend.rate[run]
         crude = blend.shallow and stop - start >= _CRUDE_RUN
         for a in range(0, len(rows), 2):
             b = min(a + 1, len(rows) - 1)
@@ -117,15 +115,19 @@ def _exponents(rows: Singles, tile: Singles, blend: Blend, spin: Singles, gauss:
                 product_b += product_b * d_b
                 squares_a += d_a
                 squares_b += d_b
+            log_a, log_b = bit_log2(product_a), bit_log2(product_b)
+            if not crude:
+                log_a += bit_log2_shortfall(product_a)
+                log_b += bit_log2_shortfall(product_b)
             at_a, at_b = a * WIDTH, (a + 1) * WIDTH
-            store(spin, at_a, load(spin, at_a) - nu * _bit_log2(product_a, crude))
-            store(spin, at_b, load(spin, at_b) - nu * _bit_log2(product_b, crude))
+            store(spin, at_a, load(spin, at_a) - nu * log_a)
+            store(spin, at_b, load(spin, at_b) - nu * log_b)
             store(gauss, at_a, load(gauss, at_a) - rate * squares_a)
             store(gauss, at_b, load(gauss, at_b) - rate * squares_b)
         start = stop
 
 
-@compiled
+@inner_loop
 def _inner_products(rows: Singles, tile: Singles, start: int, stop: int, out: Singles) -> None:
     """Four rows go together, so that each column of the tile that is loaded is used four times."""
     last = len(rows) - 1
@@ -144,60 +146,60 @@ def _inner_products(rows: Singles, tile: Singles, start: int, stop: int, out: Si
         store(out, (a + 3) * WIDTH, with_d)
 
 
-@compiled
-def _kernel(rows: Singles, tile: Singles, blend: Blend, buffers: Singles) -> None:
-    """Fill the first of three buffers with the kernel's values."""
-    values, first, second = buffers[0], buffers[1], buffers[2]
-    norm, size = blend.white_end, len(rows) * WIDTH
-
-    _inner_products(rows, tile, blend.standard_end, norm, values)
-    _exponents(rows, tile, blend, first, second)
-    norms = load(tile, norm * WIDTH) + blend.softening
-    for a in range(len(rows)):
-        w, exponent = load(values, a * WIDTH), load(first, a * WIDTH)
-        softened = maximum(norms + rows[_index(a), _index(norm)] - 2 * w, blend.softening)
-        value = w * (blend.white_means + blend.white_covariances * w)
-        value += blend.spin * (shallow_exp2(exponent) if blend.shallow else rough_exp2(exponent))
-        value += blend.gaussian * rough_exp2(load(second, a * WIDTH))
-        store(values, a * WIDTH, value - blend.distance * sqrt(softened))
-
-    if blend.covariances:
-        _inner_products(rows, tile, blend.run_ends[-1] + 1, blend.standard_end, first)
-        for at in range(0, size, WIDTH):
-            s = load(first, at)
-            store(values, at, load(values, at) + blend.covariances * s * s)
-
-    for j in range(norm + 1, rows.shape[1]):
-        column = load(tile, j * WIDTH)
-        for a in range(len(rows)):
-            gap = absolute(column - rows[_index(a), _index(j)])
-            store(values, a * WIDTH, load(values, a * WIDTH) - gap)
+def new_buffers() -> Singles:
+    """Room for `add_pairs` to work in."""
+    return aligned_zeros(3, _ROWS * WIDTH)
 
 
-@compiled
+@compiled_loop
 def add_pairs(
-    rows: Singles, weights: Singles, tiles: Singles, blend: Blend, witness: Floats, gram: Singles
+    rows: Singles,
+    weights: Singles,
+    tiles: Singles,
+    blend: Blend,
+    witness: Floats,
+    gram: Singles,
+    buffers: Singles,
 ) -> None:
     """Add ``weights @ kernel(rows, candidates)`` to ``witness``.
 
     ``tiles`` holds the candidates. The kernel's values are added to ``gram``, unless that is empty.
     """
-    # The buffers start on a cache line, so that no vector straddles two.
-    room = np.zeros(3 * _ROWS * WIDTH + 16, np.float32)
-    skip = 16 - int(room.ctypes.data % 64) // 4
-    buffers = room[skip : skip + 3 * _ROWS * WIDTH].reshape(3, -1)
-    values = buffers[0]
+    values, first, second = buffers[0], buffers[1], buffers[2]
+    standard, norm = blend.run_ends[-1] + 1, blend.white_end
     for t in range(len(tiles)):
-        for first in range(0, len(rows), _ROWS):
-            few = rows[first : first + _ROWS]
-            _kernel(few, tiles[t], blend, buffers)
-            if len(gram):
+        tile = tiles[t]
+        for top in range(0, len(rows), _ROWS):
+            few = rows[top : top + _ROWS]
+            _inner_products(few, tile, blend.standard_end, norm, values)
+            _exponents(few, tile, blend, first, second)
+            norms = load(tile, norm * WIDTH) + blend.softening
+            for a in range(len(few)):
+                w, exponent = load(values, a * WIDTH), load(first, a * WIDTH)
+                softened = maximum(norms + few[_index(a), _index(norm)] - 2 * w, blend.softening)
+                spin = shallow_exp2(exponent) if blend.shallow else rough_exp2(exponent)
+                value = w * (blend.white_means + blend.white_covariances * w) + blend.spin * spin
+                value += blend.gaussian * rough_exp2(load(second, a * WIDTH))
+                store(values, a * WIDTH, value - blend.distance * sqrt(softened))
+
+            for j in range(norm + 1, rows.shape[1]):
+                column = load(tile, j * WIDTH)
                 for a in range(len(few)):
-                    at = (first + a) * gram.shape[1] + t * WIDTH
-                    store(gram, at, load(gram, at) + load(values, a * WIDTH))
+                    gap = absolute(column - few[_index(a), _index(j)])
+                    store(values, a * WIDTH, load(values, a * WIDTH) - gap)
+
+            if blend.covariances:
+                _inner_products(few, tile, standard, blend.standard_end, first)
             partial = broadcast(0)
             for a in range(len(few)):
-                partial += weights[_index(first + a)] * load(values, a * WIDTH)
+                value = load(values, a * WIDTH)
+                if blend.covariances:
+                    s = load(first, a * WIDTH)
+                    value += blend.covariances * s * s
+                if len(gram):
+                    at = (top + a) * gram.shape[1] + t * WIDTH
+                    store(gram, at, load(gram, at) + value)
+                partial += weights[_index(top + a)] * value
             store(values, 0, partial)
             for lane in range(WIDTH):
                 witness[_index(t * WIDTH + lane)] += values[lane]

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numpy.typing import NDArray
 
-from mcmc_psp._compiled.jit import compiled
+from mcmc_psp._compiled.jit import compiled_loop
 from mcmc_psp._compiled.simd import SHORT_BIAS, SHORT_MASK, SHORT_SHIFT, intrinsic
 from mcmc_psp._utils.array_types import Singles
 
@@ -21,7 +21,7 @@ Shorts = NDArray[np.int16]
 _SIDE = 8  # Eight shorts fill the narrowest vector register.
 
 
-@compiled
+@compiled_loop
 def pack_block(values: Singles, offset: float, out: Shorts, row: int, column: int) -> None:
     """Round values, less an offset, to shorts, and store them from that row and column on."""
     shift = np.float32(offset)
@@ -69,7 +69,7 @@ def _transpose_square(_: Any, matrix: Any, source: Any, target: Any) -> Any:
     return types.none(matrix, types.intp, types.intp), lower
 
 
-@compiled
+@compiled_loop
 def mirror_block(square: Shorts, top: int, bottom: int, left: int, right: int) -> None:
     """Copy a block to the other side of the diagonal. Its edges must be multiples of 8."""
     size = len(square)

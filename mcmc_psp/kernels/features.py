@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcmc_psp._compiled.jit import compiled
 from mcmc_psp._compiled.pair_sums import Blend, product_length
 from mcmc_psp._compiled.simd import SHALLOW_DEPTH
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
@@ -93,6 +92,15 @@ class Features:
         self._fit_tails(pilot.pairwise, radius)
         self.blend = self._weigh_pairwise_terms(kernel, pilot.pairwise, radius)
 
+        centres = [
+            np.zeros_like(column_weights),
+            np.ones_like(column_weights),
+            *self._bounded_centres,
+        ]
+        scales = [*self._moment_scales, *self._bounded_scales]
+        self._power_centres, self._power_scales = (
+            np.hstack(parts, dtype=np.float32) for parts in (centres, scales)
+        )
         self.paired_width = self.blend.white_end + 1 + margins * len(self._pairwise)
         self.linear_width = 2 * len(column_weights) + 2 * len(self._pairwise) + 2
         self.linear_width += 0 if self._fourier is None else FOURIER_FEATURES
@@ -138,8 +146,12 @@ class Features:
     ) -> Singles:
         """Powers of the columns, then powers of the radius, then any Fourier features."""
         linear = np.empty((len(scores), self.linear_width), np.float32)
-        bounded = self._bounded_centres, self._bounded_scales
-        at = fill_powers(standard, self._moment_scales, pairwise, *bounded, linear)
+        z, near = standard.astype(np.float32), pairwise.astype(np.float32)
+        squashed = near / np.sqrt(recipe.BOUNDED_KNEE + near**2)
+        powers = np.hstack([z, z**2, squashed, squashed**2])
+        powers -= self._power_centres
+        at = powers.shape[1]
+        np.multiply(powers, self._power_scales, out=linear[:, :at])
         for k, power in enumerate([np.sqrt(squared_radius), squared_radius]):
             linear[:, at + k] = (power - self._radius_centres[k]) * self._radius_scales[k]
         if self._fourier is not None:
@@ -219,29 +231,6 @@ class Features:
             shallow=bool(depth <= SHALLOW_DEPTH),
             **{name: np.float32(weight) for name, weight in terms.items()},
         )
-
-
-@compiled
-def fill_powers(
-    standard: Floats,
-    moment_scales: Floats,
-    pairwise: Floats,
-    centres: Floats,
-    scales: Floats,
-    out: Singles,
-) -> int:
-    """Write two powers of each column and two bounded ones of each pairwise column; count them."""
-    width, few = standard.shape[1], pairwise.shape[1]
-    for i in range(len(out)):
-        for j in range(width):
-            z = standard[i, j]
-            out[i, j] = moment_scales[0, j] * z
-            out[i, width + j] = moment_scales[1, j] * (z * z - 1)
-        for j in range(few):
-            squashed = pairwise[i, j] / np.sqrt(recipe.BOUNDED_KNEE + pairwise[i, j] ** 2)
-            out[i, 2 * width + j] = scales[0, j] * (squashed - centres[0, j])
-            out[i, 2 * width + few + j] = scales[1, j] * (squashed * squashed - centres[1, j])
-    return 2 * (width + few)
 
 
 def _means_and_variances(values: Floats) -> tuple[Floats, Floats]:

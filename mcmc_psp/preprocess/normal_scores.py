@@ -15,7 +15,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from mcmc_psp._compiled.jit import compiled
+from mcmc_psp._compiled.jit import compiled_loop
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.parallel import spans, thread_map
 
@@ -25,7 +25,7 @@ _GRID = np.linspace(-SCORE_LIMIT, SCORE_LIMIT, 801)
 _GRID_LEVELS = np.array([NormalDist().cdf(score) for score in _GRID])
 
 
-@compiled
+@compiled_loop
 def _interpolate(block: Floats, knots: Floats, scores: Floats, out: Floats) -> None:
     for first in range(0, block.shape[1], 16):  # The tables of 16 columns fit in the L1 cache.
         for i in range(block.shape[0]):

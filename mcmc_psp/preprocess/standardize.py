@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcmc_psp._compiled.jit import compiled
+from mcmc_psp._compiled.jit import compiled_loop
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp.preprocess.resampling import stratified_sample
@@ -49,7 +49,7 @@ class Sample:
         return spans(len(self), max(64, BLOCK_VALUES // max(1, len(self.columns))))
 
 
-@compiled
+@compiled_loop
 def _widen_range(block: Floats, low: Floats, high: Floats) -> None:
     for i in range(block.shape[0]):
         for j in range(block.shape[1]):
@@ -58,7 +58,7 @@ def _widen_range(block: Floats, low: Floats, high: Floats) -> None:
             high[j] = value if value > high[j] else high[j]
 
 
-@compiled
+@compiled_loop
 def _add_powers(block: Floats, weights: Floats, centre: Floats, unit: Floats, sums: Floats) -> None:
     for i in range(block.shape[0]):
         for j in range(block.shape[1]):
@@ -69,7 +69,7 @@ def _add_powers(block: Floats, weights: Floats, centre: Floats, unit: Floats, su
             sums[2, j] += term * value * value * value
 
 
-@compiled
+@compiled_loop
 def _rescale(block: Floats, centre: Floats, unit: Floats, out: Floats) -> None:
     for i in range(block.shape[0]):
         for j in range(block.shape[1]):

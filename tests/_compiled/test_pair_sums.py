@@ -3,7 +3,7 @@ import pytest
 
 from mcmc_psp import SpInKernel
 from mcmc_psp._compiled import simd
-from mcmc_psp._compiled.pair_sums import add_pairs
+from mcmc_psp._compiled.pair_sums import add_pairs, new_buffers
 from mcmc_psp.kernels.features import Features
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from tests import oracles
@@ -16,7 +16,7 @@ def sums_and_expected(rng, count, width, kernel, margins=False, **changes):
     rows, blend = features(draws).paired, features.blend._replace(**changes)
     masses = rng.normal(size=count).astype(np.float32)
     witness, gram = np.zeros(simd.padded(count)), np.ones((count, simd.padded(count)), np.float32)
-    add_pairs(rows, masses, simd.tile(rows), blend, witness, gram)
+    add_pairs(rows, masses, simd.tile(rows), blend, witness, gram, new_buffers())
     np.testing.assert_allclose(witness[:count], masses @ (gram[:, :count] - 1), atol=1e-3)
     return gram[:, :count] - 1, oracles.blend(rows, rows, blend), blend
 

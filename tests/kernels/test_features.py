@@ -5,22 +5,10 @@ from scipy import stats
 from mcmc_psp import SpInKernel
 from mcmc_psp._compiled.short_floats import unpack
 from mcmc_psp._utils.progress import silent
-from mcmc_psp.kernels.features import Features, fill_powers
+from mcmc_psp.kernels.features import Features
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.reduction.subset.witness import gram_and_witness
 from tests import oracles
-
-
-def test_powers(rng):
-    z, gains, (centres, scales) = rng.normal(size=(9, 5)), rng.random((2, 5)), rng.random((2, 2, 3))
-    close, out = z[:, :3].copy(), np.empty((9, 16), np.float32)
-    assert fill_powers(z, gains, close, centres, scales, out) == 16
-    bounded = [
-        scales[k] * ((close / np.sqrt(2 + close**2)) ** (k + 1) - centres[k]) for k in (0, 1)
-    ]
-    np.testing.assert_allclose(
-        out, np.hstack([gains[0] * z, gains[1] * (z**2 - 1), *bounded]), 1e-6
-    )
 
 
 @pytest.mark.parametrize(("width", "n"), [(3, 50), (20, 500)])

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcmc_psp._compiled.jit import compiled, inlined
+from mcmc_psp._compiled.jit import compiled_loop
 from mcmc_psp._compiled.short_floats import Shorts, unpack
 from mcmc_psp._compiled.simd import (
     WIDTH,
@@ -44,50 +44,41 @@ LAST_TEMPERATURE = 0.025  # Below this hardly any swap is taken, so sweeps would
 # drawing new noise. The offsets are multiples of 16 values, so that the reads are aligned.
 _OFFSETS = 1024
 _OFFSET_STEP = 16
-# Above 0, so that `sweep` scans a random window of candidates, but too small to add noise.
+# Above 0, so that a sweep scans a random window of candidates, but too small to add noise.
 _NEARLY_ZERO = 1e-12
 _AHEAD = 512  # How many values ahead of the one being read a row is prefetched.
 
 
-@inlined
-def _window(bounds: Integers, offsets: Integers, slot: int, temperature: float) -> tuple[int, int]:
-    """The candidates to scan: all of the slot's at 0, and else a random window, to read less."""
-    low, high = bounds[slot, 0], bounds[slot, 1]
-    if temperature > 0:
-        size, windows = high - low, -((low - high) // WINDOW)
-        window = offsets[slot] // _OFFSET_STEP % windows
-        low, high = low + window * size // windows, low + (window + 1) * size // windows
-    return low, high
-
-
-@compiled
+@compiled_loop
 def sweep(
     gram: Shorts,
     half_diagonal: Singles,
     witness: Singles,
     entry_cost: Singles,
     chosen: Integers,
-    bounds: Integers,
+    edges: Integers,
     noise: Singles,
     offsets: Integers,
     temperature: float,
     changes: Floats,
+    costs: Singles,
 ) -> int:
-    """Try to swap each chosen draw for a candidate within its bounds, and count the swaps.
+    """Try to swap each chosen draw for a candidate, and count the swaps.
 
+    A slot's candidates lie in one of the windows between its ``edges``, which its offset picks.
     ``entry_cost[j]`` is ``half_diagonal[j]``, or infinity while j is chosen. It is kept up to date,
     as are ``witness`` and ``chosen``. ``changes`` gets the change of each draw's best swap.
+    ``costs`` is room to work in.
     """
-    stride = gram.shape[1]
-    swaps, costs = 0, np.empty(stride, np.float32)
+    stride, windows, swaps = gram.shape[1], edges.shape[1] - 1, 0
+    window = offsets[0] * windows // (_OFFSETS * _OFFSET_STEP)
     for slot in range(len(chosen)):
         old, shift = chosen[slot], offsets[slot]
-        low, high = _window(bounds, offsets, slot, temperature)
+        low, high = edges[slot, window], edges[slot, window + 1]
         # The matrix is too large for the cache, so the next slot's row is fetched meanwhile.
-        following = min(slot + 1, len(chosen) - 1)
-        ahead = (
-            chosen[following] * stride + _window(bounds, offsets, following, temperature)[0] - low
-        )
+        following = slot + (slot + 1 < len(chosen))
+        window = offsets[following] * windows // (_OFFSETS * _OFFSET_STEP)
+        ahead = chosen[following] * stride + edges[following, window] - low
         best, first = broadcast(np.inf), low - low % WIDTH
         for j in range(first, high, WIDTH):
             prefetch(gram, ahead + j)
@@ -105,7 +96,7 @@ def sweep(
             winner = broadcast(np.inf)  # Most slots keep their draw, so it is sought only now.
             for j in range(first, high, WIDTH):
                 winner = where_less(best_cost, load(costs, j - first), winner, lane_numbers() + j)
-            new = int(smallest(winner))
+            new = np.int64(smallest(winner))
             for j in range(0, stride, WIDTH):
                 prefetch(gram, new * stride + j + _AHEAD)
                 prefetch(gram, old * stride + j + _AHEAD)
@@ -136,13 +127,18 @@ def anneal(
     entry_cost[chosen] = np.inf
     noise = aligned_zeros(stride + _OFFSET_STEP * _OFFSETS)
     noise[:] = rng.gumbel(size=len(noise))
-    changes = np.empty(len(chosen))
+    changes, room = np.empty(len(chosen)), aligned_zeros(stride)
+    # Each slot's bounds are cut into windows. A swap scans a random one, to read less.
+    sizes = bounds[:, 1:] - bounds[:, :1]
+    parts = max(1, -(-int(sizes.max()) // WINDOW))
+    windows = bounds[:, :1] + np.arange(parts + 1) * sizes // parts
 
     def run(temperature: float) -> int:
         stop_if_cancelled()
         offsets = _OFFSET_STEP * rng.integers(_OFFSETS, size=len(chosen))
         state = half_diagonal, witness, entry_cost, chosen
-        return sweep(gram, *state, bounds, noise, offsets, temperature, changes)
+        scanned = windows if temperature > 0 else bounds
+        return sweep(gram, *state, scanned, noise, offsets, temperature, changes, room)
 
     for _ in range(WARM_UP_SWEEPS):
         run(_NEARLY_ZERO)

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from mcmc_psp._compiled.jit import compiled, compiled_sum
-from mcmc_psp._compiled.pair_sums import Blend, add_pairs
+from mcmc_psp._compiled.jit import compiled_sum
+from mcmc_psp._compiled.pair_sums import Blend, add_pairs, new_buffers
 from mcmc_psp._compiled.short_floats import Shorts, mirror_block, pack_block
 from mcmc_psp._compiled.simd import WIDTH, aligned_empty, padded, tile
 from mcmc_psp._utils.array_types import Floats, Integers, Singles
@@ -60,7 +60,7 @@ class Candidates:
         sums, out = np.zeros(self.stride), np.empty((0, 0), np.float32) if out is None else out
         for tiles in self._tiles:
             stop_if_cancelled()
-            add_pairs(rows, weights, tiles, blend, sums, out)
+            add_pairs(rows, weights, tiles, blend, sums, out, new_buffers())
         return sums
 
     def gram(self, advance: Advance) -> tuple[Shorts, Floats]:
@@ -114,15 +114,20 @@ class Candidates:
 
     def _fill_columns(self, gram: Shorts, offset: float, band: slice) -> Floats:
         """For single draws: a band of columns from the diagonal down, and its mirror image."""
-        sums = np.zeros(self.stride)
-        tiles = self._tiles[0][band.start // WIDTH : band.stop // WIDTH]
+        witness, unused, sums = np.zeros(self.stride), np.zeros(_BAND), np.zeros(_BAND, np.float32)
+        tiles, errors = self._tiles[0][band.start // WIDTH : band.stop // WIDTH], self._errors[0]
         height = _BAND * max(1, WORK_PER_CALL // (_BAND * self.linear[band].size))
         for top in range(band.start, self.count, height):
             stop_if_cancelled()
-            values = self.linear[top : top + height] @ self.linear[band].T
-            draws = self.paired[0, top : top + height], tiles, self._errors[0]
-            _finish_band(values, top, band.start, *draws, self.blend, offset, gram, sums)
-        return sums
+            rows = slice(top, top + height)
+            values = self.linear[rows] @ self.linear[band].T
+            add_pairs(
+                self.paired[0, rows], errors[rows], tiles, self.blend, unused, values, new_buffers()
+            )
+            pack_block(values, offset, gram, top, band.start)
+            _add_products(values, top, band.start, errors, witness, sums)
+            mirror_block(gram, max(top, band.stop), top + len(values), band.start, band.stop)
+        return witness
 
     def _fill_rows(self, gram: Shorts, offset: float, band: slice) -> Floats:
         """For tied draws: whole rows, since the members of a set may differ in their errors."""
@@ -139,52 +144,30 @@ class Candidates:
         """A constant does not change which swap is best, and values near 0 are stored best."""
         few = self.paired[0, :: -(-self.count // 8)].copy()
         values = np.zeros((len(few), padded(len(few))), np.float32)
-        add_pairs(few, few[:, 0].copy(), tile(few), self.blend, np.zeros(values.shape[1]), values)
+        weights, unused = few[:, 0].copy(), np.zeros(values.shape[1])
+        add_pairs(few, weights, tile(few), self.blend, unused, values, new_buffers())
         return len(self.paired) ** 2 * float(np.median(values[:, : len(few)]))
-
-
-@compiled
-def _finish_band(
-    values: Singles,
-    top: int,
-    left: int,
-    rows: Singles,
-    tiles: Singles,
-    errors: Singles,
-    blend: Blend,
-    offset: float,
-    gram: Shorts,
-    witness: Floats,
-) -> None:
-    """Add the paired terms to a band's linear ``values``, and store them and their mirror image.
-
-    It is one compiled call, because threads that often return to Python wait for each other there.
-    """
-    right, unused = left + values.shape[1], np.zeros(values.shape[1])
-    for start in range(0, len(rows), _BAND):
-        square, row = values[start : start + _BAND], top + start
-        add_pairs(rows[start : start + _BAND], errors[row:], tiles, blend, unused, square)
-        pack_block(square, offset, gram, row, left)
-        below = row != left  # The square on the diagonal is its own mirror image.
-        _add_products(square, errors[row:], errors[left:], below, witness[left:], witness[row:])
-        if below:
-            mirror_block(gram, row, row + len(square), left, right)
 
 
 @compiled_sum
 def _add_products(
-    square: Singles, by_row: Singles, by_column: Singles, both: bool, down: Floats, across: Floats
+    values: Singles, top: int, left: int, errors: Singles, witness: Floats, sums: Singles
 ) -> None:
-    """Add ``by_row @ square`` to ``down``, and perhaps ``square @ by_column`` to ``across``."""
-    columns = np.zeros(square.shape[1], np.float32)
-    for i in range(len(square)):
-        row_sum = np.float32(0)
-        for j in range(len(columns)):
-            columns[j] += by_row[i] * square[i, j]
-            row_sum += square[i, j] * by_column[j]
-        across[i] += both * row_sum
-    for j in range(len(columns)):
-        down[j] += columns[j]
+    """Add to the witness function what a block of the matrix gives, and its mirror image.
+
+    ``sums`` is room for a row, and is left at 0.
+    """
+    height, width = values.shape
+    for i in range(height):
+        row_sum, error = np.float32(0), errors[top + i]
+        for j in range(width):
+            sums[j] += error * values[i, j]
+            row_sum += values[i, j] * errors[np.uint64(left + j)]
+        # The square on the diagonal is its own mirror image.
+        witness[top + i] += (top + i >= left + width) * row_sum
+    for j in range(width):
+        witness[left + j] += sums[j]
+        sums[j] = 0
 
 
 def gram_and_witness(

@@ -22,7 +22,7 @@ def test_sweep(rng, temperature):
     entry = np.resize(np.diag(gram) / 2, 192)
     entry[chosen] = np.inf
     state = np.diag(gram) / 2, witness, entry, chosen
-    assert sweep(shorts, *state, bounds, noise, offsets, temperature, np.empty(5)) > 0
+    assert sweep(shorts, *state, bounds, noise, offsets, temperature, np.empty(5), entry.copy()) > 0
     np.testing.assert_array_equal(chosen, expected)
     np.testing.assert_allclose(witness[:150], expected_witness, atol=1e-4)
 
