@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from examples.benchmarks.measure import in_new_process, time_and_memory
+from examples.benchmarks.measure import in_new_process, processor, seconds, time_and_memory
 from examples.options import study_parser
 from mcmc_psp import sample_predictive
 
@@ -21,7 +21,7 @@ LIKELIHOODS = {
 
 
 def _cost(likelihood: str, balanced: bool, count: int, width: int) -> tuple[float, float, float]:
-    """One call in a new process, so that compilation counts, but for the caches on disk."""
+    """The first call's seconds, which include compilation; a second call's; and the first's GB."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
     rng = np.random.default_rng(0)
     centres = {"intercept": 2.0, "slope": 0.3, "spread": 3.0}
@@ -32,21 +32,28 @@ def _cost(likelihood: str, balanced: bool, count: int, width: int) -> tuple[floa
         intercept, slope, spread = map(pm.Normal, centres)
         LIKELIHOODS[likelihood](pm.math.exp(intercept + slope * rng.normal(size=width)), spread)
         sample = sample_predictive if balanced else pm.sample_posterior_predictive
-        return time_and_memory(partial(sample, draws, var_names=["y"], progressbar=False))
+        call = partial(sample, draws, var_names=["y"], progressbar=False)
+        first, before, peak = time_and_memory(call)
+        return first, seconds(call), peak - before
 
 
 def main(quick: bool) -> None:
     """Print a line for each likelihood."""
     count, width = (100, 50) if quick else (1000, 20_000)
+    print(processor())
     for likelihood in list(LIKELIHOODS)[: 1 if quick else None]:
         cost = partial(in_new_process, _cost, likelihood)
         for balanced in () if quick else (False, True):
             cost(balanced, 16, width)  # This fills the caches of compiled code.
-        (pymcs, _, _), (ours, before, peak) = (cost(b, count, width) for b in (False, True))
+        # The two sides take turns, so that both meet the same noise.
+        rounds = [[cost(b, count, width) for b in (False, True)] for _ in range(1 if quick else 3)]
+        pymcs, ours = np.median(rounds, axis=0)
+        times = [
+            f"{a:.1f} s against {b:.1f} s ({a / b:.1f})" for a, b in zip(ours, pymcs, strict=True)
+        ]
         print(
-            f"{likelihood}, {count:,} x {width:,}: {ours:.1f} s, PyMC {pymcs:.1f} s, ratio "
-            f"{ours / pymcs:.1f}; {(peak - before) / (8e-9 * count * width):.1f} times the "
-            "result's memory",
+            f"{likelihood}, {count:,} x {width:,}: first call {times[0]}, second {times[1]}; "
+            f"{ours[2] / (8e-9 * count * width):.1f} times the result's memory",
             flush=True,
         )
 

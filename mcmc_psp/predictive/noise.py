@@ -100,10 +100,12 @@ def _uniforms(
 ) -> Floats:
     location = np.broadcast_to(location, (count, location.shape[1]))
     if spread is None:
-        return stratified_uniforms(_set_apart(location, 0, groups), rng)
-    spread = np.nan_to_num(np.broadcast_to(spread, location.shape), posinf=0)
+        return stratified_uniforms(_set_apart(location, np.zeros(1), groups), rng)
+    if not np.isfinite(spread).all():
+        spread = np.nan_to_num(spread, posinf=0)
+    spread = np.broadcast_to(spread, location.shape)
     pooled = predictions_overlap(location, spread)
-    location = _set_apart(location, spread.max(axis=0), groups)
+    location = _set_apart(location, spread, groups)
     if pooled.all():  # The usual case needs no copies.
         return pooled_uniforms(location, spread, rng)
     u = np.empty(location.shape)
@@ -113,12 +115,12 @@ def _uniforms(
     return u
 
 
-def _set_apart(location: Floats, widest: Floats | float, groups: np.ndarray | None) -> Floats:
+def _set_apart(location: Floats, spread: Floats, groups: np.ndarray | None) -> Floats:
     """Shift draws by their component of a mixture, so that those of each are balanced as a set."""
     if groups is None:
         return location
     location = np.nan_to_num(location, posinf=0, neginf=0)
-    gap = 2 * np.ptp(location, axis=0) + 12 * widest
+    gap = 2 * np.ptp(location, axis=0) + 12 * spread.max(axis=0)
     return location + groups * np.where(gap > 0, gap, 1)
 
 

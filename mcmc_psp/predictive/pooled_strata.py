@@ -21,15 +21,10 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.special import ndtr
 
-from mcmc_psp._compiled.jit import compiled, inlined
+from mcmc_psp._compiled.jit import compiled, compiled_loop, compiled_sum, inlined, inner_loop
 from mcmc_psp._utils.array_types import Floats, Integers, Mask
-from mcmc_psp.predictive.uniforms import inside_unit_interval, into_cells
-
-Places = NDArray[np.uint32]
-"""Compiled code looks up an unsigned index faster, since it cannot count from the end."""
+from mcmc_psp.predictive.neighbours import into_cells, rough_argsort
 
 # Systematic sampling takes like draws one after another, shuffled over this number of places. Fewer
 # balance more finely, but make different observations' noises less like independent ones. At 6,
@@ -38,19 +33,28 @@ _SHUFFLE_PLACES = 6
 # The predictions are stratified only if about this number of draws lie within one spread of each
 # other. With fewer, the locations alone put them in order, so the noise itself is stratified.
 _FEWEST_OVERLAPS = 20
-# Steps in the search for a cut. Two or three are usual, and the rest serve far-flung locations.
+# Steps in the search for a cut. One or two are usual, and the rest serve far-flung locations.
 CUT_ATTEMPTS = 12
 # In draws: how far the number expected below a cut may be from half. Less costs time.
 CUT_TOLERANCE = 0.02
+# A last step of at most this share of the narrowest spread is taken along the tangents.
+TANGENT_REACH = 0.01
 # Cutting stops when a group's size times its width is below this share of the narrowest spread.
 # More saves time, but at 1 the median of skewed predictions has 1.4 times the squared error.
 ALIKE_WITHIN = 0.4
 # Halvings of one group. It takes log2(n) if all cuts are found, and this bounds the work if not.
 _MAX_DEPTH = 64
 _GOLDEN_SECTION = 0.382
-_TABLE_SDS = 8  # The table of the normal distribution function covers this distance from 0.
-_STEPS_PER_SD = 128
-_NORMAL_CDF = ndtr(np.linspace(-_TABLE_SDS, _TABLE_SDS, 2 * _TABLE_SDS * _STEPS_PER_SD + 1))
+_HUGE = 1e100
+_NEARLY_ONE = 1 - 2.0**-28
+# The normal tail is about (1 + d1 z + ... + d6 z**6) ** -16 / 2, within 2e-7 (Abramowitz and
+# Stegun, 1964, 26.2.19). Unlike a table or an exponential, that compiles to vector code.
+TAIL_POLYNOMIAL = 0.049867347, 0.0211410061, 0.0032776263, 3.80036e-5, 4.88906e-5, 5.383e-6
+
+# The *state* has these rows, and two columns for each draw. A group of draws is a stretch of
+# columns in one half, and a split moves it to the same stretch of the other half.
+_MEAN, _PER_SD, _LOW, _HIGH, _DRAW, _AT_CUT, _SLOPE, _CHANCE = range(8)
+_index = np.uint64  # With unsigned indices, Numba leaves out its test for negative ones.
 
 
 def predictions_overlap(location: Floats, spread: Floats) -> Mask:
@@ -63,108 +67,80 @@ def pooled_uniforms(location: Floats, spread: Floats, rng: np.random.Generator) 
     """(draws, columns) uniforms u, for which ``location + spread * ndtri(u)`` is stratified."""
     n, width = location.shape
     # From here on a row holds one column's draws.
-    location = np.nan_to_num(location.T.copy(), copy=False).clip(-1e100, 1e100)
-    # A cut cannot pass through a prediction that is narrower than the rounding of its location.
-    smallest_spread = 1e-100 + 1e-12 * np.abs(location)
-    spread = np.nan_to_num(spread.T.copy(), copy=False).clip(smallest_spread, 1e100)
-
-    order = _neighbours_together(location, spread, rng)
-    low, high, ranked = narrow(location.take(order), spread.take(order), rng.random((width, 2 * n)))
-
-    within, uniforms = np.empty((2, width, n))
-    within.put(_flat(ranked), _antithetic_uniforms(width, n, rng))
-    uniforms.put(order, low + (high - low) * within)
-    return inside_unit_interval(uniforms.T)
+    location, spread = location.T.astype(float, order="C"), spread.T.astype(float, order="C")
+    _make_finite(location.ravel(), spread.ravel())
+    order = into_cells(rough_argsort(location), location, spread, _SHUFFLE_PLACES // 2)
+    places = rng.random((width, n))
+    places += np.arange(n) / _SHUFFLE_PLACES
+    order = rough_argsort(places, order)
+    cuts, deals, within = (rng.random((width, size)) for size in (n, n // 2 + 1, n // 4 + 1))
+    uniforms = np.empty((width, n))
+    stratify(location, spread, order, cuts, deals, within, uniforms)
+    return uniforms.T
 
 
-def _flat(places: Integers | Places) -> Integers:
-    """Places within each row, as places in the whole array, which NumPy looks up faster."""
-    return places + places.shape[1] * np.arange(len(places))[:, None]
-
-
-def _neighbours_together(location: Floats, spread: Floats, rng: np.random.Generator) -> Integers:
-    """Each row's flat places, with like draws near each other but locally shuffled."""
-    order = _flat(np.argsort(location))
-    keys = location.take(order).T, spread.take(order).T
-    order = into_cells(order.T, *keys, _SHUFFLE_PLACES // 2).T
-    places = np.arange(order.shape[1]) + _SHUFFLE_PLACES * rng.random(order.shape)
-    return order.take(_flat(np.argsort(places)))
-
-
-def _antithetic_uniforms(width: int, n: int, rng: np.random.Generator) -> Floats:
-    """Where each prediction falls within its stratum, from the lowest stratum to the highest.
-
-    Neighbours move in opposite directions, which steadies the mean. The two tails move in the same
-    direction, one inwards and one outwards, which steadies the variance.
-    """
-    within = rng.random((width, n))
-    within[:, 1::2] = 1 - within[:, :-1:2]
-    within[:, n - n // 2 :] = within[:, : n // 2][:, ::-1]
-    return within
+@compiled_loop
+def _make_finite(location: Floats, spread: Floats) -> None:
+    for i in range(len(location)):
+        mean = min(max(location[i], -_HUGE), _HUGE) if location[i] == location[i] else 0.0
+        # A cut cannot pass through a prediction that is narrower than the rounding of its location.
+        least = 1 / _HUGE + 1e-12 * abs(mean)
+        location[i], spread[i] = mean, min(spread[i], _HUGE) if spread[i] > least else least
 
 
 @compiled
-def narrow(location: Floats, spread: Floats, starts: Floats) -> tuple[Floats, Floats, Places]:
-    """The ends of each (column, draw)'s part of (0, 1), and each column's draws by stratum.
+def stratify(
+    location: Floats,
+    spread: Floats,
+    order: Integers,
+    cuts: Floats,
+    deals: Floats,
+    within: Floats,
+    out: Floats,
+) -> None:
+    """Write the uniform of each (column, draw). Systematic sampling takes the draws in ``order``.
 
-    Each cut or deal uses up one of its column's ``starts``, which are uniform. Draws that are
-    still together when those or the depth run out keep a wider part, and are less well balanced.
+    ``cuts``, ``deals`` and ``within`` have uniforms for each column, for those three choices.
     """
     width, n = location.shape
-    low, high = np.zeros((width, n)), np.ones((width, n))
-    ranked = np.empty((width, n), np.uint32)
-    cut_at, scratch = np.empty(n), np.empty(n, np.uint32)
+    state = np.empty((8, 2 * n))
     for j in range(width):
-        for i in range(n):
-            ranked[j, i] = i
-        mean, sd = location[j], spread[j]
         bottom, top, narrowest = np.inf, -np.inf, np.inf
         for i in range(n):
-            bottom, top = min(bottom, mean[i] - 4 * sd[i]), max(top, mean[i] + 4 * sd[i])
-            narrowest = min(narrowest, sd[i])
-        # A group is a stretch of `ranked`, the bounds of its predictions, and its depth.
-        groups = [(0, n, bottom, top, 1)]
-        for start in starts[j]:
-            if not groups:
-                break
-            first, stop, bottom, top, depth = groups.pop()
-            members = ranked[j, first:stop]
-            if len(members) * (top - bottom) < ALIKE_WITHIN * narrowest:
-                _deal(members, low[j], high[j], start, scratch)
+            mean, sd = location[j, _index(order[j, i])], spread[j, _index(order[j, i])]
+            state[_MEAN, i], state[_PER_SD, i], state[_DRAW, i] = mean, 1 / sd, order[j, i]
+            state[_LOW, i], state[_HIGH, i] = 0, 1
+            bottom, top = min(bottom, mean - 4 * sd), max(top, mean + 4 * sd)
+            narrowest = min(narrowest, sd)
+        # A group has its first rank, its size, the bounds of its predictions, and its depth.
+        groups, used, places, uniforms = [(0, n, bottom, top, 0)], 0, within[j], out[j]
+        while groups:
+            rank, size, bottom, top, depth = groups.pop()
+            first, target = rank + n * (depth % 2), rank + n * (1 - depth % 2)
+            are_alike = size == 1 or size * (top - bottom) < ALIKE_WITHIN * narrowest
+            if are_alike or depth == _MAX_DEPTH or used == n:
+                _deal(state, first, size, rank, deals[j, rank // 2], places, uniforms)
                 continue
-            cut = _find_cut(members, mean, sd, low[j], high[j], bottom, top, cut_at)
-            middle = first + _split(members, low[j], high[j], cut_at, start, scratch)
-            if depth < _MAX_DEPTH:
-                if middle - first > 1:
-                    groups.append((first, middle, bottom, cut, depth + 1))
-                if stop - middle > 1:
-                    groups.append((middle, stop, cut, top, depth + 1))
-    return low, high, ranked
+            cut, step = _find_cut(state, first, size, bottom, top, TANGENT_REACH * narrowest)
+            below = _split(state, first, size, target, step, cuts[j, used])
+            used += 1
+            if below:
+                groups.append((rank, below, bottom, cut, depth + 1))
+            if below < size:
+                groups.append((rank + below, size - below, cut, top, depth + 1))
 
 
-@inlined
+@inner_loop
 def _find_cut(
-    members: Places,
-    mean: Floats,
-    sd: Floats,
-    low: Floats,
-    high: Floats,
-    bottom: float,
-    top: float,
-    cut_at: Floats,
-) -> float:
-    """A value with half of the members expected below it. ``cut_at`` gets each one's u there."""
-    half = len(members) // 2
-    cut = proposal = bottom + (top - bottom) * half / len(members)
+    state: Floats, first: int, size: int, bottom: float, top: float, reach: float
+) -> tuple[float, float]:
+    """A value with half of the group expected below it, and how far it is from the last tried."""
+    half = size // 2
+    cut = proposal = bottom + (top - bottom) * half / size
     for _ in range(CUT_ATTEMPTS):
         cut = proposal
-        excess, slope = -float(half), 1e-300
-        for i in members:
-            per_sd, per_length = 1 / sd[i], 1 / (high[i] - low[i])
-            cdf, density = _normal((cut - mean[i]) * per_sd)
-            cut_at[i] = min(max(cdf, low[i]), high[i])
-            excess += (cut_at[i] - low[i]) * per_length
-            slope += density * per_sd * per_length
+        below, slope = _expected_below(state, first, size, cut)
+        excess = below - half
         if abs(excess) < CUT_TOLERANCE:
             break
         if excess > 0:
@@ -174,53 +150,80 @@ def _find_cut(
         proposal = cut - excess / slope  # Newton's step, or else bisection.
         if not bottom < proposal < top:
             proposal = (bottom + top) / 2
-    return cut
+        elif abs(proposal - cut) < reach:
+            return proposal, proposal - cut
+    return cut, 0.0
 
 
-@inlined
-def _split(
-    members: Places, low: Floats, high: Floats, cut_at: Floats, start: float, scratch: Places
-) -> int:
-    """Send each member to one side of its cut. Those below move to the front, and are counted."""
-    below, above, total = 0, 0, start
-    for i in members:
-        total += (cut_at[i] - low[i]) / (high[i] - low[i])
-        if total >= 1:
-            total -= 1
-            high[i], members[below] = cut_at[i], i
-            below += 1
-        else:
-            low[i], scratch[above] = cut_at[i], i
-            above += 1
-    for k in range(above):
-        members[below + k] = scratch[k]
-    return below
-
-
-@inlined
-def _deal(members: Places, low: Floats, high: Floats, start: float, scratch: Places) -> None:
-    """Give the members one equal stratum each, starting from a random one, and rank them so.
-
-    If the predictions are not quite normal, like draws are misplaced alike. So neighbours get
-    strata that are a golden section apart, by a step that visits every stratum once.
-    """
-    count = len(members)
-    stratum, step = int(start * count), round(_GOLDEN_SECTION * count)
-    while math.gcd(step, count) > 1:
-        step += 1
-    for i in members:
-        length = (high[i] - low[i]) / count
-        low[i] += stratum * length
-        high[i], scratch[stratum] = low[i] + length, i
-        stratum += step if stratum + step < count else step - count
-    for k in range(count):
-        members[k] = scratch[k]
+@compiled_sum
+def _expected_below(state: Floats, first: int, size: int, cut: float) -> tuple[float, float]:
+    """How many draws are expected below a cut, and the slope of that. Each one's u is noted."""
+    below, slope = 0.0, 1e-300
+    for i in range(_index(first), _index(first + size)):
+        low, high, per_sd = state[_LOW, i], state[_HIGH, i], state[_PER_SD, i]
+        cdf, density = _normal((cut - state[_MEAN, i]) * per_sd)
+        state[_AT_CUT, i], state[_SLOPE, i] = cdf, density * per_sd
+        per_length = 1 / (high - low)
+        below += (min(max(cdf, low), high) - low) * per_length
+        slope += density * per_sd * per_length
+    return below, slope
 
 
 @inlined
 def _normal(z: float) -> tuple[float, float]:
-    """The normal distribution function and its slope, from a table."""
-    place = (min(max(z, -_TABLE_SDS), _TABLE_SDS - 1e-9) + _TABLE_SDS) * _STEPS_PER_SD
-    k = np.uint32(place)
-    step = _NORMAL_CDF[k + 1] - _NORMAL_CDF[k]
-    return _NORMAL_CDF[k] + (place - k) * step, step * _STEPS_PER_SD
+    """The normal distribution function and its slope."""
+    d1, d2, d3, d4, d5, d6 = TAIL_POLYNOMIAL
+    x = min(abs(z), 40.0)
+    root = 1 / (1 + x * (d1 + x * (d2 + x * (d3 + x * (d4 + x * (d5 + x * d6))))))
+    rise = d1 + x * (2 * d2 + x * (3 * d3 + x * (4 * d4 + x * (5 * d5 + x * (6 * d6)))))
+    tail = root**16 / 2
+    return (tail if z < 0 else 1 - tail), 16 * tail * root * rise
+
+
+@inner_loop
+def _split(state: Floats, first: int, size: int, target: int, step: float, start: float) -> int:
+    """Send each draw to one side of its cut, and count those below. They come first at target."""
+    draws, total = range(_index(first), _index(first + size)), start
+    for i in draws:
+        low, high = state[_LOW, i], state[_HIGH, i]
+        state[_AT_CUT, i] = min(max(state[_AT_CUT, i] + step * state[_SLOPE, i], low), high)
+        chance = (state[_AT_CUT, i] - low) / (high - low)
+        # The cap keeps NaN, or rounding, from lifting the total past two whole numbers at once.
+        state[_CHANCE, i] = chance if chance < _NEARLY_ONE else _NEARLY_ONE
+    for i in draws:  # The chances become their running total.
+        total += state[_CHANCE, i]
+        state[_CHANCE, i] = total
+    # The side cannot be predicted, so a branch would be slow. Arithmetic picks the place and row.
+    count, below, above = int(total), 0, 0
+    for i in draws:
+        is_below = int(state[_CHANCE, i]) - below
+        place = _index(target + is_below * below + (1 - is_below) * (count + above))
+        for row in range(_AT_CUT):
+            state[row, place] = state[row, i]
+        state[_index(_LOW + is_below), place] = state[_AT_CUT, i]
+        below, above = below + is_below, above + 1 - is_below
+    return count
+
+
+@inner_loop
+def _deal(
+    state: Floats, first: int, size: int, rank: int, start: float, within: Floats, out: Floats
+) -> None:
+    """Give the draws one equal stratum each, starting from a random one, and a uniform within it.
+
+    If the predictions are not quite normal, like draws are misplaced alike. So neighbours get
+    strata that are a golden section apart, by a step that visits every stratum once.
+
+    Within neighbouring strata the predictions move in opposite directions, which steadies the mean.
+    The two tails move in the same direction, one inwards and one outwards, for the variance.
+    """
+    stratum, step = int(start * size), round(_GOLDEN_SECTION * size)
+    while math.gcd(step, size) > 1:
+        step += 1
+    for i in range(_index(first), _index(first + size)):
+        from_end = min(rank + stratum, len(out) - 1 - rank - stratum)
+        place = abs(from_end % 2 - within[from_end // 2])
+        u = state[_LOW, i] + (state[_HIGH, i] - state[_LOW, i]) * (stratum + place) / size
+        # At 0 or 1, which rounding may give, a quantile may be infinite.
+        out[_index(state[_DRAW, i])] = min(max(u, 2.0**-60), 1 - 2.0**-53)
+        stratum += step if stratum + step < size else step - size

@@ -6,11 +6,12 @@ Their arguments have one shape, and lie where the family's ``is_invertible`` all
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy import special, stats
 
-from mcmc_psp._compiled.jit import compiled
+from mcmc_psp._compiled.jit import compiled_loop, inlined
 from mcmc_psp._utils.array_types import Floats, Mask
 
 _WALK_FROM_ZERO = 60  # Below this mean, walking up from 0 is cheaper than one call of the cdf.
@@ -20,22 +21,58 @@ LARGEST_EXACT = 2.0**53
 """Up to here a float holds every whole number."""
 
 
-def gamma_quantile(u: Floats, shape: Floats) -> Floats:
-    """The quantile of Gamma(shape, 1), to a relative 1e-7, from one call of the cdf.
+# The table of gamma quantiles has a row for each 1 / sqrt(shape), and a column for each ndtri(u).
+_SPREAD_STEP = 0.01
+_SCORE_STEP = 0.04
+_MAX_SPREAD = 1.7
+_MAX_SCORE = 5
 
-    The start is the approximation of Wilson and Hilferty (1931). It is corrected by the Taylor
-    series of the inverse function in ``h = (u - F) / f``, whose terms follow from ``g = -f' / f``.
+
+def gamma_quantile(u: Floats, shape: Floats) -> Floats:
+    """The quantile of Gamma(shape, 1), to a relative 1e-7.
+
+    With ``s = 1 / sqrt(shape)``, ``log(x / shape) / s`` is a smooth function of s and ``ndtri(u)``.
+    It is interpolated in a table, and SciPy finds the quantiles beyond that.
     """
-    x = shape * (1 - 1 / (9 * shape) + special.ndtri(u) / (3 * np.sqrt(shape))) ** 3
-    density = np.exp((shape - 1) * np.log(x) - x - special.gammaln(shape))
-    h = (u - special.gammainc(shape, x)) / density
-    ratio = h / x
-    g, slope = h - (shape - 1) * ratio, (shape - 1) * ratio**2  # These are g h, and g' h**2.
-    x += h * (1 + g / 2 + (2 * g * g + slope) / 6 + (g * (6 * g * g + 7 * slope) / 24))
-    x -= h * slope * ratio / 12
-    far = ~(np.abs(g) + np.abs(ratio) < 0.04) | (u > 1 - 1e-9)
-    x[far] = special.gammaincinv(shape[far], u[far])
+    spread, x = 1 / np.sqrt(shape), np.empty(u.shape)
+    rows, columns = spread / _SPREAD_STEP, (special.ndtri(u) + _MAX_SCORE) / _SCORE_STEP
+    _interpolate(_gamma_table(), rows.ravel(), columns.ravel(), x.ravel())
+    x = shape * np.exp(spread * x)
+    if (beyond := np.isnan(x)).any():
+        x[beyond] = special.gammaincinv(shape[beyond], u[beyond])
     return x
+
+
+@cache
+def _gamma_table() -> Floats:
+    scores = np.arange(-_MAX_SCORE, _MAX_SCORE, _SCORE_STEP)
+    spreads = np.arange(_SPREAD_STEP, _MAX_SPREAD, _SPREAD_STEP)[:, None]
+    quantiles = special.gammaincinv(spreads**-2, special.ndtr(scores))
+    return np.vstack([scores, np.log(quantiles * spreads**2) / spreads])
+
+
+@compiled_loop
+def _interpolate(table: Floats, rows: Floats, columns: Floats, out: Floats) -> None:
+    """Cubic interpolation at fractional rows and columns; NaN beyond the table."""
+    height, width = table.shape
+    for k in range(len(out)):
+        if not (0 <= rows[k] < height - 2 and 1 <= columns[k] < width - 2):
+            out[k] = np.nan
+            continue
+        i, j = max(int(rows[k]), 1), int(columns[k])
+        down, across = _cubic_weights(rows[k] - i), _cubic_weights(columns[k] - j)
+        total = 0.0
+        for a in range(4):
+            for b in range(4):
+                total += down[a] * across[b] * table[np.uint64(i + a - 1), np.uint64(j + b - 1)]
+        out[k] = total
+
+
+@inlined
+def _cubic_weights(t: float) -> tuple[float, float, float, float]:
+    """Lagrange's weights at t, for the points -1, 0, 1 and 2."""
+    inner, outer = t * (t - 1) * (1 / 6), (t + 1) * (t - 2) / 2
+    return inner * (2 - t), outer * (t - 1), -outer * t, inner * (t + 1)
 
 
 def geometric_quantile(u: Floats, p: Floats) -> Floats:
@@ -132,7 +169,7 @@ def smallest_count(reached: Callable[[Floats], Mask], low: Floats, high: Floats)
     return high
 
 
-@compiled
+@compiled_loop
 def walk(u: Floats, a: Floats, b: Floats, cdf: Floats, pmf: Floats, counts: Floats) -> None:
     """Step each count, whose cdf and pmf are given, to the smallest one whose cdf reaches u.
 

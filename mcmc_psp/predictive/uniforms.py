@@ -31,6 +31,7 @@ from mcmc_psp._utils.memory import require_memory
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp._utils.progress import Advance, silent
 from mcmc_psp.adapters.inputs.layout import find_layout
+from mcmc_psp.predictive.neighbours import into_cells
 
 Like = TypeVar("Like")
 
@@ -39,8 +40,6 @@ _NO_DRAWS = "Name them chain and draw, or pass an array whose first axis holds t
 # The first blocks of neighbours have the one of these sizes that divides n best. Smaller blocks
 # balance more finely, but make different observations' noises less like independent ones.
 BLOCK_SIZES = 8, 10, 9, 12, 11
-# How much a draw's spread counts beside its location. More favours the tails over the mean.
-_SPREAD_WEIGHT = 1.5
 
 
 def balanced_uniforms(like: Like, *, random_seed: Seed = None) -> Like:
@@ -145,7 +144,7 @@ def stratified_uniforms(
         key[leftovers, columns] = -np.inf
     order = np.argsort(key, axis=0)[spare:]
     if spread is not None:
-        order = into_cells(order, location[order, columns], spread[order, columns], block)
+        order = into_cells(order.T, location.T, spread.T, block).T
 
     eighths = rng.permuted(order.reshape(blocks, block, width), axis=1).swapaxes(0, 1)
     if spread is not None:  # Within an eighth, draws are alike if their quantiles there are.
@@ -164,22 +163,6 @@ def stratified_uniforms(
 def inside_unit_interval(uniforms: Floats) -> Floats:
     """Undo any rounding to 0 or 1, where a quantile may be infinite."""
     return uniforms.clip(2.0**-60, 1 - 2.0**-53)
-
-
-def into_cells(order: Integers, location: Floats, spread: Floats, block: int) -> Integers:
-    """Reorder draws that are sorted by location, so that each block is alike in spread too.
-
-    They are cut into bands, and sorted by spread within each. The number of blocks in a band makes
-    the cells about square, counting only the spread that the location does not predict.
-    """
-    n = len(order)
-    steps = np.abs(np.diff(spread, axis=0)).mean(0) if n > 1 else 0
-    mean_deviation = np.abs(location - location.mean(0)).mean(0) + 1e-300
-    aspect = np.minimum(_SPREAD_WEIGHT * steps, n * mean_deviation) / mean_deviation
-    blocks_per_band = np.sqrt(n / block * aspect).round().clip(1, n)
-    band = np.arange(n)[:, None] // (block * blocks_per_band)
-    within = spread / (2 * spread.max(0) + 1e-300)
-    return np.take_along_axis(order, np.argsort(band + within, axis=0), axis=0)
 
 
 def _halve(members: Integers, rng: np.random.Generator) -> Integers:

@@ -6,63 +6,76 @@ from mcmc_psp.predictive.pooled_strata import (
     ALIKE_WITHIN,
     CUT_ATTEMPTS,
     CUT_TOLERANCE,
-    narrow,
+    TAIL_POLYNOMIAL,
+    TANGENT_REACH,
     pooled_uniforms,
+    stratify,
 )
 from mcmc_psp.predictive.uniforms import stratified_uniforms
 
-GRID = np.arange(-8 * 128, 8 * 128 + 1) / 128
-TABLE = stats.norm.cdf(GRID)
+
+def plain_normal(z):
+    """The distribution function of Abramowitz and Stegun, and its slope."""
+    polynomial, x = np.polynomial.Polynomial([1, *TAIL_POLYNOMIAL]), np.abs(z)
+    tail = polynomial(x) ** -16 / 2
+    return np.where(z < 0, tail, 1 - tail), 16 * tail * polynomial.deriv()(x) / polynomial(x)
 
 
-def plain_cut(mean, sd, low, high, bottom, top):
-    """Newton's method, guarded by bisection, on the tabulated normal distribution function."""
+def test_the_polynomial_gives_the_normal_distribution():
+    z = np.linspace(-9, 9, 999)
+    np.testing.assert_allclose(plain_normal(z)[0], stats.norm.cdf(z), atol=2e-7)
+
+
+def plain_cut(mean, sd, low, high, bottom, top, reach):
+    """Newton's method, guarded by bisection, whose last step follows the tangents."""
     proposal = bottom + (top - bottom) * (len(mean) // 2) / len(mean)
     for _ in range(CUT_ATTEMPTS):
         cut = proposal
-        z = ((cut - mean) / sd).clip(-8, 8 - 1e-9)
-        at = np.interp(z, GRID, TABLE).clip(low, high)
-        excess = ((at - low) / (high - low)).sum() - len(mean) // 2
+        at, density = plain_normal((cut - mean) / sd)
+        excess = ((at.clip(low, high) - low) / (high - low)).sum() - len(mean) // 2
         if abs(excess) < CUT_TOLERANCE:
             break
         bottom, top = (bottom, cut) if excess > 0 else (cut, top)
-        density = 128 * np.diff(TABLE)[np.searchsorted(GRID, z, "right") - 1]
         proposal = cut - excess / ((density / sd / (high - low)).sum() + 1e-300)
         if not bottom < proposal < top:
             proposal = (bottom + top) / 2
-    return cut, at
+        elif abs(proposal - cut) < reach:
+            return proposal, (at + (proposal - cut) * density / sd).clip(low, high)
+    return cut, at.clip(low, high)
 
 
-def plain_narrow(mean, sd, starts):
-    low, high, starts = np.zeros(len(mean)), np.ones(len(mean)), iter(starts)
+def plain_stratify(mean, sd, order, cuts, deals, within):
+    n, cuts = len(mean), iter(cuts)
+    low, high, u = np.zeros(n), np.ones(n), np.empty(n)
+    places = np.column_stack([within, 1 - within]).ravel()[np.minimum(range(n), range(n)[::-1])]
 
-    def rank(group, bottom, top):
-        if len(group) < 2:
-            return list(group)
-        if len(group) * (top - bottom) < ALIKE_WITHIN * sd.min():
-            size = len(group)
-            step = next(k for k in range(round(0.382 * size), size) if np.gcd(k, size) == 1)
-            ranked = group[np.argsort((int(next(starts) * size) + step * np.arange(size)) % size)]
-            ends = np.linspace(low[ranked], high[ranked], len(group) + 1)
-            low[ranked], high[ranked] = ends.diagonal(), ends.diagonal(-1)
-            return list(ranked)
-        cut, at = plain_cut(mean[group], sd[group], low[group], high[group], bottom, top)
+    def stratify(group, rank, bottom, top):
+        size = len(group)
+        if size < 2 or size * (top - bottom) < ALIKE_WITHIN * sd.min():
+            step = next(k for k in range(round(0.382 * size), n + 1) if np.gcd(k, size) == 1)
+            strata = (int(deals[rank // 2] * size) + step * np.arange(size)) % size
+            u[group] = low[group] + (high - low)[group] * (strata + places[rank + strata]) / size
+            return
+        known = mean[group], sd[group], low[group], high[group]
+        cut, at = plain_cut(*known, bottom, top, TANGENT_REACH * sd.min())
         chances = (at - low[group]) / (high[group] - low[group])
-        below = np.diff(np.floor(next(starts) + chances.cumsum()), prepend=0) > 0
+        below = np.diff(np.floor(next(cuts) + chances.cumsum()), prepend=0) > 0
         high[group[below]], low[group[~below]] = at[below], at[~below]
-        upper_half = rank(group[~below], cut, top)
-        return rank(group[below], bottom, cut) + upper_half
+        if not below.all():
+            stratify(group[~below], rank + below.sum(), cut, top)
+        if below.any():
+            stratify(group[below], rank, bottom, cut)
 
-    return low, high, rank(np.arange(len(mean)), (mean - 4 * sd).min(), (mean + 4 * sd).max())
+    stratify(order, 0, (mean - 4 * sd).min(), (mean + 4 * sd).max())
+    return u
 
 
 @pytest.mark.parametrize("n", [2, 7, 100, 1000])
 def test_the_kernel_agrees_with_plain_numpy(rng, n):
     location, spread = rng.normal(size=(4, n)), rng.lognormal(0, 0.4, (4, n))
-    starts = rng.random((4, 2 * n))
-    expected = zip(*map(plain_narrow, location, spread, starts), strict=True)
-    for found, plain in zip(narrow(location, spread, starts), expected, strict=True):
-        np.testing.assert_allclose(found, plain, atol=1e-7)
+    arguments = location, spread, np.argsort(rng.random((4, n))), *rng.random((3, 4, n))
+    stratify(*arguments, found := np.empty((4, n)))
+    np.testing.assert_allclose(found, list(map(plain_stratify, *arguments)), atol=1e-7)
 
 
 def usual_keys(rng, n):
@@ -77,9 +90,9 @@ def wild_keys(rng, n):
 @pytest.mark.parametrize("n", [1, 2, 3, 13, 40, 200])
 @pytest.mark.parametrize("keys", [usual_keys, wild_keys])
 def test_each_draws_noise_is_uniform(rng, n, keys):
-    u = pooled_uniforms(*(np.tile(key, 10_000) for key in keys(rng, n)), rng)
+    u = pooled_uniforms(*(np.tile(key, 20_000) for key in keys(rng, n)), rng)
     assert ((u > 0) & (u < 1)).all()
-    assert stats.kstest(u, "uniform", axis=1).pvalue.min() > 1e-3 / n
+    assert stats.kstest(u, "uniform", axis=1).pvalue.min() > 1e-4 / n
 
 
 @pytest.mark.parametrize("n", [100, 997])
