@@ -25,7 +25,7 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "fastmath": {"contract"},
     "error_model": "numpy",
-    # These leave out what no function here needs, and shorten the wait for the compiler.
+    # Nothing here is called from C, and leaving that entry out shortens the wait for the compiler.
     "no_cfunc_wrapper": True,
 }
 
@@ -74,7 +74,7 @@ class _Cache(FunctionCache):
             self._index_file.unlink()
 
 
-class _Announcer(event.Listener):
+class _CompilerListener(event.Listener):
     """Numba calls this when it compiles a function that it has not found in a cache."""
 
     def __init__(self) -> None:
@@ -95,7 +95,7 @@ class _Announcer(event.Listener):
             gc.enable()
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CompilerListener())
 
 
 def compiled(function: _Function, **options: Any) -> _Function:
@@ -122,7 +122,7 @@ def inner_loop(function: _Function) -> _Function:
 
 
 def compiled_sum(function: _Function) -> _Function:
-    """`compiled`, for a long sum. Its terms may be reordered, which lets it be vector code."""
+    """`compiled_loop`, for a long sum. Its terms may be reordered, which lets it be vector code."""
     return compiled_loop(function, fastmath={"contract", "reassoc"})
 
 

@@ -72,6 +72,7 @@ def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> 
     pending: deque[tuple[_Item, Future[_Result]]] = deque()
     try:
         for item in items:
+            stop_if_cancelled()
             pending.append((item, pool.submit(function, item)))
             if len(pending) > 3 * workers:
                 yield _next_result(function, pending)
@@ -80,6 +81,23 @@ def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> 
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def in_background(function: Callable[[], _Result]) -> Iterator[Callable[[], _Result]]:
+    """Start a function now, and give one that waits for its result. It may use `thread_map`.
+
+    It keeps the cores busy wherever the block runs on one alone.
+    """
+    if thread_count() == 1:
+        yield function
+        return
+    stop = threading.Event()
+    with ThreadPoolExecutor(1, "mcmc-psp", setattr, (_state, "stop", stop)) as pool:
+        try:
+            yield pool.submit(function).result
+        finally:
+            stop.set()
 
 
 def _next_result(

@@ -13,6 +13,7 @@ from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp.diagnostics.convergence import RankRHat, effective_sizes
 from mcmc_psp.preprocess.resampling import inverse_cdf
+from mcmc_psp.preprocess.standardize import Sample
 from mcmc_psp.preprocess.valid_draws import find_valid_draws
 from mcmc_psp.preprocess.whiten import whitening_matrix
 
@@ -45,7 +46,8 @@ class Margins:
         for rows in spans(len(self.values), 2048):  # A short piece is transposed within the cache.
             self.columns[span, rows] = self.values[rows, span].T
         self.order[span] = order = np.argsort(self.columns[span])
-        self.ordered[span] = np.take_along_axis(self.columns[span], order, 1)
+        order += len(self.values) * np.arange(len(order))[:, None]  # A flat take is faster.
+        self.columns[span].take(order, out=self.ordered[span], mode="clip")
 
     def each_block(
         self, function: Callable[[slice], _Result], width: int | None = None
@@ -118,8 +120,13 @@ class FullChain(Margins):
 
     def standardize(self, values: Floats) -> Floats:
         """The varying parameters, in standard units."""
-        standard = self.varying(values) - self.mean[self.active]
-        standard /= self.scale[self.active]
+        standard = np.empty((len(values), len(self.active)))
+        mean, scale = self.mean[self.active], self.scale[self.active]
+
+        def fill(rows: slice) -> None:
+            np.divide(self.varying(values[rows]) - mean, scale, out=standard[rows])
+
+        list(thread_map(fill, spans(len(values), _BLOCK_VALUES // 8 // values.shape[1])))
         return standard
 
     def standard_columns(self, which: slice | Integers) -> Floats:
@@ -134,9 +141,11 @@ class FullChain(Margins):
     @cached_property
     def whitening(self) -> Floats:
         """The matrix that makes standardised draws uncorrelated."""
-        valid = find_valid_draws(self.standard, self.weights)
-        equal, rng = np.ones(len(self.active)), np.random.default_rng(0)
-        return whitening_matrix(valid.sample, valid.standardizer(), equal, rng)
+        count, width = self.standard.shape
+        sample = Sample(self.standard, np.arange(count), np.arange(width), self.weights)
+        return whitening_matrix(
+            sample, lambda block: block, np.ones(width), np.random.default_rng(0)
+        )
 
     def strides(self, n: int) -> Integers:
         """The rows that a stride keeps, at each offset. With weights, systematic resampling."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.checks import listing
+from mcmc_psp._utils.parallel import in_background
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp.correction.choice import CorrectionData, FitCorrection
 from mcmc_psp.diagnostics.distances import ecdf_differences, margin_distances, squared_discrepancies
@@ -120,30 +121,36 @@ def measure_draws(
         )
     saving = 4 if one_of_many else 1
     full = FullChain(full_draws.values, full_draws.weights, full_draws.chain, full_draws.parameters)
-    reduced = Margins(values)
-    owners = None if joint else full_draws.owners
-    statistics = Statistics(full, full_draws.labels, owners, PROBES // saving)
-    rows = statistics.rows if reference is None else reference.rows(statistics)
-    measured = measure(statistics, values, rows)
-    squares = family_errors(measured)
-
+    target = full
+    if reference is not None:
+        target = FullChain(full.values, reference.probabilities(), full.chain, full.parameters)
     strides = full.strides(len(values))
     strides = strides[:: -(-len(strides) // _DISTANCE_OFFSETS)]
-    r_hat, effective_size = full.r_hat(), np.inf
-    if corrected != (reference is not None):  # The two sides then differ by the chain's own error.
-        standard = full.standard[:, paired_columns(len(full.active))]
-        sizes = full.effective_size(np.vstack([standard.T, standard.T**2]))
-        effective_size = sizes.min(initial=np.inf)
-    if reference is not None:
-        full = FullChain(full.values, reference.probabilities(), full.chain, full.parameters)
-    kolmogorov, wasserstein = margin_distances(full, reduced, strides)
-    distances = {
-        "kolmogorov": np.mean(kolmogorov**2, axis=1),
-        "wasserstein": np.mean((wasserstein / full.scale[: full.parameters]) ** 2, axis=1),
-    }
-    if joint and len(full.active):
-        both = squared_discrepancies(full, values, strides, _REFERENCE_ROWS // saving)
-        distances["spin_discrepancy"], distances["energy_distance"] = both
+    owners = None if joint else full_draws.owners
+    is_joint = joint and target.standard.size > 0
+
+    def joint_distances() -> dict[str, Floats]:
+        if not is_joint:
+            return {}
+        both = squared_discrepancies(target, values, strides, _REFERENCE_ROWS // saving)
+        return dict(zip(["spin_discrepancy", "energy_distance"], both, strict=True))
+
+    with in_background(joint_distances) as wait_for_joint_distances:
+        reduced = Margins(values)
+        statistics = Statistics(full, full_draws.labels, owners, PROBES // saving)
+        rows = statistics.rows if reference is None else reference.rows(statistics)
+        measured = measure(statistics, values, rows)
+        # If only one side is corrected, the two differ by the chain's own error.
+        effective_size = _least_size(full) if corrected != (reference is not None) else np.inf
+        findings = examine(target, reduced, full_draws.labels, owners, effective_size)
+        kolmogorov, wasserstein = margin_distances(target, reduced, strides)
+        r_hat = full.r_hat()
+        distances = {
+            "kolmogorov": np.mean(kolmogorov**2, axis=1),
+            "wasserstein": np.mean((wasserstein / target.scale[: full.parameters]) ** 2, axis=1),
+            **wait_for_joint_distances(),
+        }
+    squares = family_errors(measured)
     for name, squared in distances.items():
         squares.loc[name, ["error", "stride_error"]] = squared[0], squared[1:].mean()
 
@@ -152,7 +159,6 @@ def measure_draws(
         {"kolmogorov": kolmogorov[0], "wasserstein": wasserstein[0]},
         pd.Index(labels[: full.parameters], name="quantity"),
     )
-    findings = examine(full, reduced, full_draws.labels, owners, effective_size)
     return Measurements(
         sizes=(len(full.values), len(values)),
         table=measured[~measured["family"].isin(PROBE_FAMILIES)],
@@ -161,8 +167,14 @@ def measure_draws(
         findings=findings,
         r_hat=pd.Series(r_hat, labels[full.active]),
         skipped=skipped,
-        picture=None if one_of_many else _picture(full, statistics, measured, reduced, findings),
+        picture=None if one_of_many else _picture(target, statistics, measured, reduced, findings),
     )
+
+
+def _least_size(full: FullChain) -> float:
+    """The least effective sample size of a parameter's mean or variance."""
+    standard = full.standard[:, paired_columns(len(full.active))]
+    return float(full.effective_size(np.vstack([standard.T, standard.T**2])).min(initial=np.inf))
 
 
 def _picture(

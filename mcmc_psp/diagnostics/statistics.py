@@ -94,7 +94,7 @@ class Statistics:
         full = self.full
         columns = paired_columns(len(full.active))
         active = full.active[columns]
-        scaled, roots = np.empty((len(active), len(full.values))), np.sqrt(full.weights)
+        scaled, roots = np.empty((len(active), len(full.values)), np.float32), np.sqrt(full.weights)
 
         def fill(span: slice) -> None:
             scaled[span] = full.standard_columns(active[span]) * roots
@@ -204,11 +204,14 @@ def _frame(*columns: object) -> pd.DataFrame:
 def measure(statistics: Statistics, values: Floats, rows: pd.DataFrame) -> pd.DataFrame:
     """The statistics' ``rows``, with the errors of these draws and of a stride of their size."""
     full = statistics.full
-    exact, reduced = rows["full"].to_numpy(), statistics.estimate(values)
-    strides = full.strides(len(values))
-    strided = np.array(list(thread_map(lambda s: statistics.estimate(full.values[s]), strides)))
+    exact = rows["full"].to_numpy()
+
+    def estimate(stride: Integers | None) -> Floats:
+        return statistics.estimate(values if stride is None else full.values[stride])
+
+    reduced, *strided = thread_map(estimate, [None, *full.strides(len(values))])
     scale = rows["scale"].to_numpy()
-    stride_error = scale * np.sqrt(np.mean(((strided - exact) / scale) ** 2, axis=0))
+    stride_error = scale * np.sqrt(np.mean(((np.array(strided) - exact) / scale) ** 2, axis=0))
     return rows.assign(reduced=reduced, error=reduced - exact, stride_error=stride_error)
 
 

@@ -50,11 +50,12 @@ def examine(
     if len(full.active) > 1:
         findings += _dependence_test(full, reduced, labels, owners, n)
     if len(full.active) > 1 and owners is None:
-        leading = full.whitening[:, -_DIRECTIONS:]
-        names = ["the distance from the centre"] + ["a principal component"] * leading.shape[1]
+        leading = min(full.whitening.shape[1], _DIRECTIONS)
+        names = ["the distance from the centre"] + ["a principal component"] * leading
+        whitened = (x @ full.whitening for x in (full.standard, full.standardize(reduced.values)))
         of_full, of_reduced = (
-            np.column_stack([np.linalg.norm(standard @ full.whitening, axis=1), standard @ leading])
-            for standard in (full.standard, full.standardize(reduced.values))
+            np.column_stack([np.linalg.norm(white, axis=1), white[:, -_DIRECTIONS:]])
+            for white in whitened
         )
         derived = FullChain(of_full, full.weights, full.chain, len(names))
         findings += _count_tests(derived, Margins(of_reduced), names, n, name_columns=False)

@@ -32,7 +32,8 @@ def into_cells(order: Integers, location: Floats, spread: Floats, block: int) ->
     They are cut into bands, and sorted by spread within each.
     """
     keys = np.empty(order.shape)
-    _fill_cell_keys(*map(np.ascontiguousarray, (order, location, spread)), block, keys)
+    location, spread = np.ascontiguousarray(location), np.ascontiguousarray(spread)
+    _fill_cell_keys(np.ascontiguousarray(order), location, spread, block, keys)
     return rough_argsort(keys, order)
 
 

@@ -7,13 +7,14 @@ it must be one-to-one and may not drop any.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mcmc_psp._utils.array_types import Floats, Mask
 from mcmc_psp._utils.parallel import spans, thread_map
-from mcmc_psp.preprocess.standardize import Sample, Standardizer
+from mcmc_psp.preprocess.standardize import Sample
 
 # Beyond this many columns, a full eigendecomposition would take longer than all the other work,
 # and Ctrl-C could not interrupt it. Only `_SKETCH_WIDTH` leading directions are then sought.
@@ -24,7 +25,10 @@ _NULL_VARIANCE = 1e-10
 
 
 def whitening_matrix(
-    sample: Sample, standardize: Standardizer, column_weights: Floats, rng: np.random.Generator
+    sample: Sample,
+    standardize: Callable[[Floats], Floats],
+    column_weights: Floats,
+    rng: np.random.Generator,
 ) -> Floats:
     """A (p, q) matrix that takes standardised draws to q uncorrelated unit directions.
 

@@ -1,9 +1,10 @@
 import threading
+import time
 
 import numba
 import pytest
 
-from mcmc_psp._utils.parallel import thread_count, thread_map
+from mcmc_psp._utils.parallel import in_background, thread_count, thread_map
 
 
 @pytest.fixture(autouse=True)
@@ -37,3 +38,17 @@ def test_the_first_items_error_is_raised_though_a_later_one_fails_sooner():
 
     with pytest.raises(ValueError, match="item 0"):
         list(thread_map(fail, range(5)))
+
+
+def test_work_in_the_background_gives_its_result_or_stops_with_the_block():
+    with in_background(lambda: sum(thread_map(abs, [-1, -2, 3]))) as wait:
+        assert wait() == 6
+    done = []
+
+    def step(item):
+        time.sleep(0.01)
+        done.append(item)
+
+    with pytest.raises(KeyError), in_background(lambda: list(thread_map(step, range(1000)))):
+        raise KeyError
+    assert len(done) < 500
