@@ -138,7 +138,7 @@ class Reduction:
         counts = choose_counts(valid, allocation, *options, advance, members, target)
         if members is not None:
             check_weights_followed(valid, members, np.flatnonzero(counts))
-        if target is not None and self.correction == "log_density":
+        if target is not None and self.correction == "log_density" and not len(kept):
             _warn_if_target_missed(valid, counts, target)
         return np.repeat(sample.rows, counts)
 
