@@ -70,6 +70,10 @@ def thin_psp(
 ) -> Data:
     """Keep the ``n`` draws that best stand for the whole chain.
 
+    Unlike a stride, it renumbers the draws. So ``idata.extend(predictions)`` would pair each
+    prediction with another draw's parameters, unless you pass ``labels="source"``. An ``n`` that
+    the chains do not divide gives one chain.
+
     Parameters
     ----------
     data : InferenceData, DataTree, Dataset, DataArray, DataFrame, Series, array or dict of arrays

@@ -23,7 +23,8 @@ def test_the_readme_runs_when_pasted(tmp_path):
     # An interactive interpreter goes on after an error, so its exit code says nothing.
     assert not re.search("Traceback|SyntaxError|IndentationError|mcmc_psp.*Warning", done.stderr)
     assert not re.search("(Input|Correction|Precision)Warning", done.stderr)
-    assert "OK: 1,000 of 4,000 draws" in done.stdout
+    assert "OK: 200 of 4,000 draws" in done.stdout
+    assert re.search(r"later +\(quantile", done.stdout)
     assert "Probabilities from 60 runs" in done.stdout
 
 

@@ -12,6 +12,7 @@ import pymc as pm
 import xarray as xr
 
 from examples.benchmarks.measure import in_new_process, processor, seconds, time_and_memory
+from examples.benchmarks.peers import available_methods
 from examples.options import study_parser
 from mcmc_psp import Prediction, predict, sample_predictive, thin_psp
 
@@ -24,6 +25,11 @@ def _posterior(centres: dict[str, float], sd: float, count: int, seed: int = 0) 
     rng = np.random.default_rng(seed)
     draws = {k: (_DRAWS, c * rng.lognormal(0, sd, (4, count // 4))) for k, c in centres.items()}
     return xr.Dataset(draws, {"chain": range(4), "draw": range(count // 4)})
+
+
+def _rows_of(full: xr.Dataset, rows: np.ndarray) -> xr.Dataset:
+    """Some draws, numbered chain after chain, as one chain."""
+    return xr.Dataset({k: (_DRAWS, v.values.reshape(1, -1)[:, rows]) for k, v in full.items()})
 
 
 def _emulator(width: int) -> tuple[pm.Model, dict[str, float]]:
@@ -64,12 +70,15 @@ def worth(n: int, repeats: int, truth_draws: int) -> pd.DataFrame:
         return {str(k): float(v.mean()) / (2 * _BAND.prod()) for k, v in squares.items()}
 
     records = []
+    peers = {k: method for k, method in available_methods().items() if not k.startswith("psp")}
     for seed in range(repeats):
         full = _posterior(centres, 0.25, 4000, seed)
-        stride, thinned = full.isel(draw=slice(None, None, 4000 // n)), thin_psp(full, n)
+        thinned, matrix = thin_psp(full, n), full.to_dataframe().to_numpy()
+        kept = {name: _rows_of(full, method(matrix, n, seed)) for name, method in peers.items()}
+        stride = kept["stride"]
         results = {
             "stride, PyMC": pm.sample_posterior_predictive(stride, random_seed=seed, **options),
-            "stride, predict": predict(stride, **options),
+            **{f"{name}, predict": predict(draws, **options) for name, draws in kept.items()},
             "thin_psp, sample_predictive": sample_predictive(thinned, random_seed=seed, **options),
             "thin_psp, predict": predict(thinned, **options),
             "thin_psp, predict(full=)": predict(thinned, full=full, **options),
@@ -95,11 +104,18 @@ def _cost(build: Any, ours: bool, count: int, width: int) -> tuple[float, float,
     return first, seconds(band), peak
 
 
+def print_worth(quick: bool) -> pd.DataFrame:
+    """Print the worths, and return them. Kernel thinning can only halve, so 125 draws are kept."""
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    table = worth(125, *((3, 20_000) if quick else (12, 400_000)))
+    print(table.to_string(float_format="{:,.0f}".format), flush=True)
+    return table
+
+
 def main(quick: bool) -> pd.DataFrame:
     """Print the worths and the costs, and return the former."""
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    table = worth(100, *((3, 20_000) if quick else (12, 400_000)))
-    print(table.to_string(float_format="{:,.0f}".format), processor(), sep="\n", flush=True)
+    table = print_worth(quick)
+    print(processor())
     for build, count, width in (
         [] if quick else [(_emulator, 200, 2000), (_regression, 1000, 20_000)]
     ):

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import pandas as pd
 
-from examples.benchmarks import answers, gradient_free, tails
+from examples.benchmarks import answers, bands, gradient_free, tails
 from examples.options import study_parser
 
-_OURS = "model=", "log_density=", "propagate"
+_OURS = "model=", "log_density=", "propagate", "predict"
 _NO_PEERS = "stride", "full chain", "thin_psp", *_OURS
 
 
@@ -24,16 +24,18 @@ def _row(worth: pd.Series) -> dict[str, object]:
 
 
 def main(quick: bool) -> None:
-    """Print the tables of three benchmarks, and then the one that sums them up."""
+    """Print the tables of four benchmarks, and then the one that sums them up."""
     smooth = answers.print_worth(quick)["overall"]
     smooth = smooth.xs(smooth.index.get_level_values("n").max(), level="n")
     sticky = gradient_free.print_worth(quick)["overall"]
     sticky = sticky.xs(sticky.index.get_level_values("n").max(), level="n")
+    band = bands.print_worth(quick)["y"].filter(regex=", predict$")
+    band = band.rename(lambda name: name.removesuffix(", predict"))
     rows = {
+        "band": _row(band.rename({"all draws": "full chain", "thin_psp": "predict"})),
+        "small chance": _row(tails.worth(tails.SIMULATORS, 60, 1 if quick else 30)),
         "NUTS": _row(smooth["parameters"]),
-        "predictions": _row(smooth["sample_predictive"]),
         "sticky chain": _row(sticky),
-        "tail": _row(tails.worth(tails.SIMULATORS, 60, 1 if quick else 30)),
     }
     print(pd.DataFrame.from_dict(rows, "index").to_string(float_format="{:,.0f}".format))
 

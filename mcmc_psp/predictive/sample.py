@@ -73,7 +73,8 @@ def sample_predictive(
     Returns
     -------
     InferenceData on PyMC 5, DataTree on PyMC 6
-        The groups that PyMC would return, with the draw labels of ``data``.
+        The groups that PyMC would return, with the draw labels of ``data``. Add them to the full
+        chain only if it was thinned with ``labels="source"``, or they meet the wrong draws.
 
     Warns
     -----
