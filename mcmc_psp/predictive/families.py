@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from mcmc_psp._utils.array_types import Floats, Mask
 from mcmc_psp.predictive import quantiles
@@ -61,7 +62,7 @@ class Family:
         It is NaN, whatever u is, where rounding hides the probability between the bounds.
         """
         frozen = self.frozen(*given)
-        discrete = isinstance(frozen.dist, stats.rv_discrete)
+        discrete = isinstance(frozen.dist, scipy.stats.rv_discrete)
         if discrete:
             lower, upper = np.ceil(lower).clip(0), np.floor(upper)
         before = lower - 1 if discrete else lower
@@ -115,18 +116,24 @@ def _is_location_and_scale(location: Floats, scale: Floats) -> Mask:
     return np.isfinite(location) & _is_scale(scale)
 
 
-def _location_scale(distribution: Any, standard: Callable[..., Floats] | None = None) -> Family:
+def _scipys(name: str) -> Callable[..., Any]:
+    """A distribution of ``scipy.stats``. That is slow to import, and often not needed."""
+    return lambda *parameters: getattr(scipy.stats, name)(*parameters)
+
+
+def _location_scale(name: str, standard: Callable[..., Floats] | None = None) -> Family:
     """A family whose parameters are a location and a scale."""
+
+    def quantile(u: Floats, location: Floats, scale: Floats) -> Floats:
+        return location + scale * (standard or getattr(scipy.stats, name).ppf)(u)
+
     return Family(
-        distribution,
-        lambda location, scale: (location, scale),
-        _is_location_and_scale,
-        lambda u, location, scale: location + scale * (standard or distribution.ppf)(u),
+        _scipys(name), lambda location, scale: (location, scale), _is_location_and_scale, quantile
     )
 
 
 def _truncated_normal(mu: Floats, sigma: Floats, lower: Floats, upper: Floats) -> Any:
-    return stats.truncnorm((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma)
+    return scipy.stats.truncnorm((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma)
 
 
 def _truncated_normal_approximation(
@@ -165,25 +172,25 @@ def _binomial_approximation(n: Floats, p: Floats) -> LocationSpread:
 
 
 FAMILIES = {
-    "normal": _location_scale(stats.norm, special.ndtri),
+    "normal": _location_scale("norm", special.ndtri),
     "halfnormal": Family(
-        stats.halfnorm,
+        _scipys("halfnorm"),
         lambda location, scale: (location + 0.67 * scale, 0.6 * scale),
         _is_location_and_scale,
         lambda u, location, scale: location + scale * np.sqrt(2) * special.erfinv(u),
     ),
     "t": Family(
-        stats.t,
+        _scipys("t"),
         lambda nu, location, scale: (location, scale),
         # With fewer degrees of freedom, the tails pass the 1e100 at which SciPy's search stops.
         lambda nu, location, scale: (nu >= 0.2) & _is_location_and_scale(location, scale),
-        lambda u, nu, location, scale: location + scale * stats.t.ppf(u, nu),
+        lambda u, nu, location, scale: location + scale * scipy.stats.t.ppf(u, nu),
     ),
-    "cauchy": _location_scale(stats.cauchy),
-    "halfcauchy": _location_scale(stats.halfcauchy),
-    "laplace": _location_scale(stats.laplace),
-    "logistic": _location_scale(stats.logistic),
-    "gumbel": _location_scale(stats.gumbel_r),
+    "cauchy": _location_scale("cauchy"),
+    "halfcauchy": _location_scale("halfcauchy"),
+    "laplace": _location_scale("laplace"),
+    "logistic": _location_scale("logistic"),
+    "gumbel": _location_scale("gumbel_r"),
     "truncated_normal": Family(
         _truncated_normal,
         _truncated_normal_approximation,
@@ -192,67 +199,67 @@ FAMILIES = {
         ),
     ),
     "uniform": Family(
-        lambda low, high: stats.uniform(low, high - low),
+        lambda low, high: scipy.stats.uniform(low, high - low),
         lambda low, high: ((low + high) / 2, (high - low) / 3),
         lambda low, high: _is_scale(high - low),
         lambda u, low, high: low + u * (high - low),
     ),
     "lognormal": Family(
-        lambda mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),
+        lambda mu, sigma: scipy.stats.lognorm(sigma, scale=np.exp(mu)),
         lambda mu, sigma: (mu, sigma),
         _is_location_and_scale,
         lambda u, mu, sigma: np.exp(mu + sigma * special.ndtri(u)),
     ),
     "exponential": Family(
-        lambda scale: stats.expon(scale=scale),
+        lambda scale: scipy.stats.expon(scale=scale),
         lambda scale: _weibull_approximation(np.ones_like(scale), scale),
         _is_scale,
         lambda u, scale: -scale * np.log1p(-u),
     ),
-    "weibull": Family(stats.weibull_min, _weibull_approximation, _is_shape),
+    "weibull": Family(_scipys("weibull_min"), _weibull_approximation, _is_shape),
     "gamma": Family(
-        lambda shape, scale: stats.gamma(shape, scale=scale),
+        lambda shape, scale: scipy.stats.gamma(shape, scale=scale),
         lambda shape, scale: (np.log(scale) + np.log(shape), shape**-0.5),
         lambda shape, scale: _is_shape(shape) & _is_scale(scale),
         lambda u, shape, scale: scale * quantiles.gamma_quantile(u, shape),
     ),
     "invgamma": Family(
-        lambda shape, scale: stats.invgamma(shape, scale=scale),
+        lambda shape, scale: scipy.stats.invgamma(shape, scale=scale),
         lambda shape, scale: (np.log(scale) - np.log(shape), shape**-0.5),
         lambda shape, scale: _is_shape(shape) & _is_scale(scale) & (scale > 0),
     ),
     "beta": Family(
-        stats.beta,
+        _scipys("beta"),
         lambda a, b: (np.log(a / b), np.sqrt(1 / a + 1 / b)),
         lambda a, b: _is_shape(a) & _is_shape(b),
     ),
     "bernoulli": Family(
-        stats.bernoulli,
+        _scipys("bernoulli"),
         lambda p: (p, None),
         lambda p: _between(p, 0, 1),
         lambda u, p: (u > 1 - p).astype(float),
     ),
     "binomial": Family(
-        stats.binom,
+        _scipys("binom"),
         _binomial_approximation,
         lambda n, p: _between(n, 0, _LARGEST_COUNT) & _between(p, 0, 1),
         quantiles.binomial_quantile,
     ),
     "poisson": Family(
-        stats.poisson,
+        _scipys("poisson"),
         lambda mean: (np.sqrt(mean), np.full_like(mean, 0.5)),
         lambda mean: _between(mean, 0, _LARGEST_SHAPE),
         quantiles.poisson_quantile,
     ),
     "geometric": Family(
-        stats.geom,
+        _scipys("geom"),
         # It is an exponential variable, rounded up.
         lambda p: _weibull_approximation(np.ones_like(p), -1 / np.log1p(-p)),
         lambda p: _between(p, 1e-14, 1),  # Every count then fits a float exactly.
         quantiles.geometric_quantile,
     ),
     "negative_binomial": Family(
-        stats.nbinom,
+        _scipys("nbinom"),
         lambda r, p: (np.log(r * (1 - p) / p), (r * (1 - p)) ** -0.5),
         lambda r, p: _is_shape(r) & _between(p, 0, 1) & (r / p <= _LARGEST_COUNT),
         quantiles.negative_binomial_quantile,

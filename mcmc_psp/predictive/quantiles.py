@@ -9,7 +9,8 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy import special, stats
+import scipy  # It loads `scipy.stats`, which is slow to import, only when that is used.
+from scipy import special
 
 from mcmc_psp._compiled.jit import compiled_loop, inlined
 from mcmc_psp._utils.array_types import Floats, Mask
@@ -98,10 +99,10 @@ def binomial_quantile(u: Floats, n: Floats, p: Floats) -> Floats:
     u, p = np.where(flipped, 1 - u, u), np.minimum(p, 1 - p)
 
     def cdf(k: Floats, at: Mask) -> Floats:
-        return stats.binom.cdf(k, n[at], p[at])
+        return scipy.stats.binom.cdf(k, n[at], p[at])
 
     def log_pmf(k: Floats, at: Mask) -> Floats:
-        return stats.binom.logpmf(k, n[at], p[at])
+        return scipy.stats.binom.logpmf(k, n[at], p[at])
 
     odds = p / (1 - p)
     k = _invert(u, -odds, (n + 1) * odds, n * np.log1p(-p), cdf, log_pmf, largest=n)
@@ -115,7 +116,7 @@ def negative_binomial_quantile(u: Floats, r: Floats, p: Floats) -> Floats:
         return special.betainc(r[at], k + 1, p[at])
 
     def log_pmf(k: Floats, at: Mask) -> Floats:
-        return stats.nbinom.logpmf(k, r[at], p[at])
+        return scipy.stats.nbinom.logpmf(k, r[at], p[at])
 
     heavy = np.minimum(r, 1) / p > _HEAVY_TAIL
     return _invert(u, 1 - p, (r - 1) * (1 - p), r * np.log(p), cdf, log_pmf, heavy=heavy)

@@ -13,7 +13,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -104,7 +103,9 @@ def _stand_in(model: Any, draws: xr.Dataset, groups: Groups) -> Any:
     for name in "constant_data", "observed_data":
         if name in groups:
             parts[name] = groups[name].compute()
-    if az.__version__.startswith("0."):
+    if pm.__version__.startswith("5."):
+        import arviz as az  # It is slow to import, and PyMC 6 does without it.
+
         return az.InferenceData(**parts)
     return xr.DataTree.from_dict(parts)
 
