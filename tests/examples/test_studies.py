@@ -94,4 +94,4 @@ def test_the_other_benchmarks(capsys):
         small_chances,
     ):
         benchmark.main(quick=True)
-    assert len(capsys.readouterr().out.splitlines()) == 16
+    assert len(capsys.readouterr().out.splitlines()) == 17
