@@ -70,7 +70,8 @@ def unexplored_mass(fit: CrossFit, points: Floats, draws: DistinctDraws) -> floa
     has then met a bound. One that mixes slowly may just not have gone on.
     """
     z, q, step = fit.whitening(points), fit.by_fold[0], 1e-4
-    gradients = np.column_stack([q(z + step * axis) - q(z) for axis in np.eye(z.shape[1])]) / step
+    log_q = q(z)
+    gradients = np.column_stack([q(z + step * axis) - log_q for axis in np.eye(z.shape[1])]) / step
     products = -(z.T * draws.weights) @ (gradients - draws.weights @ gradients)
     variance_ratios, axes = np.linalg.eigh((products + products.T) / 2)
     scores = (z @ axes).clip(-2, 2)
