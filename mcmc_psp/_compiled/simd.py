@@ -204,6 +204,37 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def compress(_: Any, array: Any, source: Any, chosen: Any, target: Any) -> Any:
+    """Copy those of eight float32 whose bits are set in a byte, between flat offsets. Count them.
+
+    Eight numbers are always written, so those past the count are spoiled.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def eight(data: Any, offset: Any, kind: Any) -> Any:
+            return builder.bitcast(builder.gep(data, [offset]), ir.VectorType(kind, 8).as_pointer())
+
+        bits = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")
+        chosen_first = np.argsort(1 - bits, kind="stable").astype(np.uint8).tobytes()
+        table = context.insert_const_bytes(builder.module, chosen_first, "compress")
+        table = builder.bitcast(table, cgutils.voidptr_t)
+        picks = builder.load(
+            eight(table, builder.mul(args[2], args[2].type(8)), ir.IntType(8)), align=1
+        )
+        picks = builder.zext(picks, ir.VectorType(ir.IntType(32), 8))
+        data = context.make_array(array)(context, builder, args[0]).data
+        values = result = builder.load(eight(data, args[1], ir.FloatType()), align=4)
+        for lane in map(ir.IntType(32), range(8)):  # LLVM makes one permutation of these.
+            picked = builder.extract_element(values, builder.extract_element(picks, lane))
+            result = builder.insert_element(result, picked, lane)
+        builder.store(result, eight(data, args[3], ir.FloatType()), align=4)
+        return builder.ctpop(args[2])
+
+    whole = types.intp
+    return (whole(array, whole, whole, whole), lower) if _is_dense(array) else None
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Ask for the cache line at a flat offset of short floats, without waiting for it."""
 
@@ -244,6 +275,16 @@ def where_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 def maximum(_: Any, a: Any, b: Any) -> Any:
     """The larger value, lane by lane."""
     return _LANES(a, b), _lowering(_larger)
+
+
+@intrinsic
+def minimum(_: Any, a: Any, b: Any) -> Any:
+    """The smaller value, lane by lane."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+    return _LANES(a, b), _lowering(emit)
 
 
 @intrinsic

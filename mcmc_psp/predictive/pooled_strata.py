@@ -11,9 +11,9 @@ the strata against one another. So the predictions are stratified instead, by ha
    Once a group's predictions are held so close together that they are all alike, it needs no more
    cuts: its equal strata are dealt out.
 
-Each draw takes a part with a chance equal to the part's length, so its noise is exactly uniform
-wherever the cuts lie. A prediction that is far from normal only makes the balance less good. Each
-column makes its own choices, so the columns are independent.
+Each draw takes a part with a chance equal to the part's length, to a rounding of 1e-7, so its noise
+is uniform wherever the cuts lie. A prediction that is far from normal only makes the balance less
+good. Each column makes its own choices, so the columns are independent.
 """
 
 from __future__ import annotations
@@ -22,8 +22,10 @@ import math
 
 import numpy as np
 
-from mcmc_psp._compiled.jit import compiled, compiled_loop, compiled_sum, inlined, inner_loop
-from mcmc_psp._utils.array_types import Floats, Integers, Mask
+from mcmc_psp._compiled import simd
+from mcmc_psp._compiled.jit import compiled, compiled_loop, inlined, inner_loop
+from mcmc_psp._compiled.simd import WIDTH, Lanes
+from mcmc_psp._utils.array_types import Floats, Integers, Mask, Singles
 from mcmc_psp.predictive.neighbours import into_cells, rough_argsort
 
 # Systematic sampling takes like draws one after another, shuffled over this number of places. Fewer
@@ -46,14 +48,18 @@ ALIKE_WITHIN = 0.4
 _MAX_DEPTH = 64
 _GOLDEN_SECTION = 0.382
 _HUGE = 1e100
-_NEARLY_ONE = 1 - 2.0**-28
+_FARTHEST = 8  # In sds. Beyond it a tail counts as 0, because it would underflow, which is slow.
+# Chances are added as whole numbers with this many binary places, so their total is not rounded.
+_CHANCE_BITS = 60
 # The normal tail is about (1 + d1 z + ... + d6 z**6) ** -16 / 2, within 2e-7 (Abramowitz and
 # Stegun, 1964, 26.2.19). Unlike a table or an exponential, that compiles to vector code.
 TAIL_POLYNOMIAL = 0.049867347, 0.0211410061, 0.0032776263, 3.80036e-5, 4.88906e-5, 5.383e-6
 
-# The *state* has these rows, and two columns for each draw. A group of draws is a stretch of
-# columns in one half, and a split moves it to the same stretch of the other half.
-_MEAN, _PER_SD, _LOW, _HIGH, _DRAW, _AT_CUT, _SLOPE, _CHANCE = range(8)
+# The *state* has these rows, in single precision, and two halves with a column for each draw. A
+# group is a stretch of columns in one half, and a split moves it to the same stretch of the other.
+# Vector code writes past a group's end. That is safe, because the higher ranks are finished first.
+# A location may be far larger than a spread, so it has a second row for what rounding took off.
+_MEAN, _MEAN_REST, _PER_SD, _LOW, _HIGH, _DRAW, _AT_CUT, _SLOPE, _CHANCE = range(9)
 _index = np.uint64  # With unsigned indices, Numba leaves out its test for negative ones.
 
 
@@ -73,9 +79,8 @@ def pooled_uniforms(location: Floats, spread: Floats, rng: np.random.Generator) 
     places = rng.random((width, n))
     places += np.arange(n) / _SHUFFLE_PLACES
     order = rough_argsort(places, order)
-    cuts, deals, within = (rng.random((width, size)) for size in (n, n // 2 + 1, n // 4 + 1))
     uniforms = np.empty((width, n))
-    stratify(location, spread, order, cuts, deals, within, uniforms)
+    stratify(location, spread, order, rng, uniforms)
     return uniforms.T
 
 
@@ -83,47 +88,36 @@ def pooled_uniforms(location: Floats, spread: Floats, rng: np.random.Generator) 
 def _make_finite(location: Floats, spread: Floats) -> None:
     for i in range(len(location)):
         mean = min(max(location[i], -_HUGE), _HUGE) if location[i] == location[i] else 0.0
-        # A cut cannot pass through a prediction that is narrower than the rounding of its location.
-        least = 1 / _HUGE + 1e-12 * abs(mean)
-        location[i], spread[i] = mean, min(spread[i], _HUGE) if spread[i] > least else least
+        sd = min(spread[i], _HUGE) if spread[i] > 1 / _HUGE else 1 / _HUGE
+        location[i], spread[i] = mean, sd
 
 
 @compiled
 def stratify(
-    location: Floats,
-    spread: Floats,
-    order: Integers,
-    cuts: Floats,
-    deals: Floats,
-    within: Floats,
-    out: Floats,
+    location: Floats, spread: Floats, order: Integers, rng: np.random.Generator, out: Floats
 ) -> None:
-    """Write the uniform of each (column, draw). Systematic sampling takes the draws in ``order``.
-
-    ``cuts``, ``deals`` and ``within`` have uniforms for each column, for those three choices.
-    """
+    """Write the uniform of each (column, draw). Systematic sampling takes them in ``order``."""
     width, n = location.shape
-    state = np.empty((8, 2 * n))
+    half = n + WIDTH
+    state, within = np.zeros((9, 2 * half), np.float32), np.empty(n // 4 + 1)
+    draws, sides = state[_DRAW].view(np.int32), np.empty(n // 8 + 1, np.uint8)
     for j in range(width):
-        bottom, top, narrowest = np.inf, -np.inf, np.inf
         for i in range(n):
-            mean, sd = location[j, _index(order[j, i])], spread[j, _index(order[j, i])]
-            state[_MEAN, i], state[_PER_SD, i], state[_DRAW, i] = mean, 1 / sd, order[j, i]
-            state[_LOW, i], state[_HIGH, i] = 0, 1
-            bottom, top = min(bottom, mean - 4 * sd), max(top, mean + 4 * sd)
-            narrowest = min(narrowest, sd)
+            draws[i] = order[j, i]
+        for i in range(len(within)):
+            within[i] = rng.random()
+        bottom, top, narrowest = _start(state, draws, location[j], spread[j])
         # A group has its first rank, its size, the bounds of its predictions, and its depth.
-        groups, used, places, uniforms = [(0, n, bottom, top, 0)], 0, within[j], out[j]
+        groups, uniforms = [(0, n, bottom, top, 0)], out[j]
         while groups:
             rank, size, bottom, top, depth = groups.pop()
-            first, target = rank + n * (depth % 2), rank + n * (1 - depth % 2)
+            first, target = rank + half * (depth % 2), rank + half * (1 - depth % 2)
             are_alike = size == 1 or size * (top - bottom) < ALIKE_WITHIN * narrowest
-            if are_alike or depth == _MAX_DEPTH or used == n:
-                _deal(state, first, size, rank, deals[j, rank // 2], places, uniforms)
+            if are_alike or depth == _MAX_DEPTH:
+                _deal(state, draws, first, size, rank, rng.random(), within, uniforms)
                 continue
             cut, step = _find_cut(state, first, size, bottom, top, TANGENT_REACH * narrowest)
-            below = _split(state, first, size, target, step, cuts[j, used])
-            used += 1
+            below = _split(state, sides, first, size, target, step, rng.random())
             if below:
                 groups.append((rank, below, bottom, cut, depth + 1))
             if below < size:
@@ -131,8 +125,29 @@ def stratify(
 
 
 @inner_loop
+def _start(
+    state: Singles, draws: Integers, location: Floats, spread: Floats
+) -> tuple[float, float, float]:
+    """Make one group of all the draws. Give its two bounds, and its narrowest spread."""
+    total = 0.0
+    for i in range(len(location)):
+        total += spread[i] + abs(location[i])
+    scale = len(location) / total  # This brings all into the range of single precision.
+    bottom, top, narrowest = np.inf, -np.inf, np.inf
+    for i in range(len(location)):
+        mean = location[_index(draws[i])] * scale
+        # A cut cannot pass through a prediction that is narrower than the rounding of its location.
+        sd = max(spread[_index(draws[i])] * scale, 1e-12 * abs(mean) + 1e-25)
+        state[_MEAN, i], state[_MEAN_REST, i] = mean, mean - np.float32(mean)
+        state[_PER_SD, i], state[_LOW, i], state[_HIGH, i] = 1 / sd, 0, 1
+        bottom, top = min(bottom, mean - 4 * sd), max(top, mean + 4 * sd)
+        narrowest = min(narrowest, sd)
+    return bottom, top, narrowest
+
+
+@inner_loop
 def _find_cut(
-    state: Floats, first: int, size: int, bottom: float, top: float, reach: float
+    state: Singles, first: int, size: int, bottom: float, top: float, reach: float
 ) -> tuple[float, float]:
     """A value with half of the group expected below it, and how far it is from the last tried."""
     half = size // 2
@@ -155,59 +170,89 @@ def _find_cut(
     return cut, 0.0
 
 
-@compiled_sum
-def _expected_below(state: Floats, first: int, size: int, cut: float) -> tuple[float, float]:
+@inner_loop
+def _expected_below(state: Singles, first: int, size: int, cut: float) -> tuple[float, float]:
     """How many draws are expected below a cut, and the slope of that. Each one's u is noted."""
-    below, slope = 0.0, 1e-300
-    for i in range(_index(first), _index(first + size)):
-        low, high, per_sd = state[_LOW, i], state[_HIGH, i], state[_PER_SD, i]
-        cdf, density = _normal((cut - state[_MEAN, i]) * per_sd)
-        state[_AT_CUT, i], state[_SLOPE, i] = cdf, density * per_sd
-        per_length = 1 / (high - low)
-        below += (min(max(cdf, low), high) - low) * per_length
+    row, below, slope = state.shape[1], simd.broadcast(0), simd.broadcast(0)
+    for at in range(first, first + size, WIDTH):
+        low, high = simd.load(state, _LOW * row + at), simd.load(state, _HIGH * row + at)
+        per_sd = simd.load(state, _PER_SD * row + at)
+        mean, rest = simd.load(state, _MEAN * row + at), simd.load(state, _MEAN_REST * row + at)
+        cdf, density = _normal(((cut - mean) + (cut - np.float32(cut) - rest)) * per_sd)
+        simd.store(state, _AT_CUT * row + at, cdf)
+        simd.store(state, _SLOPE * row + at, density * per_sd)
+        per_length = simd.where_less(simd.lane_numbers(), first + size - at, 1 / (high - low), 0)
+        below += (simd.minimum(simd.maximum(cdf, low), high) - low) * per_length
         slope += density * per_sd * per_length
-    return below, slope
+    return float(simd.total(below)), float(simd.total(slope))
 
 
 @inlined
-def _normal(z: float) -> tuple[float, float]:
+def _normal(z: Lanes) -> tuple[Lanes, Lanes]:
     """The normal distribution function and its slope."""
     d1, d2, d3, d4, d5, d6 = TAIL_POLYNOMIAL
-    x = min(abs(z), 40.0)
+    x = simd.minimum(simd.absolute(z), _FARTHEST)
     root = 1 / (1 + x * (d1 + x * (d2 + x * (d3 + x * (d4 + x * (d5 + x * d6))))))
     rise = d1 + x * (2 * d2 + x * (3 * d3 + x * (4 * d4 + x * (5 * d5 + x * (6 * d6)))))
-    tail = root**16 / 2
-    return (tail if z < 0 else 1 - tail), 16 * tail * root * rise
+    square = root * root
+    fourth = square * square
+    tail = simd.where_less(x, _FARTHEST, (fourth * fourth) * (fourth * fourth) * 0.5, 0)
+    return simd.where_less(z, 0, tail, 1 - tail), 16 * tail * root * rise
 
 
 @inner_loop
-def _split(state: Floats, first: int, size: int, target: int, step: float, start: float) -> int:
+def _split(
+    state: Singles, sides: np.ndarray, first: int, size: int, target: int, step: float, start: float
+) -> int:
     """Send each draw to one side of its cut, and count those below. They come first at target."""
-    draws, total = range(_index(first), _index(first + size)), start
-    for i in draws:
-        low, high = state[_LOW, i], state[_HIGH, i]
-        state[_AT_CUT, i] = min(max(state[_AT_CUT, i] + step * state[_SLOPE, i], low), high)
-        chance = (state[_AT_CUT, i] - low) / (high - low)
-        # The cap keeps NaN, or rounding, from lifting the total past two whole numbers at once.
-        state[_CHANCE, i] = chance if chance < _NEARLY_ONE else _NEARLY_ONE
-    for i in draws:  # The chances become their running total.
-        total += state[_CHANCE, i]
-        state[_CHANCE, i] = total
-    # The side cannot be predicted, so a branch would be slow. Arithmetic picks the place and row.
-    count, below, above = int(total), 0, 0
-    for i in draws:
-        is_below = int(state[_CHANCE, i]) - below
-        place = _index(target + is_below * below + (1 - is_below) * (count + above))
-        for row in range(_AT_CUT):
-            state[row, place] = state[row, i]
-        state[_index(_LOW + is_below), place] = state[_AT_CUT, i]
-        below, above = below + is_below, above + 1 - is_below
+    row, end = state.shape[1], first + size
+    for at in range(first, end, WIDTH):
+        low, high = simd.load(state, _LOW * row + at), simd.load(state, _HIGH * row + at)
+        u = simd.load(state, _AT_CUT * row + at) + step * simd.load(state, _SLOPE * row + at)
+        u = simd.minimum(simd.maximum(u, low), high)
+        chance = simd.where_less(simd.lane_numbers(), end - at, (u - low) / (high - low), 0)
+        simd.store(state, _AT_CUT * row + at, u)
+        simd.store(state, _CHANCE * row + at, chance * 2.0**_CHANCE_BITS)
+    # A draw goes below if its chance lifts the total past a whole number. That sets its bit.
+    total, octets = int(start * 2**_CHANCE_BITS), range((size + 7) // 8)
+    for k in octets:
+        bits = 0
+        for i in range(8):
+            total += int(state[_CHANCE, _index(first + 8 * k + i)])
+            bits, total = bits | (total >> _CHANCE_BITS) << i, total % 2**_CHANCE_BITS
+        sides[k] = bits
+    below = _move(state, sides, first, size, target, True)
+    _move(state, sides, first, size, target + below, False)
+    return below
+
+
+@inlined
+def _move(
+    state: Singles, sides: np.ndarray, first: int, size: int, target: int, below: bool
+) -> int:
+    """Move the draws of one side, with the cut as one of their bounds, and count them."""
+    row, count = state.shape[1], 0
+    for k in range((size + 7) // 8):
+        chosen = sides[k] if below else 255 - sides[k]
+        for field in range(_AT_CUT):
+            source = _AT_CUT if field == (_HIGH if below else _LOW) else field
+            moved = simd.compress(
+                state, source * row + first + 8 * k, chosen, field * row + target + count
+            )
+        count += moved
     return count
 
 
 @inner_loop
 def _deal(
-    state: Floats, first: int, size: int, rank: int, start: float, within: Floats, out: Floats
+    state: Singles,
+    draws: Integers,
+    first: int,
+    size: int,
+    rank: int,
+    start: float,
+    within: Floats,
+    out: Floats,
 ) -> None:
     """Give the draws one equal stratum each, starting from a random one, and a uniform within it.
 
@@ -223,7 +268,8 @@ def _deal(
     for i in range(_index(first), _index(first + size)):
         from_end = min(rank + stratum, len(out) - 1 - rank - stratum)
         place = abs(from_end % 2 - within[from_end // 2])
-        u = state[_LOW, i] + (state[_HIGH, i] - state[_LOW, i]) * (stratum + place) / size
+        low, high = np.float64(state[_LOW, i]), np.float64(state[_HIGH, i])
+        u = low + (high - low) * (stratum + place) / size
         # At 0 or 1, which rounding may give, a quantile may be infinite.
-        out[_index(state[_DRAW, i])] = min(max(u, 2.0**-60), 1 - 2.0**-53)
+        out[_index(draws[i])] = min(max(u, 2.0**-60), 1 - 2.0**-53)
         stratum += step if stratum + step < size else step - size

@@ -32,3 +32,11 @@ def test_lane_functions(rng):
     np.testing.assert_allclose(out[5], np.abs(np.log2(x)), atol=1e-5)
     np.testing.assert_allclose(out[6], 2 ** (step * np.arange(simd.WIDTH)), atol=1e-3)
     assert (total, least) == (pytest.approx(x.sum(), rel=1e-5), x.min())
+
+
+def test_compress_keeps_the_chosen_numbers_in_order():
+    compress = numba.njit(lambda array, chosen: simd.compress(array, 1, chosen, 9))
+    for chosen in range(256):
+        array = np.arange(17, dtype=np.float32)
+        count = compress(array, chosen)
+        assert list(array[9 : 9 + count]) == [1 + i for i in range(8) if chosen >> i & 1]

@@ -15,6 +15,7 @@ ORACLE_TESTS = [
     *(f"_compiled/test_{name}.py" for name in ("simd", "pair_sums", "gradients", "witness_sums")),
     *(f"reduction/subset/test_{name}.py" for name in ("annealing", "witness")),
     "kernels/test_features.py",
+    "predictive/test_pooled_strata.py::test_the_kernel_agrees_with_plain_numpy",
 ]
 
 
