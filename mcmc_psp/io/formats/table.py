@@ -20,7 +20,7 @@ from mcmc_psp.adapters.tables.samplers import (
 from mcmc_psp.io.columns import read_frame
 from mcmc_psp.io.formats.stan import warn_of_warmup
 from mcmc_psp.io.source import Contents, Source
-from mcmc_psp.io.text.dialect import unescape
+from mcmc_psp.io.text.dialect import second_header, unescape
 
 
 def read(source: Source) -> Contents:
@@ -51,6 +51,11 @@ def _named_table(source: Source) -> pd.DataFrame:
     """The rows, under the names of the header."""
     dialect, frame = source.text.dialect, source.table
     names, width = dialect.names or [], dialect.width
+    if second_header(dialect, source.text.head):
+        source.warning(
+            f"line {dialect.first_line - 1} was taken for the header, and the line above it for a "
+            "title. Start the one that holds no names with #."
+        )
     if len(names) < width and not frame[width - 1].isna().all():  # R gives row names no header.
         if frame[0].dtype.kind == "f" or not frame[0].is_unique:
             raise ValueError(

@@ -167,18 +167,25 @@ def _score(
     return score, replace(dialect, names=names, width=width, first_line=header_line + 1)
 
 
-def _refuse_second_header(dialect: Dialect, lines: list[Line]) -> None:
-    """Refuse two lines that both look like a header: names cannot be told from units."""
+def second_header(dialect: Dialect, lines: list[Line]) -> list[str]:
+    """The fields of the line just above the header, if it has one for each column too."""
     header = dialect.first_line - 1
     texts = [text for number, text in lines if number in (header - 1, header)]
-    if len(texts) == 2 and dialect.width > 2 and not any(map(is_comment, texts)):
-        fields = dialect.split(texts[0])
-        is_sentence = dialect.separator == SPACES and not any(map(is_label_name, fields))
-        if len(fields) == dialect.width and all(fields) and not is_sentence:
-            raise ValueError(
-                f"line {header - 1}: this line and the next could each be the header. Remove the "
-                "other, or start it with #."
-            )
+    if len(texts) < 2 or any(map(is_comment, texts)):
+        return []
+    fields = dialect.split(texts[0])
+    return fields if len(fields) == dialect.width and all(fields) else []
+
+
+def _refuse_second_header(dialect: Dialect, lines: list[Line]) -> None:
+    """Refuse a second header unless it may well be a title: names cannot be told from units."""
+    fields = second_header(dialect, lines)
+    is_sentence = dialect.separator == SPACES and not any(map(is_label_name, fields))
+    if len(fields) > 2 and not is_sentence:
+        raise ValueError(
+            f"line {dialect.first_line - 2}: this line and the next could each be the header. "
+            "Remove the other, or start it with #."
+        )
 
 
 def _is_data(dialect: Dialect, fields: list[str]) -> bool:

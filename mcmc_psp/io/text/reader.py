@@ -188,6 +188,12 @@ class TextFile:
                 f"line {bad.index[0]}: {bad.iloc[0]!r} in column {name!r} is not a number with "
                 f"the decimal mark {self.dialect.decimal!r}. Mend it, or write NA."
             )
+        if not may_be_text and 2 * cells.str.match(r"\W?\d+[.,]\d").sum() > len(cells):
+            warn(
+                InputWarning,
+                f"{self.path}: column {name!r} has numbers with text attached, such as "
+                f"{bad.iloc[0]!r}, and was read as text. If they are draws, remove the text.",
+            )
         return cells.astype(object).reindex(column.index, fill_value="")
 
     def _refuse_ambiguous(self, cells: pd.Series, name: str) -> None:

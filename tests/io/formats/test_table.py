@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from mcmc_psp import read_draws, thin_psp
+from mcmc_psp import InputWarning, read_draws, thin_psp
 
 VALUES = np.random.default_rng(0).normal(size=(2, 40, 3)) * [1, 1e-7, 1e3]
 FRAME = pd.DataFrame(VALUES.reshape(80, 3), columns=["größe", "theta[1]", "theta[2]"])
@@ -153,3 +153,16 @@ def test_no_header(read, tmp_path):
 def test_bad_tables(read, content, message):
     with pytest.raises(ValueError, match=f"table0.csv.*{message}"):
         read(content)
+
+
+@pytest.mark.parametrize("lines", ["a b c\nm s kg\n1.5 2 3", "a,b\nm,s\n1.5,2", "a\nm\n1.5"])
+def test_a_line_of_units_does_not_become_the_header_in_silence(read, lines):
+    with pytest.warns(InputWarning, match="line 2 was taken for the header"):
+        read(lines + "\n" + lines.split("\n")[-1] + "\n")
+
+
+@pytest.mark.parametrize(("separator", "attached"), [(" ", ",checked"), (",", " kg")])
+def test_numbers_with_text_attached_do_not_become_labels_in_silence(read, separator, attached):
+    rows = [f"{i}.5{separator}{i}.7{separator}{i}.25{attached}\n" for i in range(9)]
+    with pytest.warns(InputWarning, match="column 'c' has numbers with text attached"):
+        read(separator.join("abc") + "\n" + "".join(rows))
