@@ -11,7 +11,7 @@ from mcmc_psp._utils.array_types import Floats
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.checks import Seed, check_seed, listing
 from mcmc_psp._utils.progress import Advance, portion, progress
-from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
+from mcmc_psp._utils.warning_classes import InputWarning, PrecisionWarning, warn
 from mcmc_psp.predictive.conditionals import Conditional
 from mcmc_psp.predictive.marginals import Marginals, Part, flatten, take
 from mcmc_psp.predictive.prediction import CLOSED_FORM, Prediction
@@ -85,6 +85,7 @@ def predict(
 
     rng = np.random.default_rng(check_seed(random_seed))
     forward = ForwardModel(data, model, sample_dims, {"var_names": var_names})
+    _warn_of_priors(forward, is_default=var_names is None)
     names = [var.name for var in forward.outputs]
     with progress(progressbar, "Predicting") as advance, single_threaded_blas():
         share = portion(advance, 1 if full is None else 0.5)
@@ -112,6 +113,22 @@ def predict(
         dict(zip(names, methods, strict=True)),
         forward.draws.count,
     )
+
+
+def _warn_of_priors(forward: ForwardModel, is_default: bool) -> None:
+    """PyMC's rules can give a prior where a posterior was meant, and a band does not show it."""
+    if names := forward.drawn_from_prior():
+        warn(
+            InputWarning,
+            f"The prior, and not the posterior, is used for {listing(map(repr, names))}. Keep "
+            "every fitted parameter in the draws, and leave it out of var_names.",
+        )
+    if is_default and (names := forward.left_out()):
+        warn(
+            InputWarning,
+            "Only the observed variables are predicted by default, which for gp.Marginal gives "
+            f"its prior. To predict {listing(map(repr, names))}, pass var_names.",
+        )
 
 
 def _distributions(

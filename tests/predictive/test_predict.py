@@ -1,6 +1,7 @@
 """`predict` against a long run of PyMC's own predictive from the same draws."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pymc as pm
@@ -8,7 +9,7 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 
-from mcmc_psp import predict
+from mcmc_psp import InputWarning, predict
 
 DRAW_COUNT, REPEATS = 6, 2500
 LEVELS = [0.03, 0.3, 0.5, 0.9]
@@ -190,6 +191,23 @@ def noise_on_noise(m, s):
 
 def test_common_families():
     check(common, "closed form")
+
+
+def test_a_prior_is_not_given_for_a_posterior_in_silence():
+    with pm.Model():
+        a, s = pm.Normal("a"), pm.HalfNormal("s")
+        pm.Normal("y", a, s, observed=0.0)
+        pm.Normal("new", a)
+        with pytest.warns(InputWarning, match="To predict 'new', pass var_names"):
+            predict(draws())
+        with pytest.warns(InputWarning, match="not the posterior, is used for 'a'"):
+            predict({"s": draws()["s"]}, var_names="y")
+        # PyMC 5 draws a named parameter anew, and PyMC 6 reuses it.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            mean = predict(draws(), var_names=["a", "new"]).mean["a"].item()
+    is_warned = any("is used for 'a'" in str(warning.message) for warning in caught)
+    assert mean == pytest.approx(0 if is_warned else draws()["a"].mean())
 
 
 @pytest.mark.slow

@@ -150,22 +150,35 @@ class ForwardModel:
         reused = {self.model[name] for name in decisions.reused}
         needed = list(ancestors(self.outputs, blockers=reused))
         self.inputs = [var for var in needed if var in reused]
-        drawn = [var for var in self.model.basic_RVs if var in needed and var not in reused]
-        self._require_joint([var for var in drawn if var not in self.outputs])
+        self._drawn = [var for var in self.model.free_RVs if var in needed and var not in reused]
+        self._require_joint([var.name for var in self._drawn if var not in self.outputs])
 
-    def _require_joint(self, drawn_anew: list[Any]) -> None:
+    def _require_joint(self, lost: list[str]) -> None:
         settings = self._container.settings
         if not (self.draws.dataset.attrs | settings).get("joint", 1):
             raise ValueError(
                 "These draws come from per_variable=True, so they are not joint draws of the "
                 "model. Thin without that option."
             )
-        lost = [var.name for var in drawn_anew if var in self.model.free_RVs]
         if lost and settings.get("method", "draws") != "draws":
             raise ValueError(
                 f"These free points have no values for {listing(map(repr, lost))}, which would be "
                 "drawn from the prior. Thin with the default method='draws'."
             )
+
+    def drawn_from_prior(self) -> list[str]:
+        """The parameters of the likelihood that are drawn anew, for being named or missing."""
+        fitted = set(ancestors([*self.model.observed_RVs, *self.model.potentials]))
+        return [
+            var.name
+            for var in self._drawn
+            if var in fitted and (var in self.outputs or var.name not in self.draws.dataset)
+        ]
+
+    def left_out(self) -> list[str]:
+        """The random variables that are neither among the draws nor drawn here."""
+        unsampled = [var for var in self.model.free_RVs if var.name not in self.draws.dataset]
+        return [var.name for var in unsampled if var not in self._drawn]
 
     @cached_property
     def slices(self) -> dict[Hashable, list[Integers]]:

@@ -35,7 +35,8 @@ def find_model(model: Any) -> Any:
             f"model. {BAMBI_REMEDY}."
         )
     if not hasattr(model, "free_RVs"):
-        raise TypeError(f"model is of type {type(model).__name__}. Pass a pymc.Model.")
+        hint = " Variables are named with var_names=." if isinstance(model, str | list) else ""
+        raise TypeError(f"model is of type {type(model).__name__}. Pass a pymc.Model.{hint}")
     return model
 
 
