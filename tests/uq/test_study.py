@@ -129,6 +129,7 @@ REFUSED = {
     "twice": (lambda due, y: pd.concat([y, y[-1:] + 1]), "given twice"),
     "text": (lambda due, y: {**y, y.index[-1]: "crashed"}, "real numbers.*NaN marks"),
     "another shape": (lambda due, y: {**y, y.index[-1]: [1, 2]}, "differs in shape"),
+    "a saved index": (lambda due, y: pd.DataFrame({"Unnamed: 0": 1, "y": y}), "has no name"),
     "no result": (lambda due, y: due, "only the parameters"),
     "mixed, with one parameter": (
         lambda due, y: due[["a"]][::-1].set_axis(y.index).assign(y=y),
@@ -147,6 +148,30 @@ def test_what_is_refused_changes_nothing(tmp_path, fault):
         study.tell(make(due, due["a"]))
     for again in study, Study(SMALL, 16, checkpoint=tmp_path):
         pd.testing.assert_frame_equal(again.ask(), due[3:])
+
+
+def test_another_header_is_shown_beside_the_usual_one():
+    study = Study(SMALL, 16)
+    values = study.ask()["a"]
+    study.tell(values[:9].to_frame("margin"))
+    with pytest.raises(ValueError, match="Margin; not margin"):
+        study.tell(values[9:10].to_frame("Margin"))
+
+
+@pytest.mark.filterwarnings("ignore::mcmc_psp.PrecisionWarning")
+def test_a_wrong_value_is_named_and_can_be_corrected(tmp_path):
+    study = Study(SMALL, 24, checkpoint=tmp_path)
+    values = 100 + study.ask()["a"]
+    run = values.index[5]
+    study.tell(values.mask(values.index == run, 0))
+    assert f"Check run {run} first: its output is 0," in str(study.estimate())
+    with pytest.raises(ValueError, match=f"delete its file, such as run-{run}.npz"):
+        study.tell(values)
+    (tmp_path / f"run-{run}.npz").unlink()
+    study = Study(SMALL, 24, checkpoint=tmp_path)
+    study.tell(values)
+    assert study.estimate().mean == pytest.approx(100 + SMALL["a"].values.mean(), abs=0.01)
+    assert "Check run" not in str(study.estimate())
 
 
 def test_an_answer_from_what_is_known_so_far():

@@ -160,7 +160,8 @@ def input_cautions(
         lines.append(
             f"The chance in {_names(labels, beyond)} is decided beyond the range of the runs, "
             "where the surrogate extrapolates, so it may be off by more than its standard error. "
-            "Make more runs, with tail= and limit=, and with inputs that reach that far."
+            "Make more runs, with tail= and limit=, and with inputs that reach that far. If the "
+            "output is clipped at the limit, return it unclipped."
         )
     if (few := summary.leading_draws < MIN_LEADING_DRAWS).any():
         lines.append(

@@ -20,7 +20,6 @@ from mcmc_psp._utils.terminal import printable
 from mcmc_psp._utils.warning_classes import PrecisionWarning, warn
 from mcmc_psp._version import __version__
 from mcmc_psp.adapters.names import free_name
-from mcmc_psp.preprocess.resampling import systematic_sample
 from mcmc_psp.uq.results import cautions, labelling, probing
 from mcmc_psp.uq.results.events import Chances, Event, groups_near
 from mcmc_psp.uq.results.labelling import RunRecord
@@ -35,7 +34,6 @@ if TYPE_CHECKING:
 
 _FIGURES = "mean", "se", "thinning_se", "chain_se"
 _FAR_TAIL = 0.005  # With random inputs, a quantile with less beyond it is integrated afresh.
-_INTERVAL_DRAWS = 500  # The printed interval of a chance rests on this many draws.
 _ROWS_SHOWN = 12  # A longer table is printed with its middle left out.
 
 
@@ -333,7 +331,10 @@ class Estimate:
             lines.append("The chain's own error is now the limit: more runs would gain little.")
         if any(part.chain.correction == "log_density" for part in self._record.groups.parts):
             lines.append("The bar assumes that the log density is the posterior's, with its prior.")
-        return [*lines, *self._causes(), *self._cautions]
+        lines += [*self._causes(), *self._cautions]
+        if count and self._cautions and self._source.groups.values.shape[1] <= _ROWS_SHOWN:
+            lines += probing.worst_run(self._source, self.validation)
+        return lines
 
     def _causes(self) -> list[str]:
         leading = _leading("The parameters that matter most", self._pooled_effects())
@@ -396,10 +397,9 @@ class Probability(Estimate):
     @cached_property
     def _credible_intervals(self) -> Floats | None:
         """(2, events): the 5% and 95% quantiles of `given_draw`, from a sample of the draws."""
-        if (pairs := self._chances.pairs) is None or len(self.table) > _ROWS_SHOWN:
+        if self._chances.pairs is None or len(self.table) > _ROWS_SHOWN:
             return None
-        draws = systematic_sample(pairs.posterior.weights.clip(0), _INTERVAL_DRAWS)
-        return np.quantile(self._chances.given_draw(draws), [0.05, 0.95], axis=0)
+        return self._chances.given_draw_quantiles([0.05, 0.95])
 
     def _drivers(self) -> pd.Series:
         drivers, names = self._chances.summary.drivers, self._record.parameters

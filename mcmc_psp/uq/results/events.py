@@ -17,6 +17,7 @@ from scipy.stats import rankdata
 from mcmc_psp._utils.array_types import Floats, Integers
 from mcmc_psp._utils.blas import single_threaded_blas
 from mcmc_psp._utils.parallel import spans
+from mcmc_psp.preprocess.resampling import systematic_sample
 from mcmc_psp.uq.results.distribution import predictions
 from mcmc_psp.uq.results.fitted_runs import Block, FittedRuns
 from mcmc_psp.uq.results.output_groups import Means, OutputGroups
@@ -30,6 +31,7 @@ MAX_VALUES = 2**21  # or over fewer, if they would have more values of the outpu
 MAX_COORDINATES = 2**23  # or more values of the parameters than this.
 ROUGH = 0.5  # If the runs leave a greater relative error, a first, short integral is enough.
 PAIRS_FOR_A_DRAW = 512  # The chance for one draw is integrated over this many.
+_PILOT_DRAWS, _QUANTILE_DRAWS = 100, 400  # The samples behind the quantiles of those chances.
 _BLOCK_VALUES = 2**21
 _MARGIN = 0.01  # Of the runs' range. No run lies on the very end of a uniform input.
 
@@ -171,6 +173,20 @@ class Chances:
                 rarer = pairs.given_draw(np.abs(is_common[k] - outcomes.p))[draws[some], 0]
                 result[some, k] = np.abs(is_common[k] - rarer.clip(0, 1))
         return result
+
+    def given_draw_quantiles(self, levels: list[float]) -> Floats:
+        """(levels, events): quantiles of `given_draw` over the posterior, from a sample of it.
+
+        A pilot sample shows in which direction the chances grow, and the sample is spread along it.
+        """
+        assert self.pairs is not None
+        points, weights = self.pairs.posterior.scales[0], self.pairs.posterior.weights.clip(0)
+        pilot = systematic_sample(weights, _PILOT_DRAWS)
+        ranks = rankdata(np.nan_to_num(self.given_draw(pilot)), axis=0).mean(axis=1)
+        slopes = np.linalg.lstsq(points[pilot] - points[pilot].mean(0), ranks - ranks.mean())[0]
+        order = np.argsort(points @ slopes)
+        draws = order[systematic_sample(weights[order], _QUANTILE_DRAWS)]
+        return np.quantile(self.given_draw(draws), levels, axis=0, method="hazen")
 
     def _outcomes(self, pairs: Pairs | None) -> Iterator[tuple[int, FittedRuns, Chain, Outcomes]]:
         """For each event: its number, its runs, its points, and its outcomes at both."""

@@ -108,7 +108,8 @@ def _draw_number(array: xr.DataArray, title: str, axes: Axes) -> None:
     mean, se, runs = (_values(array, figure) for figure in ("mean", "se", "run"))
     if _is_chance(array):
         axes.errorbar([0], [mean], [2 * se], fmt="o", color=BLUE, capsize=6, label=_BAR)
-        axes.set(title=title, ylabel="probability", xticks=[], ylim=(0, None))
+        axes.set(title=title, ylabel="probability", xticks=[])
+        axes.set_ylim(0, 1.3 * axes.get_ylim()[1])  # Room for the legend.
     else:
         runs = runs[np.isfinite(runs)]
         varies = len(runs) and np.ptp(runs) > 1e-9 * np.abs(runs).max()

@@ -88,6 +88,21 @@ def _matrix(points: Any, names: list[str], record: RunRecord) -> tuple[Floats, p
     return values, pd.RangeIndex(len(values))
 
 
+def worst_run(record: RunRecord, validation: pd.DataFrame) -> list[str]:
+    """A line that names the run which the others predict worst, since its value may be a fault."""
+    table = validation[np.isfinite(validation).all(axis=1)]
+    errors = (table["value"] - table["prediction"]).abs()
+    errors /= table["value"].groupby("quantity").transform("std")
+    if record.numbers is None or not (errors > 0).any():
+        return []
+    place, name = worst = errors.idxmax()
+    value, prediction, _ = table.loc[worst]
+    return [
+        f"A wrong value would widen the bar too. Check run {record.numbers[place]} first: its "
+        f"{name} is {value:.4g}, where the other runs predict {prediction:.4g}."
+    ]
+
+
 def validation_table(record: RunRecord) -> pd.DataFrame:
     """See `Estimate.validation`."""
 

@@ -73,6 +73,9 @@ def _differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
         changed = [key for key in changed if key not in ("var_names", "draws")]
     if differing and not changed:
         return [f"values of {listing(differing)}"]
+    if changed == ["inputs"]:
+        before, after = then.get("inputs") or {}, now["inputs"] or {}
+        return [f"inputs ({listing(k for k in before | after if before.get(k) != after.get(k))})"]
     return changed
 
 

@@ -64,7 +64,10 @@ def aligned(new: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
         expected, actual = reference.variables[name], new.variables[name]
         same_dims = set(actual.dims) == set(expected.dims)
         if not same_dims or not _same(actual.transpose(*expected.dims), expected):
-            raise OtherLayoutError(f"other values of the coordinate {name!r}")
+            found, usual = (listing(_as_text(label_values(v)), most=4) for v in (actual, expected))
+            raise OtherLayoutError(
+                f"other values of the coordinate {name!r} ({found}; not {usual})"
+            )
     return new
 
 

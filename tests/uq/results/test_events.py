@@ -70,6 +70,15 @@ def test_small_chances_and_the_chance_for_each_draw(chance):
     assert pickle.loads(pickle.dumps(chance)).table.equals(chance.table)
 
 
+def test_the_printed_interval_is_that_of_all_the_draws(rng):
+    full = xr.Dataset({name: (("chain", "draw"), rng.normal(size=(4, 500))) for name in "ab"})
+    options = {"inputs": {"load": stats.norm(0, 3)}, "tail": "upper", "limit": 13}
+    result = propagate(lambda d: (d["a"] - d["b"] + d["load"]).item(), full, 24, **options)
+    chance = result.probability(above=13)
+    expected = np.quantile(stats.norm.sf((13 - full["a"] + full["b"]) / 3), [0.05, 0.95])
+    np.testing.assert_allclose(chance._shown().iloc[0, -2:], expected, rtol=0.2)
+
+
 @quiet
 def test_a_system_fails_by_any_or_by_all(result):
     stress, sway = exact()
@@ -200,7 +209,7 @@ def test_inputs_go_through_a_study_a_checkpoint_and_an_executor(tmp_path):
         result = propagate(function, SMALL, 24, executor=pool, **options)
     assert len(function.calls) == 24 - len(due)
     assert result.mean == pytest.approx(12 * SMALL["b"].values.mean(), rel=0.005)
-    with pytest.raises(ValueError, match="other inputs"):
+    with pytest.raises(ValueError, match=r"other inputs \(cars\[1\]\)"):
         Study(SMALL, 24, **options | {"inputs": {"cars": stats.poisson([3, 8])}})
 
 
