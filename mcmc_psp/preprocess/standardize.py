@@ -50,41 +50,27 @@ class Sample:
 
 
 @compiled_loop
-def _widen_range(block: Floats, low: Floats, high: Floats) -> None:
-    for i in range(block.shape[0]):
-        for j in range(block.shape[1]):
-            value = block[i, j]
-            low[j] = value if value < low[j] or value != value else low[j]
-            high[j] = value if value > high[j] else high[j]
-
-
-@compiled_loop
-def _add_powers(block: Floats, weights: Floats, centre: Floats, unit: Floats, sums: Floats) -> None:
+def _rescale(block: Floats, centre: Floats, unit: Floats) -> None:
     for i in range(block.shape[0]):
         for j in range(block.shape[1]):
             value = (block[i, j] - centre[j]) / unit[j]
-            term = weights[i] * value
-            sums[0, j] += term
-            sums[1, j] += term * value
-            sums[2, j] += term * value * value * value
+            block[i, j] = _LIMIT if value > _LIMIT else -_LIMIT if value < -_LIMIT else value
 
 
-@compiled_loop
-def _rescale(block: Floats, centre: Floats, unit: Floats, out: Floats) -> None:
-    for i in range(block.shape[0]):
-        for j in range(block.shape[1]):
-            value = (block[i, j] - centre[j]) / unit[j]
-            out[i, j] = _LIMIT if value > _LIMIT else -_LIMIT if value < -_LIMIT else value
+def _reduce_rows(extreme: np.ufunc, block: Floats) -> Floats:
+    """``extreme.reduce(block)``. NumPy is slow on short rows, so whole halves are compared."""
+    while len(block) > 1:
+        half = (len(block) + 1) // 2
+        block = extreme(block[:half], block[-half:])
+    return np.asarray(block[0])
 
 
 def column_range(sample: Sample) -> tuple[Floats, Floats]:
-    """Each column's least and greatest value. The least is NaN where the column holds one."""
+    """Each column's least and greatest value. Both are NaN where the column holds one."""
 
     def of_block(span: slice) -> tuple[Floats, Floats]:
         block = sample.values(span)
-        low, high = block[0].copy(), block[0].copy()
-        _widen_range(block, low, high)
-        return low, high
+        return _reduce_rows(np.minimum, block), _reduce_rows(np.maximum, block)
 
     lows, highs = zip(*thread_map(of_block, sample.blocks()), strict=True)
     return np.min(lows, axis=0), np.max(highs, axis=0)
@@ -103,25 +89,31 @@ class Standardizer:
         """Measure the columns in units of their range, so that no power overflows."""
         unit = np.maximum(high / 2 - low / 2, np.finfo(float).tiny)
 
-        def moments(centre: Floats) -> Floats:
+        def moments(centre: Floats, count: int) -> Floats:
+            """The first ``count`` of the means of z, z**2 and z**4."""
+
             def of_block(span: slice) -> Floats:
-                sums = np.zeros((3, len(unit)))
-                _add_powers(sample.values(span), sample.weights[span], centre, unit, sums)
-                return sums
+                powers, weights = sample.values(span), sample.weights[span]
+                _rescale(powers, centre, unit)
+                sums = [weights @ powers]
+                for _ in range(count - 1):
+                    powers *= powers
+                    sums.append(weights @ powers)
+                return np.array(sums)
 
             return np.asarray(sum(thread_map(of_block, sample.blocks())))
 
         middle = low / 2 + high / 2
-        mean = middle + unit * moments(middle)[0]
-        _, second, fourth = moments(mean)
+        mean = middle + unit * moments(middle, 1)[0]
+        _, second, fourth = moments(mean, 3)
         second = np.maximum(second, 1e-150)
         sd = np.maximum(unit * np.sqrt(second), np.finfo(float).tiny)
         return cls(mean, sd, fourth / second**2)
 
     def __call__(self, values: Floats) -> Floats:
         """Standardise a contiguous block."""
-        out = np.empty_like(values)
-        _rescale(values, self.mean, self.sd, out)
+        out = values.copy()
+        _rescale(out, self.mean, self.sd)
         return out
 
 
