@@ -172,7 +172,7 @@ def _binomial_approximation(n: Floats, p: Floats) -> LocationSpread:
 
 
 FAMILIES = {
-    "normal": _location_scale("norm", special.ndtri),
+    "normal": _location_scale("norm", quantiles.normal_quantile),
     "halfnormal": Family(
         _scipys("halfnorm"),
         lambda location, scale: (location + 0.67 * scale, 0.6 * scale),
@@ -208,7 +208,7 @@ FAMILIES = {
         lambda mu, sigma: scipy.stats.lognorm(sigma, scale=np.exp(mu)),
         lambda mu, sigma: (mu, sigma),
         _is_location_and_scale,
-        lambda u, mu, sigma: np.exp(mu + sigma * special.ndtri(u)),
+        lambda u, mu, sigma: np.exp(mu + sigma * quantiles.normal_quantile(u)),
     ),
     "exponential": Family(
         lambda scale: scipy.stats.expon(scale=scale),

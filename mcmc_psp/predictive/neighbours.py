@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcmc_psp._compiled.jit import compiled_sum
+from mcmc_psp._compiled.jit import compiled_loop, compiled_sum
 from mcmc_psp._utils.array_types import Floats, Integers
 
 # How much a draw's spread counts beside its location. More favours the tails over the mean.
@@ -64,3 +64,32 @@ def _fill_cell_keys(
             band = keys[j, start : start + size]
             for i in range(len(band)):
                 band[i] = start // size + scale * band[i]
+
+
+def shuffled_nearby(order: Integers, reach: int, rng: np.random.Generator) -> Integers:
+    """Each row, sorted by its places plus uniform shifts of up to ``reach``."""
+    shifts = rng.integers(0, 2**16, order.shape, np.uint16)
+    shuffled = np.empty_like(order)
+    sort_by_shifts(order, shifts, reach, np.empty(order.shape[1], np.int32), shuffled)
+    return shuffled
+
+
+@compiled_loop
+def sort_by_shifts(
+    order: Integers, shifts: np.ndarray, reach: int, places: np.ndarray, out: Integers
+) -> None:
+    """A draw can pass only a few neighbours, so counting those is quicker than a sort.
+
+    A shift of 2 ** 16 is ``reach`` places long, and ``places`` is room for a row.
+    """
+    n = order.shape[1]
+    for j in range(len(order)):
+        for i in range(n):
+            places[i] = i
+        for gap in range(1, min(reach, n)):
+            first, second, lead = shifts[j], shifts[j, gap:], np.int32(2**16 * gap // reach)
+            for moved, step in (places, np.int32(1)), (places[gap:], np.int32(-1)):
+                for i in range(n - gap):
+                    moved[i] += step if np.int32(first[i] - np.int32(second[i])) > lead else 0
+        for i in range(n):
+            out[j, np.uint32(places[i])] = order[j, i]

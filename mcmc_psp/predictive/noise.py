@@ -68,7 +68,9 @@ def draw_balanced(
             elif support:
                 values = _multivariate_normal(noise, uniforms, count, *_as_floats(given))
             else:
-                given = [np.broadcast_to(array, (count, *array.shape[1:])) for array in given]
+                # Each parameter is read several times, which is slow while its rows lie far apart.
+                dense = map(np.ascontiguousarray, given)
+                given = [np.broadcast_to(array, (count, *array.shape[1:])) for array in dense]
                 values = _univariate(noise, given, uniforms, chunk_rng)
         flat[:, columns] = values
 
@@ -168,7 +170,7 @@ def _invert_where_safe(
         if np.isnan(quantiles[at]).any():
             raise invalid_parameters(noise)
 
-    values, rest = quantiles.astype(noise.dtype), np.isnan(quantiles)
+    values, rest = quantiles.astype(noise.dtype, copy=False), np.isnan(quantiles)
     if rest.any():
         given = [array[rest] for array in given]
         if noise.truncated:

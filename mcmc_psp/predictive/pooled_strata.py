@@ -21,12 +21,13 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.special import ndtri
 
 from mcmc_psp._compiled import simd
 from mcmc_psp._compiled.jit import compiled, compiled_loop, inlined, inner_loop
 from mcmc_psp._compiled.simd import WIDTH, Lanes
 from mcmc_psp._utils.array_types import Floats, Integers, Mask, Singles
-from mcmc_psp.predictive.neighbours import into_cells, rough_argsort
+from mcmc_psp.predictive.neighbours import into_cells, rough_argsort, shuffled_nearby
 
 # Systematic sampling takes like draws one after another, shuffled over this number of places. Fewer
 # balance more finely, but make different observations' noises less like independent ones. At 6,
@@ -48,6 +49,8 @@ ALIKE_WITHIN = 0.4
 _MAX_DEPTH = 64
 _GOLDEN_SECTION = 0.382
 _HUGE = 1e100
+_REACH = 4  # In sds. The cuts are sought within this distance of the locations.
+_BEYOND = 3e-5  # The chance of lying beyond that, on one side.
 _FARTHEST = 8  # In sds. Beyond it a tail counts as 0, because it would underflow, which is slow.
 # Chances are added as whole numbers with this many binary places, so their total is not rounded.
 _CHANCE_BITS = 60
@@ -76,12 +79,10 @@ def pooled_uniforms(location: Floats, spread: Floats, rng: np.random.Generator) 
     location, spread = location.T.astype(float, order="C"), spread.T.astype(float, order="C")
     _make_finite(location.ravel(), spread.ravel())
     order = into_cells(rough_argsort(location), location, spread, _SHUFFLE_PLACES // 2)
-    places = rng.random((width, n))
-    places += np.arange(n) / _SHUFFLE_PLACES
-    order = rough_argsort(places, order)
-    uniforms = np.empty((width, n))
-    stratify(location, spread, order, rng, uniforms)
-    return uniforms.T
+    order = shuffled_nearby(order, _SHUFFLE_PLACES, rng)
+    scores, uniforms = ndtri(np.linspace(_BEYOND, 1 - _BEYOND, n + 1)), np.empty((width, n))
+    stratify(location, spread, order, scores, rng, uniforms)
+    return np.ascontiguousarray(uniforms.T)
 
 
 @compiled_loop
@@ -94,9 +95,17 @@ def _make_finite(location: Floats, spread: Floats) -> None:
 
 @compiled
 def stratify(
-    location: Floats, spread: Floats, order: Integers, rng: np.random.Generator, out: Floats
+    location: Floats,
+    spread: Floats,
+    order: Integers,
+    scores: Floats,
+    rng: np.random.Generator,
+    out: Floats,
 ) -> None:
-    """Write the uniform of each (column, draw). Systematic sampling takes them in ``order``."""
+    """Write the uniform of each (column, draw). Systematic sampling takes them in ``order``.
+
+    ``scores`` has the normal quantile below each rank, from which the cuts are first guessed.
+    """
     width, n = location.shape
     half = n + WIDTH
     state, within = np.zeros((9, 2 * half), np.float32), np.empty(n // 4 + 1)
@@ -116,7 +125,9 @@ def stratify(
             if are_alike or depth == _MAX_DEPTH:
                 _deal(state, draws, first, size, rank, rng.random(), within, uniforms)
                 continue
-            cut, step = _find_cut(state, first, size, bottom, top, TANGENT_REACH * narrowest)
+            share = (scores[rank + size // 2] - scores[rank]) / (scores[rank + size] - scores[rank])
+            guess = bottom + (top - bottom) * share
+            cut, step = _find_cut(state, first, size, bottom, guess, top, TANGENT_REACH * narrowest)
             below = _split(state, sides, first, size, target, step, rng.random())
             if below:
                 groups.append((rank, below, bottom, cut, depth + 1))
@@ -140,18 +151,18 @@ def _start(
         sd = max(spread[_index(draws[i])] * scale, 1e-12 * abs(mean) + 1e-25)
         state[_MEAN, i], state[_MEAN_REST, i] = mean, mean - np.float32(mean)
         state[_PER_SD, i], state[_LOW, i], state[_HIGH, i] = 1 / sd, 0, 1
-        bottom, top = min(bottom, mean - 4 * sd), max(top, mean + 4 * sd)
+        bottom, top = min(bottom, mean - _REACH * sd), max(top, mean + _REACH * sd)
         narrowest = min(narrowest, sd)
     return bottom, top, narrowest
 
 
 @inner_loop
 def _find_cut(
-    state: Singles, first: int, size: int, bottom: float, top: float, reach: float
+    state: Singles, first: int, size: int, bottom: float, guess: float, top: float, reach: float
 ) -> tuple[float, float]:
     """A value with half of the group expected below it, and how far it is from the last tried."""
     half = size // 2
-    cut = proposal = bottom + (top - bottom) * half / size
+    cut = proposal = guess
     for _ in range(CUT_ATTEMPTS):
         cut = proposal
         below, slope = _expected_below(state, first, size, cut)

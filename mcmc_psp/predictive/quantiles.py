@@ -22,6 +22,38 @@ LARGEST_EXACT = 2.0**53
 """Up to here a float holds every whole number."""
 
 
+# The table of normal quantiles has the middles of equal steps of u. It leaves out the two tails.
+_NORMAL_STEPS = 2048
+_NORMAL_TAIL = 0.02
+
+
+def normal_quantile(u: Floats) -> Floats:
+    """The standard normal's, within 1e-10: Taylor's series from a table, and SciPy in the tails."""
+    levels = np.ravel(u)
+    z = np.empty(len(levels))
+    _sum_series(_normal_table(), levels, z)
+    beyond = np.flatnonzero(np.isnan(z))
+    z[beyond] = special.ndtri(levels[beyond])
+    return z.reshape(u.shape)
+
+
+@cache
+def _normal_table() -> Floats:
+    """A row for each step, with the quantile and its slope."""
+    u = (np.arange(_NORMAL_STEPS) + 0.5) / _NORMAL_STEPS
+    z = np.where(np.minimum(u, 1 - u) > _NORMAL_TAIL, special.ndtri(u), np.nan)
+    return np.column_stack([z, np.sqrt(2 * np.pi) * np.exp(z**2 / 2)])
+
+
+@compiled_loop
+def _sum_series(table: Floats, u: Floats, out: Floats) -> None:
+    for i in range(len(u)):
+        row = np.uint32(u[i] * _NORMAL_STEPS if 0 < u[i] < 1 else 0)
+        z, d = table[row, 0], table[row, 1] * (u[i] - (row + 0.5) / _NORMAL_STEPS)
+        rest = (1 / 6 + z * z * (1 / 3)) + d * z * (7 / 24 + z * z * (1 / 4))
+        out[i] = z + d * (1 + d * (z / 2 + d * rest))
+
+
 # The table of gamma quantiles has a row for each 1 / sqrt(shape), and a column for each ndtri(u).
 _SPREAD_STEP = 0.01
 _SCORE_STEP = 0.04
@@ -36,7 +68,7 @@ def gamma_quantile(u: Floats, shape: Floats) -> Floats:
     It is interpolated in a table, and SciPy finds the quantiles beyond that.
     """
     spread, x = 1 / np.sqrt(shape), np.empty(u.shape)
-    rows, columns = spread / _SPREAD_STEP, (special.ndtri(u) + _MAX_SCORE) / _SCORE_STEP
+    rows, columns = spread / _SPREAD_STEP, (normal_quantile(u) + _MAX_SCORE) / _SCORE_STEP
     _interpolate(_gamma_table(), rows.ravel(), columns.ravel(), x.ravel())
     x = shape * np.exp(spread * x)
     if (beyond := np.isnan(x)).any():

@@ -35,7 +35,7 @@ from mcmc_psp.predictive.neighbours import into_cells
 
 Like = TypeVar("Like")
 
-_CHUNK_VALUES = 2**16  # The working arrays of a chunk this large stay in the processor's cache.
+_CHUNK_VALUES = 2**15  # The working arrays of a chunk this large stay in the processor's cache.
 _NO_DRAWS = "Name them chain and draw, or pass an array whose first axis holds the draws."
 # The first blocks of neighbours have the one of these sizes that divides n best. Smaller blocks
 # balance more finely, but make different observations' noises less like independent ones.

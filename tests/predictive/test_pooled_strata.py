@@ -26,9 +26,9 @@ def test_the_polynomial_gives_the_normal_distribution():
     np.testing.assert_allclose(plain_normal(z)[0], stats.norm.cdf(z), atol=2e-7)
 
 
-def plain_cut(mean, sd, low, high, bottom, top, reach):
+def plain_cut(mean, sd, low, high, bottom, top, share, reach):
     """Newton's method, guarded by bisection, whose last step follows the tangents."""
-    proposal = bottom + (top - bottom) * (len(mean) // 2) / len(mean)
+    proposal = bottom + (top - bottom) * share
     for _ in range(CUT_ATTEMPTS):
         cut = proposal
         at, density = plain_normal((cut - mean) / sd)
@@ -44,7 +44,7 @@ def plain_cut(mean, sd, low, high, bottom, top, reach):
     return cut, at.clip(low, high)
 
 
-def plain_stratify(mean, sd, order, rng):
+def plain_stratify(mean, sd, order, scores, rng):
     n, within = len(mean), rng.random(len(mean) // 4 + 1)
     low, high, u = np.zeros(n), np.ones(n), np.empty(n)
     places = np.column_stack([within, 1 - within]).ravel()[np.minimum(range(n), range(n)[::-1])]
@@ -57,7 +57,8 @@ def plain_stratify(mean, sd, order, rng):
             u[group] = low[group] + (high - low)[group] * (strata + places[rank + strata]) / size
             return
         known = mean[group], sd[group], low[group], high[group]
-        cut, at = plain_cut(*known, bottom, top, TANGENT_REACH * sd.min())
+        share = (scores[rank + size // 2] - scores[rank]) / (scores[rank + size] - scores[rank])
+        cut, at = plain_cut(*known, bottom, top, share, TANGENT_REACH * sd.min())
         chances = (at - low[group]) / (high[group] - low[group])
         below = np.diff(np.floor(rng.random() + chances.cumsum()), prepend=0) > 0
         high[group[below]], low[group[~below]] = at[below], at[~below]
@@ -74,9 +75,10 @@ def plain_stratify(mean, sd, order, rng):
 def test_the_kernel_agrees_with_plain_numpy(rng, n):
     location, spread = rng.normal(1e5, 1, (20, n)), rng.lognormal(0, 0.4, (20, n))
     order, errors = np.argsort(rng.random((20, n))), []
+    scores, u = np.sort(rng.normal(size=n + 1)), np.empty((1, n))
     for j, column in enumerate(zip(location, spread, order, strict=True)):
-        stratify(*(row[None] for row in column), np.random.default_rng(j), u := np.empty((1, n)))
-        plain = plain_stratify(*column, np.random.default_rng(j))
+        stratify(*(row[None] for row in column), scores, np.random.default_rng(j), u)
+        plain = plain_stratify(*column, scores, np.random.default_rng(j))
         errors.append(np.abs(u - plain).max())
     # Single precision tips a close choice in a few columns, and all that follows it then differs.
     assert np.median(errors) < 1e-5

@@ -59,3 +59,8 @@ def test_the_smallest_count_is_found_at_both_ends_and_between():
     wanted = np.array([0, 1, 77, 2.0**53 - 1, 2.0**53])
     found = quantiles.smallest_count(lambda k: k >= wanted, np.zeros(5), np.full(5, 2.0**53))
     np.testing.assert_array_equal(found, wanted)
+
+
+def test_the_normal_quantile_is_scipys(rng):
+    u = np.append(rng.random(99_993), [0, 1, 1e-300, 1 - 1e-16, np.nan, -1, 2]).reshape(100, -1).T
+    np.testing.assert_allclose(quantiles.normal_quantile(u), stats.norm.ppf(u), rtol=0, atol=1e-10)
