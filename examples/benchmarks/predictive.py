@@ -21,7 +21,7 @@ LIKELIHOODS = {
 
 
 def _cost(likelihood: str, balanced: bool, count: int, width: int) -> tuple[float, float, float]:
-    """The first call's seconds, which include compilation; a second call's; and the first's GB."""
+    """The first call's seconds, which include compilation; a second call's; and a call's GB."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
     rng = np.random.default_rng(0)
     centres = {"intercept": 2.0, "slope": 0.3, "spread": 3.0}
@@ -33,8 +33,9 @@ def _cost(likelihood: str, balanced: bool, count: int, width: int) -> tuple[floa
         LIKELIHOODS[likelihood](pm.math.exp(intercept + slope * rng.normal(size=width)), spread)
         sample = sample_predictive if balanced else pm.sample_posterior_predictive
         call = partial(sample, draws, var_names=["y"], progressbar=False)
-        first, before, peak = time_and_memory(call)
-        return first, seconds(call), peak - before
+        # Watching the memory takes time from a call that fills the cores, so it has its own call.
+        first, second, (_, before, peak) = seconds(call), seconds(call), time_and_memory(call)
+        return first, second, peak - before
 
 
 def main(quick: bool) -> None:
