@@ -136,6 +136,16 @@ def _truncated_normal(mu: Floats, sigma: Floats, lower: Floats, upper: Floats) -
     return scipy.stats.truncnorm((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma)
 
 
+def _truncated_normal_quantile(
+    u: Floats, mu: Floats, sigma: Floats, lower: Floats, upper: Floats
+) -> Floats:
+    """The upper half is mirrored, because SciPy may lose a u that is next to 1."""
+    scale = np.where(u > 0.5, -sigma, sigma)
+    ends = (lower - mu) / scale, (upper - mu) / scale
+    z = scipy.stats.truncnorm.ppf(np.minimum(u, 1 - u), np.minimum(*ends), np.maximum(*ends))
+    return np.clip(mu + scale * z, lower, upper)
+
+
 def _truncated_normal_approximation(
     mu: Floats, sigma: Floats, lower: Floats, upper: Floats
 ) -> LocationSpread:
@@ -197,6 +207,7 @@ FAMILIES = {
         lambda mu, sigma, lower, upper: (
             (sigma > 0) & _is_location_and_scale(mu, sigma) & (lower < upper)
         ),
+        _truncated_normal_quantile,
     ),
     "uniform": Family(
         lambda low, high: scipy.stats.uniform(low, high - low),

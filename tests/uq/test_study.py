@@ -29,7 +29,9 @@ def of_draw(kind):
 
 
 def through_csv(table):
-    return pd.read_csv(io.StringIO(table.to_csv()), index_col="run")
+    # Before version 3.1, pandas' own parser may miss the last digit, and other runs then follow.
+    exact = {str(name): float for name in table}
+    return pd.read_csv(io.StringIO(table.to_csv()), index_col="run", converters=exact)
 
 
 def results(kind, due):

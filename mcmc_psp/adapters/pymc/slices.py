@@ -22,6 +22,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.special import LogSoftmax, Softmax
@@ -109,6 +110,12 @@ class _Labels:
             return [pt.min(first, axis=op.axis, keepdims=True)]
         if is_product(node):
             return [self._of_product(*node.inputs)]
+        if isinstance(op, Dot):  # Older versions of PyTensor do not make matrices of vectors.
+            left, right = node.inputs
+            product = pt.dot(pt.atleast_2d(left), right[:, None] if right.ndim == 1 else right)
+            self.follow(node.inputs, [product])
+            vectors = [axis for axis, var in enumerate(node.inputs) if var.ndim == 1]
+            return [self.of[product].min(axis=vectors)]
         if isinstance(op, Blockwise):
             cores = [len(core) for core in op.inputs_sig]
             return [self._over_batches(node.inputs, cores, len(core)) for core in op.outputs_sig]
