@@ -14,12 +14,14 @@ import numpy as np
 from pymc.pytensorf import compile as compile_function
 from pytensor.graph.basic import Constant
 
+from mcmc_psp._utils.parallel import spans, thread_map
 from mcmc_psp._utils.progress import Advance
 from mcmc_psp.adapters.pymc.graph import ancestors
 from mcmc_psp.adapters.pymc.operations import is_opaque, results_to_keep
 
 # Values that are only kept for a later pass go to a temporary file if they take more than this.
 _MOST_KEPT_BYTES = 2**28
+_PIECE_BYTES = 2**24  # A smaller piece of memory is not worth a thread.
 
 
 @dataclass
@@ -175,7 +177,12 @@ def stack_like(first: Any, count: int, *, may_spill: bool = False) -> np.ndarray
     if may_spill and count * first.nbytes > _MOST_KEPT_BYTES:
         with tempfile.TemporaryFile() as file:  # The mapping outlives the file's name and handle.
             return np.asarray(np.memmap(file, first.dtype, "w+", shape=shape))
-    return np.empty(shape, first.dtype)
+    # The first write to new memory is slow, and one core will compute all the values. So all the
+    # cores write to it beforehand.
+    stack = np.empty(shape, first.dtype)
+    pieces = spans(count, _PIECE_BYTES // max(first.nbytes, 1))
+    list(thread_map(lambda rows: stack[rows].fill(0), pieces))
+    return stack
 
 
 def is_ragged(stack: np.ndarray) -> bool:
